@@ -1,0 +1,1 @@
+"""Plumbing that knows nothing of rare events: pytrees, checks, random streams, devices."""

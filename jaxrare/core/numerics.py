@@ -1,0 +1,56 @@
+"""Small numerical pieces that stay accurate in float32."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import erfc, ndtri
+
+from jaxrare.core.pytree import Number
+
+LOG_HALF = math.log(0.5)
+
+
+def smallest() -> float:
+    """The smallest tail probability that kernels represent: a little above underflow."""
+    return float(jnp.finfo(jax.dtypes.canonicalize_dtype(float)).tiny) * 100
+
+
+def epsilon() -> float:
+    return float(jnp.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
+
+
+def floats(value: Number) -> jax.Array:
+    return jnp.asarray(value, float)
+
+
+def log_complement(log_p: Number) -> jax.Array:
+    """log(1 - p) from log(p)."""
+    near_one = log_p > LOG_HALF
+    return jnp.where(
+        near_one,
+        jnp.log(-jnp.expm1(jnp.where(near_one, log_p, -1.0))),
+        jnp.log1p(-jnp.exp(jnp.where(near_one, -1.0, log_p))),
+    )
+
+
+def matmul(left: Number, right: Number) -> jax.Array:
+    """Accelerators multiply matrices in reduced precision unless told otherwise."""
+    return jnp.matmul(left, right, precision="highest")
+
+
+def running_sum(rows: jax.Array) -> jax.Array:
+    """Cumulative sum down a short first axis, as a product: `cumsum` is slow on CPUs."""
+    return matmul(np.tri(len(rows), dtype=rows.dtype), rows)
+
+
+def normal_score(exponential: jax.Array) -> jax.Array:
+    """The standard normal with the same quantile as a standard exponential."""
+    low = exponential < -LOG_HALF
+    return jnp.where(low, 1, -1) * ndtri(jnp.where(low, -jnp.expm1(-exponential), jnp.exp(-exponential)))
+
+
+def exponential_score(normal: jax.Array) -> jax.Array:
+    tail = 0.5 * erfc(jnp.abs(normal) * math.sqrt(0.5))
+    return jnp.where(normal < 0, -jnp.log1p(-tail), -jnp.log(tail))

@@ -1,0 +1,120 @@
+"""Random numbers addressed by (replication, channel, counter).
+
+Each replication has a key of its own, so its path does not depend on the batch, block or device it runs in. The
+generator is Threefry-2x32 with 13 rounds (Salmon et al., "Parallel Random Numbers: As Easy as 1, 2, 3"), unrolled:
+JAX's own is a rolled loop on CPUs, which XLA cannot fuse with what follows.
+"""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+
+from jaxrare.core.numerics import epsilon
+
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+class Channel(enum.IntEnum):
+    """Uses of randomness that must not overlap. Sources of jumps count up from JUMPS."""
+
+    CHOICE = 0
+    SKELETON = 1
+    COUNT = 2
+    CLOCK = 3
+    NOISE = 4
+    PROPOSAL = 5
+    JUMPS = 16
+
+
+def threefry(key0: Any, key1: Any, word0: Any, word1: Any, rounds: int = 13) -> tuple[Any, Any]:
+    """Works on NumPy and on JAX arrays of uint32."""
+    schedule = (key0, key1, key0 ^ key1 ^ _PARITY)
+    word0, word1 = word0 + key0, word1 + key1
+    for index in range(rounds):
+        rotation = _ROTATIONS[index % 8]
+        word0 = word0 + word1
+        word1 = ((word1 << np.uint32(rotation)) | (word1 >> np.uint32(32 - rotation))) ^ word0
+        if index % 4 == 3:
+            turn = index // 4 + 1
+            word0, word1 = word0 + schedule[turn % 3], word1 + schedule[(turn + 1) % 3] + np.uint32(turn)
+    return word0, word1
+
+
+def seed_of(key: Any) -> Any:
+    """Two words from a PRNG key of either style."""
+    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if not typed and getattr(key, "dtype", None) != np.uint32:
+        example = key if isinstance(key, int) else 0
+        raise TypeError(f"key must be a JAX PRNG key, such as jax.random.key({example}); got {key!r}")
+    words = jax.random.key_data(key) if typed else key
+    if words.shape not in ((2,), (4,)):
+        raise ValueError("key must be a single PRNG key: use jax.vmap for an array of keys")
+    return words if len(words) == 2 else jnp.stack(threefry(*words))
+
+
+def subseed(seed: np.ndarray, *labels: int) -> np.ndarray:
+    """An independent seed, on the host. Replications never reach the counter that it uses."""
+    for label in labels:
+        seed = np.concatenate(threefry(seed[:1], seed[1:], np.uint32(label), np.uint32(2**32 - 1), rounds=20))
+    return seed
+
+
+class Streams(NamedTuple):
+    """The keys of one or many replications. Counters broadcast against them."""
+
+    key0: jax.Array
+    key1: jax.Array
+
+    @classmethod
+    def numbered(cls, seed: Any, low: Any, high: Any) -> "Streams":
+        """The streams of the replications with these 64-bit numbers."""
+        return cls(*threefry(seed[0], seed[1], low, high, rounds=20))
+
+    @property
+    def lanes(self) -> int:
+        return len(self.key0)
+
+    def _words(self, channel: int, counter: Any) -> tuple[jax.Array, jax.Array]:
+        return threefry(self.key0, self.key1, jnp.asarray(counter).astype(np.uint32), np.uint32(channel))
+
+    def integers(self, channel: int, counter: Any = 0) -> jax.Array:
+        """Uniform on [0, 2^31)."""
+        return (self._words(channel, counter)[0] >> 1).astype(np.int32)
+
+    def uniform(self, channel: int, counter: Any = 0) -> jax.Array:
+        """Uniform on (0, 1), resolved to 2^-31 near zero."""
+        return jnp.minimum((self.integers(channel, counter).astype(float) + 0.5) * 2.0**-31, 1 - epsilon())
+
+    def tail(self, channel: int, counter: Any = 0) -> tuple[jax.Array, jax.Array]:
+        """A uniform as (is it above a half, distance to the nearer end), resolved to 2^-63 at both ends."""
+        coarse, fine = self._words(channel, counter)
+        distance = (coarse >> 1).astype(np.int32) + ((fine >> 1).astype(np.int32).astype(float) + 0.5) * 2.0**-31
+        return (coarse & 1) == 1, distance * 2.0**-32
+
+    def exponential(self, channel: int, counter: Any = 0) -> jax.Array:
+        upper, distance = self.tail(channel, counter)
+        return jnp.where(upper, -jnp.log(distance), -jnp.log1p(-distance))
+
+    def normal(self, channel: int, counter: Any = 0) -> jax.Array:
+        upper, distance = self.tail(channel, counter)
+        return jnp.where(upper, -1, 1) * ndtri(distance)
+
+    def choice(self, channel: int, probabilities: jax.Array, counter: Any = 0) -> jax.Array:
+        """An index drawn in proportion to `probabilities`, whose first axis lists the options."""
+        totals = jnp.cumsum(probabilities.reshape(len(probabilities), -1), axis=0)
+        index = jnp.sum(self.uniform(channel, counter) * totals[-1] >= totals[:-1], axis=0)
+        return index.reshape(self.key0.shape)
+
+    def key(self, channel: int, counter: Any = 0) -> jax.Array:
+        """A JAX key, for users' own samplers."""
+        return jax.random.wrap_key_data(jnp.stack(self._words(channel, counter), -1), impl="threefry2x32")
+
+
+def rows(count: int, first: Any = 0) -> jax.Array:
+    """Counters that give `count` rows of draws, one column a replication."""
+    return first + jnp.arange(count)[:, None]
