@@ -1,0 +1,1 @@
+"""Laws of a single jump, and fitting one to data."""

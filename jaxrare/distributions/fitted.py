@@ -1,0 +1,133 @@
+"""A law from data: the data themselves in the body, a generalised Pareto in the tail."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.core import checks
+from jaxrare.core.numerics import floats, log_complement
+from jaxrare.core.pytree import Number
+from jaxrare.distributions.base import DOWN, UP, LogTailed
+from jaxrare.distributions.power import GeneralizedPareto
+
+MIN_EXCESSES = 10
+
+
+def fit_tail(data: Any, threshold: float, *, lower: float | None = None) -> "FittedTail":
+    """The empirical law up to `threshold`, and the maximum-likelihood generalised Pareto above it.
+
+    `data` is a list, an array or a pandas Series. With `lower`, the tail below that level is fitted too. The result
+    has `shape`, `scale` and `excesses` for its upper tail, and each fit as a law: `upper_tail` and `lower_tail`.
+
+    >>> losses = rare.Pareto(2.0).sample(jax.random.key(0), 20_000)
+    >>> round(rare.fit_tail(losses, threshold=3.0).shape, 1)
+    0.5
+    """
+    return FittedTail(checks.array("data", data, 1), threshold, lower)
+
+
+class FittedTail(LogTailed):
+    def __init__(self, data: np.ndarray, threshold: float, lower: float | None) -> None:
+        self.data = np.sort(data)
+        self.threshold = checks.number("threshold", threshold)
+        self.upper_tail = _fit_excesses(data[data > threshold] - threshold, "above threshold", "lower it")
+        self._upper_count = float(np.sum(data > threshold))
+        self.lower: Number = None if lower is None else checks.number("lower", lower, high=threshold)
+        self.lower_tail: Any = (
+            None if lower is None else _fit_excesses(lower - data[data < lower], "below lower", "raise it")
+        )
+        self._lower_count = 0.0 if lower is None else float(np.sum(data < lower))
+
+    @property
+    def tails(self) -> tuple[str, ...]:  # type: ignore[override]
+        return (UP,) if self.lower is None else (DOWN, UP)
+
+    @property
+    def shape(self) -> float:
+        return self.upper_tail.shape
+
+    @property
+    def scale(self) -> float:
+        return self.upper_tail.scale
+
+    @property
+    def excesses(self) -> int:
+        return int(self._upper_count)
+
+    def _log_tails(self, x: Number) -> tuple[jax.Array, jax.Array]:
+        x, size = floats(x), len(self.data)
+        rank = jnp.searchsorted(floats(self.data), x, side="right")
+        below, above = jnp.log(rank / size), jnp.log((size - rank) / size)
+        if self.lower is not None:
+            tail = jnp.log(self._lower_count / size) + self.lower_tail.logsf(self.lower - x)
+            below, above = (
+                jnp.where(x < self.lower, tail, below),
+                jnp.where(x < self.lower, log_complement(tail), above),
+            )
+        tail = jnp.log(self._upper_count / size) + self.upper_tail.logsf(x - self.threshold)
+        inside = x < self.threshold
+        return jnp.where(inside, below, log_complement(tail)), jnp.where(inside, above, tail)
+
+    def logsf(self, x: Number) -> jax.Array:
+        return self._log_tails(x)[1]
+
+    def _logcdf(self, x: Number) -> jax.Array:
+        return self._log_tails(x)[0]
+
+    def _with_tails(self, log_below: jax.Array, log_above: jax.Array, rank: jax.Array) -> jax.Array:
+        size = len(self.data)
+        value = floats(self.data)[jnp.clip(rank, self._lower_count, size - self._upper_count - 1).astype(np.int32)]
+        if self.lower is not None:
+            depth = log_below - jnp.log(self._lower_count / size)
+            value = jnp.where(depth <= 0, self.lower - self.lower_tail._upper(jnp.minimum(depth, 0)), value)
+        depth = log_above - jnp.log(self._upper_count / size)
+        return jnp.where(depth <= 0, self.threshold + self.upper_tail._upper(jnp.minimum(depth, 0)), value)
+
+    def _upper(self, log_q: jax.Array) -> jax.Array:
+        size = len(self.data)
+        return self._with_tails(log_complement(log_q), log_q, size - 1 - jnp.floor(size * jnp.exp(log_q)))
+
+    def _lower(self, log_p: jax.Array) -> jax.Array:
+        return self._with_tails(log_p, log_complement(log_p), jnp.floor(len(self.data) * jnp.exp(log_p)))
+
+    def mean(self) -> Number:
+        rank = np.arange(len(self.data))
+        body = (rank >= self._lower_count) & (rank < len(self.data) - self._upper_count)
+        total = (self.data * body).sum() + self._upper_count * (self.threshold + self.upper_tail.mean())
+        if self.lower is not None:
+            with np.errstate(invalid="ignore"):
+                total += self._lower_count * (self.lower - self.lower_tail.mean())
+        return total / len(self.data)
+
+    def _index(self, side: str) -> float:
+        tail = self.upper_tail if side == UP else self.lower_tail
+        return math.inf if tail is None else tail._index(UP)
+
+
+def _fit_excesses(excesses: np.ndarray, where: str, cure: str) -> GeneralizedPareto:
+    """Maximises the likelihood along its profile in shape / scale, which is one-dimensional."""
+    from scipy.optimize import minimize_scalar  # slow to import
+
+    if len(np.unique(excesses)) < MIN_EXCESSES:
+        raise ValueError(
+            f"only {len(np.unique(excesses))} distinct values of data lie {where}, "
+            f"and a fit needs {MIN_EXCESSES}: {cure}"
+        )
+
+    def parameters(position: float) -> tuple[float, float]:
+        ratio = math.expm1(position) / excesses.max()
+        shape = float(np.mean(np.log1p(ratio * excesses)))
+        return shape, shape / ratio if ratio else float(excesses.mean())
+
+    def loss(position: float) -> float:
+        shape, scale = parameters(position)
+        return math.log(scale) + shape
+
+    # The likelihood is unbounded for shapes below -1.
+    grid = np.array([point for point in np.linspace(-15, 60, 301) if parameters(point)[0] > -1])
+    best = int(np.argmin([loss(point) for point in grid]))
+    bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
+    return GeneralizedPareto(*parameters(minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-10}).x))

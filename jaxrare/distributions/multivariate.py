@@ -1,0 +1,60 @@
+"""Vector increments, as linear maps of independent scalar laws."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.core import checks
+from jaxrare.core.numerics import matmul
+from jaxrare.core.pytree import Number, Pytree
+from jaxrare.distributions.base import Distribution, scalar_law
+from jaxrare.distributions.light import Normal
+
+
+class MultivariateNormal(Pytree):
+    """The normal law on vectors, as the increment of a walk or the noise of a recursion.
+
+    >>> law = rare.MultivariateNormal([0.0, 1.0], [[1.0, 0.5], [0.5, 1.0]])
+    >>> law.sample(jax.random.key(0), (5,)).shape
+    (5, 2)
+    """
+
+    def __init__(self, mean: Any, cov: Any) -> None:
+        self.loc = checks.array("mean", mean, 1)
+        self.cov = checks.array("cov", checks.concrete("cov", cov), 2)
+        if self.cov.shape != (len(self.loc),) * 2:
+            raise ValueError(f"cov must have shape {(len(self.loc),) * 2} to match mean, got {self.cov.shape}")
+        variances, axes = np.linalg.eigh(self.cov)
+        if not np.allclose(self.cov, self.cov.T) or variances[0] < -1e-7 * variances[-1]:
+            raise ValueError("cov must be symmetric and positive semi-definite")
+        self._factor = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
+
+    def mean(self) -> Number:
+        return self.loc
+
+    def centered(self) -> "MultivariateNormal":
+        return self._replace(loc=self.loc * 0)
+
+    def sample(self, key: jax.Array, shape: Any = ()) -> jax.Array:
+        shape = (shape,) if isinstance(shape, int) else tuple(shape)
+        return self.loc + matmul(Normal(0.0, 1.0).sample(key, (*shape, len(self.loc))), self._factor.T)
+
+
+Increment = Distribution | MultivariateNormal
+
+
+def increment_law(name: str, law: Any) -> Increment:
+    return law if isinstance(law, MultivariateNormal) else scalar_law(name, law)
+
+
+def independent_parts(law: Increment) -> tuple[Distribution, ...]:
+    return (Normal(0.0, 1.0),) * len(law.loc) if isinstance(law, MultivariateNormal) else (law,)
+
+
+def assemble(law: Increment, parts: Any) -> jax.Array:
+    """A draw of `law` from draws of its independent parts."""
+    if isinstance(law, MultivariateNormal):
+        return law.loc + jnp.sum(law._factor * jnp.asarray(parts), axis=-1)
+    return parts
