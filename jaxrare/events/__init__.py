@@ -1,0 +1,1 @@
+"""Statistics of a path, and the events made from them."""

@@ -1,0 +1,202 @@
+"""Numbers read off a path as it goes by."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.core import checks
+from jaxrare.core.pytree import Number, Pytree
+from jaxrare.events.events import Condition, Event
+from jaxrare.processes.base import Point, Process, Steps, weighted
+
+
+class Statistic(Pytree):
+    """A number folded from a path, point by point. Comparing it with a level gives an event.
+
+    A subclass defines `start` and `update`, and may define `finish`. Each gets a point with the fields `time`,
+    `value` and `jump`. A walk shows one point a step; in continuous time there is one on each side of every jump,
+    and one at the horizon.
+
+    >>> class Drawdown(rare.Statistic):
+    ...     def start(self, point):
+    ...         return point.value, 0.0
+    ...     def update(self, state, point):
+    ...         high = jnp.maximum(state[0], point.value)
+    ...         return high, jnp.maximum(state[1], high - point.value)
+    ...     def finish(self, state, point):
+    ...         return state[1]
+    >>> Drawdown() > 50
+    (Drawdown() > 50.0)
+    """
+
+    __array_ufunc__ = None  # so that `np.float64(1) < statistic` comes here
+
+    def start(self, point: Point) -> Any:
+        """The state after the point at time zero."""
+        raise NotImplementedError(f"{type(self).__name__} must define start(point)")
+
+    def update(self, state: Any, point: Point) -> Any:
+        """The state after one more point."""
+        raise NotImplementedError(f"{type(self).__name__} must define update(state, point)")
+
+    def finish(self, state: Any, point: Point) -> Number:
+        """The statistic, from the last state. `point` is the last point again."""
+        return state
+
+    def _bound_to(self, process: Process) -> "Statistic":
+        """Checks that it makes sense on this process, and takes from it any shape that it needs."""
+        return self
+
+    def __gt__(self, level: Number) -> Event:
+        return Condition(self, ">", level)
+
+    def __ge__(self, level: Number) -> Event:
+        return Condition(self, ">=", level)
+
+    def __lt__(self, level: Number) -> Event:
+        return Condition(self, "<", level)
+
+    def __le__(self, level: Number) -> Event:
+        return Condition(self, "<=", level)
+
+    def __rand__(self, other: Any) -> Event:
+        raise TypeError("put each comparison in brackets, as in (rare.Max() > 1) & (rare.Final() < 0)")
+
+    __ror__ = __and__ = __or__ = __rand__
+
+
+class Linear(Statistic):
+    """A statistic of weights·X(t) + drift × t."""
+
+    drift: Number
+    weights: Number
+
+    def __init__(self, drift: Number = 0.0, weights: Any = None) -> None:
+        self.drift = checks.number("drift", drift)
+        self.weights = None if weights is None else checks.array("weights", weights, 1)
+
+    def _height(self, point: Point) -> Number:
+        return weighted(self.weights, point.value) + self.drift * point.time
+
+    def _bound_to(self, process: Process) -> Statistic:
+        shape, name = process._shape(), type(self).__name__
+        if self.weights is None and shape:
+            raise ValueError(
+                f"{name}() reads one number, but the process has {shape[0]} coordinates: "
+                f"give weights, as in {name}(weights={np.eye(shape[0])[0].tolist()})"
+            )
+        if self.weights is not None and len(self.weights) != math.prod(shape):
+            raise ValueError(f"weights has {len(self.weights)} entries, but the process has {math.prod(shape)}")
+        return self
+
+
+class Final(Linear):
+    """weights·X at the horizon.
+
+    >>> rare.Final() > 1000
+    (Final(weights=None) > 1000.0)
+    """
+
+    drift = 0.0
+
+    def __init__(self, weights: Any = None) -> None:
+        self.weights = None if weights is None else checks.array("weights", weights, 1)
+
+    def start(self, point: Point) -> Any:
+        return ()
+
+    def update(self, state: Any, point: Point) -> Any:
+        return state
+
+    def finish(self, state: Any, point: Point) -> Number:
+        return weighted(self.weights, point.value)
+
+
+class Extreme(Linear):
+    sign: int
+
+    def start(self, point: Point) -> Number:
+        if point.peak is None:
+            return self.sign * self._height(point)
+        return point.peak(self.sign * (1.0 if self.weights is None else self.weights), self.sign * self.drift)
+
+    def update(self, state: Number, point: Point) -> Number:
+        return jnp.maximum(state, self.start(point))
+
+    def finish(self, state: Number, point: Point) -> Number:
+        return self.sign * state
+
+
+class Max(Extreme):
+    """The supremum of weights·X(t) + drift × t, from t = 0.
+
+    >>> rare.Max(drift=-0.05) >= 160
+    (Max(drift=-0.05, weights=None) >= 160.0)
+    """
+
+    sign = 1
+
+
+class Min(Extreme):
+    """The infimum of weights·X(t) + drift × t, from t = 0.
+
+    >>> rare.Min() <= -500
+    (Min(drift=0, weights=None) <= -500.0)
+    """
+
+    sign = -1
+
+
+class LargestJump(Statistic):
+    """The largest upward jump of the path, in any coordinate. In continuous time it is at least zero.
+
+    >>> rare.LargestJump() <= 96
+    (LargestJump() <= 96.0)
+    """
+
+    def start(self, point: Point) -> Number:
+        return -math.inf
+
+    def update(self, state: Number, point: Point) -> Number:
+        return jnp.maximum(state, jnp.max(point.jump))
+
+
+class PathFunction(Statistic):
+    """Any JAX function from a whole discrete path, start included, to one number.
+
+    It keeps the path in memory, so a streaming statistic is faster where one will do. Tuning works best when the
+    number varies smoothly as the path nears the event.
+
+    >>> average = rare.PathFunction(jnp.mean)
+    >>> average > 40
+    (PathFunction(f=mean) > 40.0)
+    """
+
+    _length = 0
+
+    def __init__(self, f: Callable[[jax.Array], Number]) -> None:
+        if not callable(f):
+            raise TypeError(f"f must be a function of the path, got {f!r}")
+        self.f = f
+
+    def _bound_to(self, process: Process) -> Statistic:
+        clock = process.clock()
+        if not isinstance(clock, Steps) or clock._open_ended or clock.steps is None:
+            raise ValueError("PathFunction needs a fixed number of steps: here, subclass Statistic instead")
+        path = jax.ShapeDtypeStruct((clock.steps + 1, *process._shape()), jnp.result_type(float))
+        if shape := checks.traceable("the function given to PathFunction", self.f, path).shape:
+            raise ValueError(f"the function given to PathFunction must return one number, got shape {shape}")
+        return self._replace(_length=clock.steps + 1)
+
+    def start(self, point: Point) -> jax.Array:
+        return jnp.broadcast_to(point.value, (self._length, *jnp.shape(point.value)))
+
+    def update(self, state: jax.Array, point: Point) -> jax.Array:
+        return jax.lax.dynamic_update_index_in_dim(state, point.value, jnp.asarray(point.time, np.int32), 0)
+
+    def finish(self, state: jax.Array, point: Point) -> Number:
+        return self.f(state)

@@ -1,0 +1,1 @@
+"""Models, one a file: how jumps become a path."""

@@ -1,0 +1,180 @@
+"""What a process is: a clock that supplies jumps, and what a jump does to a state."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.core import checks
+from jaxrare.core.pytree import Number, Pytree, is_traced, select
+from jaxrare.core.streams import Streams
+from jaxrare.distributions.base import Distribution, scalar_law
+
+
+def _laws(laws: Distribution | Sequence[Distribution]) -> tuple[Distribution, ...]:
+    return tuple(scalar_law("laws", law) for law in (laws if isinstance(laws, Sequence) else [laws]))
+
+
+class Steps(Pytree):
+    """A clock that draws once from each law at times 1, 2, ..., `steps`.
+
+    >>> rare.Steps(rare.Pareto(2.0), 100).horizon
+    100
+    """
+
+    # For processes that count customers, not time: how many of the laws are not sources of big jumps, and whether
+    # the clock goes on past `steps` until the process has finished.
+    _background = 0
+    _open_ended = False
+
+    def __init__(self, laws: Distribution | Sequence[Distribution], steps: float) -> None:
+        self.laws = _laws(laws)
+        self.steps = checks.steps(steps)
+
+    @property
+    def horizon(self) -> float:
+        return math.inf if self.steps is None else self.steps
+
+
+class Arrivals(Pytree):
+    """A clock on which jumps from each law arrive in a Poisson stream at its rate, until `horizon`.
+
+    >>> rare.Arrivals(rare.Pareto(2.0), rates=3.0, horizon=10.0).horizon
+    10.0
+    """
+
+    def __init__(self, laws: Distribution | Sequence[Distribution], rates: Any, horizon: Number) -> None:
+        self.laws = _laws(laws)
+        rates = rates if isinstance(rates, Sequence) or jnp.ndim(rates) else [rates] * len(self.laws)
+        if len(rates) != len(self.laws):
+            raise ValueError(f"rates must be one number, or one for each of the {len(self.laws)} laws")
+        self.rates = tuple(checks.positive("rate", rate) for rate in rates)
+        self.horizon = checks.positive("horizon", horizon, infinite=True)
+        if not is_traced((self.rates, self.horizon)) and checks.MAX_STEPS < self.expected_jumps < math.inf:
+            raise ValueError(
+                f"rate × horizon is {self.expected_jumps:.3g}, past the limit of {checks.MAX_STEPS:,} jumps a path: "
+                "shorten the horizon"
+            )
+
+    @property
+    def expected_jumps(self) -> Number:
+        return sum(self.rates) * self.horizon
+
+
+class Point(NamedTuple):
+    """What a statistic sees: the path's `value` at `time`, and the `jump` that has just happened, or zero."""
+
+    time: Number
+    value: Number
+    jump: Number
+    # Where the path is not linear between points: (weights, drift) -> sup of weights·X(t) + drift·t since the last.
+    peak: Callable[[Any, Number], jax.Array] | None = None
+
+
+class Tick(NamedTuple):
+    """One turn of the clock for one path: `duration` passes, then `sizes` arrive, unless the horizon came first."""
+
+    number: Number
+    time: Number
+    duration: Number
+    sizes: Any
+    arrives: Any
+    streams: Streams
+
+
+# (tally, point) -> tally: how a process shows its path to the statistics.
+Visit = Callable[[Any, Point], Any]
+
+
+def weighted(weights: Any, value: Number) -> Number:
+    return value if weights is None else jnp.sum(weights * value)
+
+
+class Process(Pytree):
+    """A model of a path. A subclass defines `clock`, `initial` and `jump`; `flow` and `observe` are optional.
+
+    All describe a single path with `jax.numpy`. A state is an array or a tuple of arrays.
+
+    >>> class Backlog(rare.Process):
+    ...     def clock(self):
+    ...         return rare.Steps(rare.Lomax(2.0), 50)
+    ...     def initial(self):
+    ...         return 0.0
+    ...     def jump(self, state, size):
+    ...         return jnp.maximum(state + size - 1.5, 0)
+    >>> float(Backlog().jump(0.0, 4.0))
+    2.5
+    """
+
+    # Standard normals that a path draws before it starts, and that a sampler may shift.
+    _normals = 0
+
+    def clock(self) -> Steps | Arrivals:
+        """Which laws the jumps follow, and when they come."""
+        raise NotImplementedError(f"{type(self).__name__} must define clock(), returning Steps or Arrivals")
+
+    def initial(self) -> Any:
+        """The state at time zero."""
+        raise NotImplementedError(f"{type(self).__name__} must define initial()")
+
+    def jump(self, state: Any, size: Any) -> Any:
+        """The state after a jump. With several laws, `size` is a tuple, zero for streams that did not jump."""
+        raise NotImplementedError(f"{type(self).__name__} must define jump(state, size)")
+
+    def flow(self, state: Any, duration: Number) -> Any:
+        """The state after `duration` without an arrival. `Max` and `Min` look only at the two ends."""
+        return state
+
+    def observe(self, state: Any) -> Number:
+        """The number or vector that statistics see."""
+        return state
+
+    def _horizon(self) -> Number:
+        return self.clock().horizon
+
+    def _watched_by(self, statistics: Sequence[Any]) -> "Process":
+        """A chance to refuse these statistics, or to pick a cheaper path map that serves them."""
+        return self
+
+    def _without_noise(self) -> "Process":
+        """The process with only what its clock supplies."""
+        return self
+
+    def _begin(self, streams: Streams, normals: jax.Array) -> Any:
+        return self.initial()
+
+    def _first_point(self, state: Any) -> Point:
+        value = self.observe(state)
+        return Point(0.0, value, jnp.zeros_like(value))
+
+    def _finished(self, state: Any) -> Any:
+        return True
+
+    def _score(self, state: Any, hit: jax.Array) -> jax.Array:
+        """An unbiased estimate of the event's indicator."""
+        return hit
+
+    def _peak(self, before: Any, tick: Tick) -> Callable[[Any, Number], jax.Array] | None:
+        return None
+
+    def _jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
+        return self.observe(after) - self.observe(before)
+
+    def _advance(self, state: Any, tally: Any, tick: Tick, visit: Visit) -> tuple[Any, Any]:
+        if tick.duration is not None:
+            peak = self._peak(state, tick)
+            state = self.flow(state, tick.duration)
+            value = self.observe(state)
+            tally = visit(tally, Point(tick.time, value, jnp.zeros_like(value), peak))
+        after = self.jump(state, tick.sizes)
+        point = Point(tick.time, self.observe(after), self._jump_seen(state, after, tick.sizes))
+        if tick.arrives is True:
+            return after, visit(tally, point)
+        return select(tick.arrives, (after, visit(tally, point)), (state, tally))
+
+    def _shape(self) -> tuple[int, ...]:
+        """The shape of what statistics see."""
+        return np.shape(jax.eval_shape(lambda: jnp.asarray(self.observe(self.initial()))))

@@ -1,0 +1,45 @@
+"""Jumps at Poisson times, with a drift between them."""
+
+from typing import Any
+
+from jaxrare.core import checks
+from jaxrare.core.pytree import Number
+from jaxrare.distributions.base import Distribution, finite_mean, scalar_law
+from jaxrare.processes.base import Arrivals, Process
+
+
+class CompoundPoisson(Process):
+    """X(t) = drift × t + the sum of the jumps that arrive, at `rate`, by time t ≤ `horizon`.
+
+    Its maximum and minimum are exact in continuous time.
+
+    >>> float(rare.CompoundPoisson(3.0, rare.Pareto(2.0), horizon=10.0).compensated().drift)
+    -6.0
+    """
+
+    def __init__(self, rate: Number, jumps: Distribution, horizon: Number, drift: Number = 0.0) -> None:
+        self.rate = checks.positive("rate", rate)
+        self.jumps = scalar_law("jumps", jumps)
+        self.horizon = checks.positive("horizon", horizon, infinite=True)
+        self.drift = checks.number("drift", drift)
+        self.clock()
+
+    def compensated(self) -> "CompoundPoisson":
+        """The same process with the mean of its jumps taken off the drift."""
+        drift = self.drift - self.rate * finite_mean(self.jumps, "compensated()")
+        return CompoundPoisson(self.rate, self.jumps, self.horizon, drift)
+
+    def clock(self) -> Arrivals:
+        return Arrivals(self.jumps, self.rate, self.horizon)
+
+    def initial(self) -> Number:
+        return 0.0
+
+    def flow(self, state: Number, duration: Number) -> Number:
+        return state + self.drift * duration
+
+    def jump(self, state: Number, size: Number) -> Number:
+        return state + size
+
+    def _jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
+        return sizes
