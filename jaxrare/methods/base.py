@@ -1,0 +1,104 @@
+"""What a method is: given a problem, it builds a pure sampler of weighted replications."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxrare.core import checks
+from jaxrare.core.pytree import Number, Pytree
+from jaxrare.core.streams import Streams
+from jaxrare.events.events import Event
+from jaxrare.events.statistics import Statistic
+from jaxrare.processes.base import Point, Process
+
+
+class Problem(Pytree):
+    """A process, an event, and any further statistics to record beside it."""
+
+    def __init__(self, process: Process, event: Event, extras: Sequence[Statistic] = ()) -> None:
+        checks.instance("process", process, Process, "rare.RandomWalk(rare.Pareto(2.0), 100)")
+        self.event = checks.instance("event", event, Event, "rare.Max() > 100")
+        wanted = [*(condition.statistic for condition in event.conditions()), *extras]
+        self.statistics = tuple(statistic._bound_to(process) for statistic in wanted)
+        self.process = process._watched_by(self.statistics)
+
+    @property
+    def extras(self) -> tuple[Statistic, ...]:
+        return self.statistics[len(self.event.conditions()) :]
+
+    def start(self, point: Point) -> Any:
+        return tuple(statistic.start(point) for statistic in self.statistics)
+
+    def visit(self, tally: Any, point: Point) -> Any:
+        return tuple(statistic.update(state, point) for statistic, state in zip(self.statistics, tally, strict=True))
+
+    def finish(self, tally: Any, point: Point) -> Any:
+        return tuple(statistic.finish(state, point) for statistic, state in zip(self.statistics, tally, strict=True))
+
+    def judge(self, values: Any) -> tuple[jax.Array, jax.Array]:
+        return self.event.judge(jnp.asarray(value, float) for value in values)
+
+
+class Draws(NamedTuple):
+    """A batch of replications, along the first axis. Each estimates the probability by score × exp(log_weight).
+
+    The score is the event's indicator, except under debiasing; it is NaN where the path was not a number.
+    """
+
+    log_weight: jax.Array
+    score: jax.Array
+    unfinished: Any = None  # paths that met the cap on their length
+    values: Any = None  # the problem's statistics, where whole paths were simulated
+    details: Any = None  # what the sampler's own tuner needs
+
+
+class Sampler(Pytree):
+    """A method bound to a problem, with everything that the host had to work out."""
+
+    block = 64  # ticks whose random numbers are drawn together
+    unroll = 1  # ticks in one turn of the loop over a block
+
+    def draw(self, streams: Streams) -> Draws:
+        raise NotImplementedError
+
+    def arranged(self, block: int, unroll: int) -> "Sampler":
+        return self._replace(block=block, unroll=unroll)
+
+    def steps(self) -> float:
+        """Roughly how many steps a replication takes."""
+        raise NotImplementedError
+
+    def floats_held(self) -> int:
+        """Roughly how much memory a replication needs."""
+        return 64
+
+    def weight_bound(self) -> float:
+        """No replication exceeds this."""
+        return math.inf
+
+    def relative_bias(self) -> float:
+        """A bound on the share of the probability that the sampler leaves out."""
+        return 0.0
+
+
+class Known(Sampler):
+    """An answer that needs no sampling."""
+
+    def __init__(self, value: Number, why: str) -> None:
+        self.value = float(value)
+        self.why = why
+
+    def draw(self, streams: Streams) -> Draws:
+        return Draws(jnp.zeros(streams.lanes), jnp.full(streams.lanes, self.value))
+
+    def steps(self) -> float:
+        return 1.0
+
+
+class Method(Pytree):
+    def _sampler(self, problem: Problem) -> Sampler:
+        """Raises a ValueError that says why, if the method does not apply."""
+        raise NotImplementedError

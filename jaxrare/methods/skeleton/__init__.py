@@ -1,0 +1,1 @@
+"""Paths drawn largest jumps first: what the big-jump methods share."""

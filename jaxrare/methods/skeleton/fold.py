@@ -1,0 +1,85 @@
+"""Runs a batch of paths through a process and its statistics, one tick at a time.
+
+Paths lie along the last axis of every array, which is the one that CPUs vectorise.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxrare.core.numerics import floats
+from jaxrare.core.pytree import select
+from jaxrare.core.streams import Streams
+from jaxrare.methods.base import Problem
+from jaxrare.processes.base import Point, Tick
+
+
+class Outcome(NamedTuple):
+    score: jax.Array
+    margin: jax.Array
+    values: Any  # with paths along the first axis
+
+
+def _settled(tree: Any) -> Any:
+    """Users write 0 and 0.0 freely in a first state; a loop needs one type throughout."""
+    return jax.tree.map(lambda leaf: leaf if getattr(leaf, "dtype", float) in (bool, jnp.int32) else floats(leaf), tree)
+
+
+def begin(problem: Problem, streams: Streams, normals: jax.Array) -> Any:
+    def one(streams: Streams, normals: jax.Array) -> Any:
+        state = _settled(problem.process._begin(streams, normals))
+        return state, _settled(problem.start(problem.process._first_point(state)))
+
+    return jax.vmap(one, in_axes=-1, out_axes=-1)(streams, normals)
+
+
+def advance(problem: Problem, carry: Any, tick: Tick, active: Any = None) -> Any:
+    """Statistics of paths that are not `active`, being past their horizon, see nothing."""
+
+    def one(carry: Any, tick: Tick) -> Any:
+        if tick.arrives is None:
+            tick = tick._replace(arrives=True)
+        moved = problem.process._advance(*carry, tick, problem.visit)
+        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), moved, carry)
+
+    axes = jax.tree.map(lambda leaf: -1 if jnp.ndim(leaf) else None, tick)
+    state, tally = jax.vmap(one, in_axes=(-1, axes), out_axes=-1)(carry, tick)
+    return state, tally if active is None else select(active, tally, carry[1])
+
+
+def repeat(count: Any, unroll: int, step: Callable[[Any, Any], Any], carry: Any) -> Any:
+    """`fori_loop` with several steps a turn, for accelerators, which pay a launch for each turn."""
+    if unroll == 1:
+        return jax.lax.fori_loop(0, count, step, carry)
+
+    def turn(number: Any, carry: Any) -> Any:
+        for offset in range(unroll):
+            row = number * unroll + offset
+            carry = select(row < count, step(row, carry), carry)
+        return carry
+
+    return jax.lax.fori_loop(0, (count + unroll - 1) // unroll, turn, carry)
+
+
+def conclude(problem: Problem, carry: Any) -> Outcome:
+    def one(state: Any, tally: Any) -> Outcome:
+        value = problem.process.observe(state)
+        values = problem.finish(tally, Point(problem.process._horizon(), value, jnp.zeros_like(value)))
+        hit, margin = problem.judge(values)
+        margin = jnp.ravel(margin)[-1]  # under debiasing, the finest level
+        return Outcome(jnp.where(jnp.isnan(margin), jnp.nan, problem.process._score(state, hit)), margin, values)
+
+    return jax.vmap(one, in_axes=-1)(*carry)
+
+
+def sizes_for(per_stream: Any) -> Any:
+    return per_stream[0] if len(per_stream) == 1 else tuple(per_stream)
+
+
+def floats_carried(problem: Problem) -> int:
+    """The size of one path's state and statistics."""
+    streams = Streams(*[jnp.zeros(1, jnp.uint32)] * 2)
+    carry = jax.eval_shape(begin, problem, streams, jnp.zeros((problem.process._normals, 1)))
+    return sum(leaf.size for leaf in jax.tree.leaves(carry))

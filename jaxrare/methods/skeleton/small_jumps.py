@@ -1,0 +1,97 @@
+"""The jumps outside the skeleton: independent, conditioned to be smaller, and optionally twisted.
+
+A twist δ multiplies the density of a source's tail probability r by r^δ, which is hazard-rate twisting. It costs no
+extra logarithm, and the likelihood ratio of any δ needs only the sum of -log r.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.core.numerics import smallest
+from jaxrare.core.pytree import numpy_for
+from jaxrare.methods.skeleton.layout import Source, groups_of, sources_of
+from jaxrare.processes.base import Arrivals, Steps
+
+
+class Range(NamedTuple):
+    """r^(1 + δ) is uniform between `floor` and `floor + span`."""
+
+    floor: Any
+    span: Any
+    power: Any  # 1 / (1 + δ)
+
+    @property
+    def mass(self) -> Any:
+        return self.span * self.power
+
+
+def twisted_range(low: Any, high: Any, twist: Any) -> Range:
+    if twist is None:
+        return Range(low, high - low, 1.0)
+    floor, top = (jnp.exp((1 + twist) * jnp.log(jnp.maximum(end, smallest()))) for end in (low, high))
+    return Range(floor, top - floor, 1 / (1 + twist))
+
+
+def masses(sources: Sequence[Source], ranges: Sequence[Range]) -> list[Any]:
+    """The expected number of small jumps from each source, before any normalisation."""
+    return [source.expected * source.extent * span.mass for source, span in zip(sources, ranges, strict=True)]
+
+
+def small_jumps(sources: Sequence[Source], ranges: Sequence[Range], integers: jax.Array) -> tuple[Any, Any, Any]:
+    """Turns 31 random bits each into (source within the group, size, -log r)."""
+    label: Any = 0
+    width: Any = 2.0**31
+    floor, span, power = ranges[0]
+    offset = integers
+    if len(sources) > 1:
+        # The same bits choose the source and the place within it; integer edges keep both exact.
+        totals = jnp.cumsum(jnp.stack(jnp.broadcast_arrays(*masses(sources, ranges))), axis=0)
+        shares = jnp.minimum(totals / jnp.maximum(totals[-1], smallest()) * 2.0**31, 2.0**31 - 128).astype(np.int32)
+        edges = [*shares[:-1], 2**31 - 1]
+        width = edges[0].astype(float)
+        for index in range(1, len(sources)):
+            later = integers >= edges[index - 1]
+            label = label + later.astype(np.int32)
+            offset = jnp.where(later, integers - edges[index - 1], offset)
+            width = jnp.where(later, (edges[index] - edges[index - 1]).astype(float), width)
+            floor, span, power = (
+                jnp.where(later, *pair) for pair in zip(ranges[index], (floor, span, power), strict=True)
+            )
+    log_ratio = jnp.log(jnp.minimum(floor + span / width * (offset.astype(float) + 0.5), 1)) * power
+    size = None
+    for index, source in enumerate(sources):
+        value = source.law._near(source.side, log_ratio + math.log(source.extent))
+        size = value if size is None else jnp.where(label == index, value, size)
+    return label, size, -log_ratio
+
+
+def log_twist_ratio(
+    clock: Steps | Arrivals, depths: Sequence[int], low: Any, high: Any, hazards: Any, twists: Any
+) -> Any:
+    """The log density of the small jumps under each row of `twists`, against their own law.
+
+    `hazards` holds each source's sum of -log r. The result has one row a twist and one column a path.
+    """
+    sources, xp = sources_of(clock), numpy_for(hazards)
+    total = xp.zeros((len(twists), len(hazards[0])))
+    for group in groups_of(clock):
+        gained, plain = xp.zeros_like(total), xp.zeros_like(total)
+        for index in group:
+            twist = twists[:, index, None]
+            log_ends = [xp.log(xp.maximum(end, smallest())) for end in (low[index], high[index])]
+            # The change in mass, with its small terms kept apart: it is multiplied by the number of steps.
+            moved = [xp.exp(log_end) * xp.expm1(twist * log_end) for log_end in log_ends]
+            scale = sources[index].expected * sources[index].extent
+            gained += scale * (moved[1] - moved[0] - twist * (high[index] - low[index])) / (1 + twist)
+            plain += scale * (high[index] - low[index])
+            total -= twist * hazards[index]
+        if isinstance(clock, Arrivals):
+            total -= gained
+        elif count := clock.steps - sum(depths[index] for index in group):
+            total -= count * xp.log1p(gained / xp.maximum(plain, smallest()))
+    return total
