@@ -1,0 +1,1 @@
+"""Running a sampler: batches, moments, stopping, diagnostics and results."""

@@ -1,0 +1,118 @@
+"""Running moments of weighted replications: reduced on the device, added on the host in float64."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.core.numerics import matmul
+from jaxrare.methods.base import Draws
+
+_NO_SCALE = -1e30
+
+
+@jax.jit
+def _reduce(log_weight: jax.Array, score: jax.Array, unfinished: Any, wanted: jax.Array) -> jax.Array:
+    used = (jnp.arange(len(score)) < wanted)[:, None]
+    score, log_weight = (column.reshape(len(score), -1).astype(float) for column in (score, log_weight))
+    invalid = used & (~jnp.isfinite(score) | ((score != 0) & ~(log_weight < jnp.inf)))
+    hit = used & ~invalid & (score != 0) & (log_weight > -jnp.inf)
+    log_size = jnp.where(hit, log_weight + jnp.log(jnp.abs(score)), _NO_SCALE)
+    log_scale = jnp.max(log_size, axis=0)
+    scaled = jnp.where(hit, jnp.sign(score) * jnp.exp(log_size - log_scale), 0)
+    mean = jnp.sum(scaled, axis=0) / wanted
+    centred = jnp.where(used, scaled - mean, 0)
+    cut = 0 if unfinished is None else jnp.sum(used[:, 0] & unfinished)
+    faults = jnp.array([cut, jnp.sum(jnp.any(invalid, axis=1))])
+    return jnp.concatenate([faults, jnp.sum(hit, axis=0), log_scale, mean, matmul(centred.T, centred).ravel()])
+
+
+def reduce_batch(draws: Draws, wanted: int) -> tuple[int, jax.Array]:
+    return wanted, _reduce(draws.log_weight, draws.score, draws.unfinished, np.int32(wanted))
+
+
+@dataclass(frozen=True)
+class Moments:
+    """One column an estimand. `mean` and `squares` are in units of exp(log_scale), the largest replication."""
+
+    count: int
+    unfinished: int
+    invalid: int
+    hits: np.ndarray
+    log_scale: np.ndarray
+    mean: np.ndarray
+    squares: np.ndarray  # products of deviations from the mean, summed
+
+    @classmethod
+    def empty(cls, columns: int = 1) -> "Moments":
+        zeros = np.zeros(columns)
+        return cls(0, 0, 0, zeros, zeros + _NO_SCALE, zeros, np.zeros((columns, columns)))
+
+    @classmethod
+    def unpack(cls, count: int, packed: Any) -> "Moments":
+        packed = np.asarray(packed, np.float64)
+        columns = round((math.sqrt(1 + 4 * len(packed)) - 3) / 2)
+        hits, log_scale, mean = packed[2 : 2 + 3 * columns].reshape(3, columns)
+        squares = packed[2 + 3 * columns :].reshape(columns, columns)
+        return cls(count, int(packed[0]), int(packed[1]), hits, log_scale, mean, squares)
+
+    def pack(self) -> np.ndarray:
+        return np.concatenate(
+            [[self.unfinished, self.invalid], self.hits, self.log_scale, self.mean, self.squares.ravel()]
+        )
+
+    def __add__(self, other: "Moments") -> "Moments":
+        if not self.count or not other.count:
+            return self if self.count else other
+        count, log_scale = self.count + other.count, np.maximum(self.log_scale, other.log_scale)
+        mine, theirs = np.exp(self.log_scale - log_scale), np.exp(other.log_scale - log_scale)
+        gap = other.mean * theirs - self.mean * mine
+        squares = self.squares * np.outer(mine, mine) + other.squares * np.outer(theirs, theirs)
+        return Moments(
+            count,
+            self.unfinished + other.unfinished,
+            self.invalid + other.invalid,
+            self.hits + other.hits,
+            log_scale,
+            self.mean * mine + gap * (other.count / count),
+            squares + np.outer(gap, gap) * (self.count * other.count / count),
+        )
+
+    def column(self, index: int) -> "Moments":
+        own = slice(index, index + 1)
+        parts = (self.hits[own], self.log_scale[own], self.mean[own], self.squares[own, own])
+        return Moments(self.count, self.unfinished, self.invalid, *parts)
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.mean * np.exp(self.log_scale)
+
+    def std_error(self, gradient: Any) -> float:
+        """The standard error of gradient·values, which by the delta method is that of any smooth function."""
+        if self.count < 2:
+            return math.inf
+        direction = np.asarray(gradient) * np.exp(self.log_scale)
+        size = np.abs(direction).max() or 1.0
+        return size * math.sqrt(
+            max(direction / size @ self.squares @ (direction / size), 0) / (self.count * (self.count - 1))
+        )
+
+    @property
+    def rel_errors(self) -> np.ndarray:
+        spread = np.sqrt(np.diag(self.squares) / max(self.count * (self.count - 1), 1))
+        return np.divide(
+            spread, np.abs(self.mean), out=np.full_like(spread, np.inf), where=(self.mean != 0) & (self.count > 1)
+        )
+
+    @property
+    def effective_hits(self) -> np.ndarray:
+        """How many equal weights would carry as much information."""
+        return self.count / (1 + self.count * self.rel_errors**2)
+
+    @property
+    def top_variance_share(self) -> np.ndarray:
+        """How much of the sample variance the largest replication accounts for."""
+        return (1 - np.abs(self.mean)) ** 2 / np.maximum(np.diag(self.squares), 1e-9)

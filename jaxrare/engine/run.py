@@ -1,0 +1,107 @@
+"""The loop over batches."""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrare.core import checks
+from jaxrare.core.devices import Batches
+from jaxrare.engine.hosts import exchange
+from jaxrare.engine.moments import Moments, reduce_batch
+from jaxrare.engine.stopping import Stopping
+from jaxrare.methods.base import Sampler
+
+_QUIET_SECONDS = 3.0
+_HISTORY_GROWTH = 1.1  # history is kept at sample counts this far apart, so it stays short
+
+
+@dataclass(frozen=True)
+class Settings:
+    batch_size: int | None = None
+    block_size: int | None = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        for name, most in (("batch_size", 2**24), ("block_size", 2**16)):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, checks.count(name, getattr(self, name), high=most))
+
+
+class Run(NamedTuple):
+    moments: Moments
+    status: str
+    history: list[Moments]
+
+
+def worst_rel_error(moments: Moments) -> float:
+    return float(moments.rel_errors.max())
+
+
+def _ranges(size: int, samples: float) -> Iterator[tuple[int, int]]:
+    """This host's share of each turn; hosts take consecutive ranges."""
+    for turn in itertools.count(0, size * jax.process_count()):
+        if turn >= samples:
+            return
+        first = turn + size * jax.process_index()
+        yield first, int(max(min(size, samples - first), 0))
+
+
+@contextlib.contextmanager
+def _progress_bar(progress: bool | None) -> Iterator[Callable[[float, str], None]]:
+    if progress is False or jax.process_index():
+        yield lambda share, text: None
+        return
+    from tqdm.auto import tqdm
+
+    layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+    with tqdm(total=1.0, delay=0 if progress else _QUIET_SECONDS, leave=False, bar_format=layout, miniters=0) as bar:
+
+        def show(share: float, text: str) -> None:
+            bar.set_postfix_str(text, refresh=False)
+            bar.update(max(share - bar.n, 0))
+
+        yield show
+
+
+def run(
+    sampler: Sampler,
+    seed: np.ndarray,
+    stopping: Stopping,
+    settings: Settings,
+    *,
+    columns: int = 1,
+    error_of: Callable[[Moments], float] = worst_rel_error,
+    callback: Callable[[Moments], Any] | None = None,
+) -> Run:
+    """Adds batches, in order, until there is a reason to stop. Ctrl-C is one."""
+    nothing = total = Moments.empty(columns)
+    history: list[Moments] = []
+    status, reason = None, None
+    try:
+        batches, steps = Batches(sampler, seed, settings.batch_size, settings.block_size), sampler.steps()
+        results = batches.stream(_ranges(batches.size, stopping.samples or math.inf), reduce_batch)
+        with contextlib.closing(results), _progress_bar(settings.progress) as show:
+            for parts in results:
+                reason = reason or ("max_seconds" if stopping.out_of_time() else None)
+                added, reason = exchange(sum((Moments.unpack(*part) for part in parts), nothing), reason)
+                total += added
+                error = error_of(total)
+                if not history or total.count >= _HISTORY_GROWTH * history[-1].count:
+                    history.append(total)
+                if status := stopping.verdict(total, error, steps) or reason:
+                    break
+                show(stopping.share_done(total, error), f"{total.count:,} samples, error {error:.2%}")
+                if callback is not None and callback(total):
+                    reason = "callback"
+                    if jax.process_count() == 1:  # otherwise the other hosts must hear of it first
+                        break
+    except KeyboardInterrupt:
+        added, reason = exchange(nothing, "interrupted")
+        total += added
+    return Run(total, status or reason or "samples", history)

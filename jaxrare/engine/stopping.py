@@ -1,0 +1,68 @@
+"""When a run has done enough."""
+
+import math
+import time
+from dataclasses import dataclass, field
+
+import jax
+
+from jaxrare.core import checks
+from jaxrare.engine.moments import Moments
+
+DEFAULT_REL_ERROR = 0.01
+MIN_EFFECTIVE_HITS = 100
+MIN_SAMPLES = 4096
+# With no other limit, a run gives up after this many steps and samples without a hit: about a minute on two cores.
+_PATIENCE_STEPS, _PATIENCE_SAMPLES = 1e10, 1e8
+_LOPSIDED = 0.25
+
+
+@dataclass
+class Stopping:
+    rel_error: float | None = None
+    samples: int | None = None
+    max_seconds: float | None = None
+    started: float = field(default_factory=time.perf_counter)
+    _first_precise: float = math.inf
+
+    def __post_init__(self) -> None:
+        if self.rel_error is not None:
+            self.rel_error = checks.number("rel_error", self.rel_error, 0.0, 1.0)
+        elif self.samples is None:
+            self.rel_error = DEFAULT_REL_ERROR
+        if self.samples is not None:
+            self.samples = checks.count("samples", self.samples, high=2**62)
+        if self.max_seconds is not None:
+            self.max_seconds = checks.positive("max_seconds", self.max_seconds, infinite=True)
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.started
+
+    def out_of_time(self) -> bool:
+        return self.max_seconds is not None and self.seconds >= self.max_seconds
+
+    def tuning_out_of_time(self) -> bool:
+        """Tuning leaves half the time to sampling. Hosts must tune alike, so with several it ignores the clock."""
+        return self.max_seconds is not None and self.seconds >= self.max_seconds / 2 and jax.process_count() == 1
+
+    def verdict(self, moments: Moments, error: float, steps: float) -> str | None:
+        """A reason to stop that depends only on the sums, so that every host sees it at once."""
+        enough = moments.count >= MIN_SAMPLES and moments.effective_hits.min() >= MIN_EFFECTIVE_HITS
+        if self.rel_error is not None and enough and error <= self.rel_error:
+            # While one replication makes much of the variance, the variance is itself a guess: look a while longer.
+            self._first_precise = min(self._first_precise, moments.count)
+            if moments.top_variance_share.max() < _LOPSIDED or moments.count >= 4 * self._first_precise:
+                return "rel_error"
+        if self.samples is not None:
+            return "samples" if moments.count >= self.samples else None
+        if moments.invalid > moments.count / 2:
+            return "invalid"
+        hopeless = moments.hits.min() == 0 and moments.count >= min(_PATIENCE_STEPS / steps, _PATIENCE_SAMPLES)
+        return "no_hits" if hopeless and self.max_seconds is None else None
+
+    def share_done(self, moments: Moments, error: float) -> float:
+        shares = [moments.count / (self.samples or math.inf), self.seconds / (self.max_seconds or math.inf)]
+        if self.rel_error is not None and error > 0:
+            shares.append(min((self.rel_error / error) ** 2, moments.effective_hits.min() / MIN_EFFECTIVE_HITS))
+        return min(max(shares), 1.0)
