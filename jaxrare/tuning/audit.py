@@ -1,0 +1,59 @@
+"""Checks a `BigJump` estimate against an independent pilot, which sees the part of the event outside B."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrare.methods.base import Problem
+from jaxrare.methods.big_jump import BigJump, per_source
+from jaxrare.tuning import fit
+from jaxrare.tuning.pilot import SMALL_ROUND
+from jaxrare.tuning.surrogate import log_gammas, pilot_for
+
+# A bias of half a standard error takes a 95% interval down to 92%.
+_TOLERATED_BIAS = 0.5
+_ENOUGH_HITS = 10
+_LEAST_PILOT_HITS = 30
+
+
+class Finding(NamedTuple):
+    missed: float  # the probability that the estimate may lack
+    warnings: tuple[str, ...]
+
+
+class Audit:
+    def __init__(self, problem: Problem, method: BigJump, seed: np.ndarray, out_of_time: Callable[[], bool]) -> None:
+        pilot, union = pilot_for(problem, method, seed, SMALL_ROUND, out_of_time)
+        pilot.adapt(lambda cv2: 2000 * cv2)
+        self.w, self.probability = float(method.w), math.exp(pilot.pool.log_probability)
+        self.pilot_hits = fit.effective_size(fit.tempered(pilot.pool.log_weights, 0)) if len(pilot.pool) else 0.0
+        if len(pilot.pool):
+            gamma = np.array(per_source(method.gamma, len(union[0])), float)
+            slack = (log_gammas(pilot, pilot.pool.details, union) - np.log(gamma)).min(2).max(1)
+            weights = np.exp(pilot.pool.log_weights - pilot.pool.log_probability)
+            self.share_outside = float(weights[slack <= 0].sum())
+
+    def judge(self, samples: int, value: float, std_error: float) -> Finding:
+        if self.pilot_hits < _LEAST_PILOT_HITS:
+            doubt = (
+                "the audit's pilot found too few hits to tell how much of the event gamma leaves out: allow more time"
+            )
+            return Finding(0.0, (doubt,) if value else ())
+        outside = self.share_outside * self.probability
+        cure = "lower gamma or jumps, tune them with rare.tune(..., start=method), or leave `method` out"
+        # Outside B only the nominal component samples, and with few hits there the sample variance shows nothing.
+        if samples * self.w * outside < _ENOUGH_HITS and outside > _TOLERATED_BIAS * std_error:
+            return Finding(
+                outside,
+                (
+                    f"about {self.share_outside:.2%} of the event has too few jumps above gamma and is all but "
+                    f"unsampled, so the estimate is probably too low and its error bar too narrow: {cure}",
+                ),
+            )
+        pilot_error = self.probability * (0.02 + 1 / math.sqrt(self.pilot_hits))
+        if value and abs(value - self.probability) > 5 * math.hypot(std_error, pilot_error):
+            doubt = f"an independent pilot gives {self.probability:.3g}, far outside the error bar: {cure}"
+            return Finding(max(self.probability - value, 0.0), (doubt,))
+        return Finding(0.0, ())

@@ -1,0 +1,169 @@
+"""Rounds of sampling and refitting that turn the causes of an event into a sampler for it."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from jaxrare.core.devices import Batches
+from jaxrare.core.streams import subseed
+from jaxrare.methods.base import Draws, Problem
+from jaxrare.methods.mixture import Details, Footprint, Mixture, MixtureSampler
+from jaxrare.methods.skeleton.layout import finite_clock
+from jaxrare.tuning import fit, seeding
+from jaxrare.tuning.fluid import FluidPaths
+from jaxrare.tuning.pool import Pool, take, thin
+from jaxrare.tuning.search import Search
+from jaxrare.tuning.shares import STEPS, tune_shares
+
+ROUND = 16_384
+SMALL_ROUND = 8192
+_MOST_ROUNDS, _MOST_ROUNDS_WITHOUT_HITS = 14, 40
+_GAUSSIANS, _INTENSITIES = 4, 3
+_FITTED_PATHS, _FITTED_SIZE = 4096, 400
+_ELITE = 128
+_LEAST_HITS = 32
+_NOT_RARE = 0.1
+
+# Extra log weight for hits, from their details and statistics, to draw a pilot towards part of the event.
+Emphasis = Callable[[Details, Any], np.ndarray]
+
+
+class Pilot:
+    """Beside the components fitted to hits runs one *climber*, which starts from the nominal law and follows the
+    event's margin. It finds ways into the event that no few jumps explain, such as a drift in all the small ones.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        seed: np.ndarray,
+        *,
+        size: int = ROUND,
+        least_depths: Sequence[int] = (),
+        out_of_time: Callable[[], bool] = lambda: False,
+    ) -> None:
+        self.problem, self.seed, self.size, self.out_of_time = problem, seed, size, out_of_time
+        self.clock = finite_clock(problem.process)
+        self.generator = np.random.default_rng(seed)
+        self.causes = seeding.relevant(Search(FluidPaths(problem), self.generator).causes(out_of_time))
+        self.depths = seeding.choose_depths(self.clock, self.causes, least_depths)
+        self.ladder = seeding.build_ladder(self.depths, self.causes, self.generator)
+        self.pool = Pool(self.generator)
+        self.cv2 = math.inf
+        self._log_climbed = 0.0  # of the probability of the climber's last elite
+        coordinates = 2 * sum(self.depths)
+        self._no_background = np.zeros(len(self.depths)), np.zeros(problem.process._normals)
+        self._climber: Any = (np.zeros(coordinates), np.eye(coordinates), np.ones(coordinates)), self._no_background
+        imitations = seeding.imitations(self.depths, self.causes, self.generator)
+        self._refit(imitations, np.full(len(imitations), 1 / len(imitations)), None)
+
+    @property
+    def sampler(self) -> MixtureSampler:
+        return MixtureSampler(self.problem, self.mixture)
+
+    @property
+    def rare(self) -> bool:
+        return self.pool.log_probability < math.log(_NOT_RARE)
+
+    def adapt(self, planned_samples: Callable[[float], float] = lambda cv2: math.inf) -> None:
+        """Runs rounds for as long as they pay. `planned_samples(cv2)` is what the final run would then take."""
+        best = math.inf
+        for number in range(_MOST_ROUNDS_WITHOUT_HITS):
+            self.round()
+            # The climber must have looked at every way that is as likely as those found.
+            explored = self._log_climbed <= self.pool.log_probability
+            known = len(self.pool) > 0 and fit.effective_size(fit.tempered(self.pool.log_weights, 0)) >= _FITTED_SIZE
+            settled = number >= 2 and self.cv2 > 0.8 * best
+            cheap = planned_samples(self.cv2) <= 4 * self.size
+            done = (known and not self.rare) or (known and explored and (settled or cheap))
+            if done or self.out_of_time() or (len(self.pool) >= _LEAST_HITS and number + 1 >= _MOST_ROUNDS):
+                return
+            best = min(best, self.cv2)
+
+    def round(self, emphasis: Emphasis | None = None) -> None:
+        sampler = self.sampler
+        draws = Batches(sampler, subseed(self.seed, len(self.pool.rounds))).collect(self.size)
+        self.pool.add(sampler, draws, emphasis)
+        log_hits = draws.log_weight[draws.score > 0].astype(float)
+        if len(log_hits):
+            self.cv2 = self.size * math.exp(logsumexp(2 * log_hits) - 2 * logsumexp(log_hits)) - 1
+        self._climb(draws)
+        if len(self.pool) >= _LEAST_HITS:
+            log_weights = self.pool.log_weights + (emphasis(self.pool.details, self.pool.values) if emphasis else 0)
+            kept, log_kept = thin(log_weights, _FITTED_PATHS, self.generator)
+            footprint, log_weights = take(self.pool.details.footprint, kept), log_weights[kept] - log_kept
+        else:
+            nearest = self._nearest(draws, np.arange(self.size), 4 * _ELITE)
+            footprint, log_weights = take(draws.details.footprint, nearest), draws.log_weight[nearest].astype(float)
+        self._refit(footprint.coordinates.astype(float), fit.tempered(log_weights, _FITTED_SIZE), footprint)
+
+    def finish(self, emphasis: Emphasis | None = None, optimizer: Any = None, steps: int = STEPS) -> np.ndarray:
+        """Tunes the shares, and returns the cv² that the pilot predicts at each step."""
+        if len(self.pool) < _LEAST_HITS:
+            return np.full(steps, np.inf)
+        extra = emphasis(self.pool.details, self.pool.values) if emphasis else 0
+        log_weights = self.pool.log_weights + 2 * extra
+        shares, losses = tune_shares(
+            self.sampler, self.pool.details.footprint, log_weights, self.generator, optimizer, steps
+        )
+        self.mixture = self.mixture._replace(shares=shares)
+        return np.expm1(losses + logsumexp(log_weights) - 2 * logsumexp(self.pool.log_weights + extra))
+
+    def _nearest(self, draws: Draws, among: np.ndarray, count: int) -> np.ndarray:
+        """The hits, topped up to `count` with the paths that came nearest."""
+        among = among[np.isfinite(draws.log_weight[among])]
+        margins = np.nan_to_num(draws.details.margin[among], nan=-np.inf)
+        return among[np.argsort(-margins, kind="stable")[: max(count, np.sum(draws.score[among] > 0))]]
+
+    def _climb(self, draws: Draws) -> None:
+        first = 1 + len(self.ladder.counts) + _GAUSSIANS
+        own = np.flatnonzero(np.isin(draws.details.component, (first, first + _GAUSSIANS + 1)))
+        elite = self._nearest(draws, own, _ELITE)
+        log_weights = draws.log_weight[elite].astype(float)
+        arrived = np.all(draws.score[elite] > 0)
+        self._log_climbed = -math.inf if arrived else logsumexp(log_weights) - math.log(self.size)
+        footprint, weights = take(draws.details.footprint, elite), fit.tempered(log_weights, _ELITE / 3)
+        gaussian = fit.fit_gaussian(fit.normal_scores(footprint.coordinates.astype(float)), weights, least_scale=0.7)
+        self._climber = gaussian, fit.fit_background(self.clock, self.depths, footprint, weights, self.generator)
+
+    def _refit(self, coordinates: np.ndarray, weights: np.ndarray, footprint: Footprint | None) -> None:
+        scores = fit.normal_scores(coordinates)
+        gaussians, in_gaussians = fit.fit_gaussians(scores, weights, _GAUSSIANS, self.generator)
+        intensities, in_intensities = fit.fit_intensities(
+            self.depths, coordinates, scores, weights, _INTENSITIES, self.generator
+        )
+        backgrounds = [
+            fit.fit_background(self.clock, self.depths, footprint, own, self.generator)
+            if footprint
+            else self._no_background
+            for own in (*in_gaussians, *in_intensities)
+        ]
+        backgrounds.insert(_GAUSSIANS, self._climber[1])
+        twists, shifts = (np.array(part) for part in zip(*backgrounds, strict=True))
+        gaussian_shares, intensity_shares = (
+            0.8 * part.sum(1) + 0.2 / len(part) for part in (in_gaussians, in_intensities)
+        )
+        rungs = len(self.ladder.counts)
+        shares = np.concatenate(
+            [
+                [0.03],
+                np.full(rungs, 0.17 / rungs),
+                0.2 * gaussian_shares,
+                [0.17],
+                0.13 * gaussian_shares,
+                [0.03],
+                0.27 * intensity_shares,
+            ]
+        )
+        self.mixture = Mixture(
+            self.depths,
+            self.ladder,
+            fit.with_twins([*gaussians, self._climber[0]]),
+            intensities,
+            twists,
+            shifts,
+            shares / shares.sum(),
+        )

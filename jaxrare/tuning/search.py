@@ -1,0 +1,151 @@
+"""A search for the smallest sets of big jumps that cause an event.
+
+Counts grow one jump at a time. For each count, an evolutionary search over sizes and times climbs the event's margin.
+It can miss a cause whose sizes or times must fall in a very narrow range; it never reports a false one.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrare.core.numerics import smallest
+from jaxrare.distributions.base import is_heavy
+from jaxrare.tuning.fluid import FluidPaths, Jumps
+
+_POPULATION, _LEAST_POPULATION = 1024, 64
+_GENERATIONS, _SHUFFLES = 10, 24
+_WIDEST_BEAM, _DEEP_BEAM, _DEEP = 48, 8, 6
+_MOST_CAUSES = 16
+_COMMONEST = 4.0  # a jump with more than this many expected above it is not big
+_LIGHTER_THAN_ANY_POWER = 1e3
+
+Vector = tuple[int, ...]
+
+
+class Cause(NamedTuple):
+    """A count of jumps for each source that can bring about the event, with typical paths that do."""
+
+    counts: Vector
+    cost: float  # the power of the horizon at which its probability falls
+    paths: Jumps
+
+    @property
+    def log_chance(self) -> float:
+        """Its probability, to within a few orders of magnitude."""
+        return float(self.paths.log_rarities.sum(1).mean()) - sum(math.lgamma(count + 1) for count in self.counts)
+
+
+class Search:
+    def __init__(self, fluid: FluidPaths, generator: np.random.Generator) -> None:
+        self.fluid, self.generator = fluid, generator
+        self.heavy = [index for index, source in enumerate(fluid.sources) if is_heavy(source.law, source.side)]
+        self.prices = np.minimum(
+            [source.law._index(source.side) - 1 for source in fluid.sources], _LIGHTER_THAN_ANY_POWER
+        )
+        self.ceilings = np.log([min(_COMMONEST, float(source.expected * source.extent)) for source in fluid.sources])
+        self.floor = max(math.log(smallest()) + 16, -200)
+
+    def causes(self, out_of_time: Callable[[], bool] = lambda: False) -> list[Cause]:
+        """The minimal causes, likeliest first. If the mean path is in the event, the one cause has no jumps."""
+        nothing, none = Jumps(*np.zeros((3, 1, 0))), (0,) * len(self.prices)
+        nothing = nothing._replace(sources=nothing.sources.astype(int))
+        if self.fluid.judge(nothing)[0][0]:
+            return [Cause(none, 0.0, nothing)]
+        found: list[Cause] = []
+        frontier = {none: nothing}
+        for total in range(1, self.fluid.most_jumps + 1):
+            children = self._children(frontier, found, total)
+            if not children or out_of_time():
+                break
+            best, hits, margins = self._evolve(list(children.values()))
+            vectors = list(children)
+            if hits.any():
+                typical = self._shuffle(best.take(hits))
+                winners = [vector for vector, hit in zip(vectors, hits, strict=True) if hit]
+                found += [Cause(v, float(self.prices @ v), paths) for v, paths in zip(winners, typical, strict=True)]
+            order = sorted(np.flatnonzero(~hits), key=lambda i: (-margins[i], self.prices @ vectors[i]))
+            frontier = {vectors[i]: best.take([i]) for i in order}
+        return sorted(found, key=lambda cause: -cause.log_chance)
+
+    def _children(self, frontier: dict[Vector, Jumps], found: list[Cause], total: int) -> dict[Vector, Jumps]:
+        """Counts with one jump more, each starting from its most promising parent's best path."""
+        children: dict[Vector, Jumps] = {}
+        for parent, path in frontier.items():
+            for source in sorted(self.heavy, key=self.prices.__getitem__):
+                vector = tuple(count + (index == source) for index, count in enumerate(parent))
+                if vector not in children and self._worth_trying(vector, found):
+                    siblings = path.log_rarities[path.sources == source]
+                    added = (source, siblings.mean() if siblings.size else -8.0, self.generator.random())
+                    children[vector] = Jumps(
+                        *(np.append(part, [[new]], 1) for part, new in zip(path, added, strict=True))
+                    )
+        return dict(list(children.items())[: None if total == 1 else _WIDEST_BEAM if total <= _DEEP else _DEEP_BEAM])
+
+    def _worth_trying(self, vector: Vector, found: list[Cause]) -> bool:
+        if not found:
+            return True
+        if len(found) >= _MOST_CAUSES or any(np.all(np.array(vector) >= cause.counts) for cause in found):
+            return False
+        # Dearer causes matter to the variance up to twice the least cost; on a short horizon, any few jumps can.
+        fewest, cheapest = sum(found[0].counts), min(cause.cost for cause in found)
+        return sum(vector) <= fewest + 3 or (self.prices @ vector <= 2 * cheapest and sum(vector) <= 2 * fewest + 6)
+
+    def _mutate(self, jumps: Jumps) -> Jumps:
+        """A symmetric step at a random scale, for some of the jumps or for all together."""
+        generator, shape = self.generator, jumps.times.shape
+
+        def step(least: float, most: float) -> np.ndarray:
+            scale = np.exp(generator.uniform(math.log(least), math.log(most), (shape[0], 1)))
+            alone = generator.standard_normal(shape) * (generator.random(shape) < generator.random((shape[0], 1)))
+            return scale * np.where(
+                generator.random((shape[0], 1)) < 0.25, generator.standard_normal((shape[0], 1)), alone
+            )
+
+        times = 1 - np.abs((jumps.times + step(0.003, 1.0)) % 2 - 1)
+        return Jumps(jumps.sources, jumps.log_rarities + step(0.003, 10.0), times)
+
+    def _evolve(self, starts: list[Jumps]) -> tuple[Jumps, np.ndarray, np.ndarray]:
+        """For each start, the likeliest path found in the event, or else the one nearest to it."""
+        best = Jumps(*(np.concatenate(parts) for parts in zip(*starts, strict=True)))
+        size = max(_POPULATION // len(starts), _LEAST_POPULATION)
+        parents = np.repeat(np.arange(len(starts)), size)
+        for generation in range(_GENERATIONS):
+            current = best.take(parents)
+            trial = self._mutate(current)
+            if generation < 2:
+                trial = self._scatter(trial)
+            trial = trial._replace(log_rarities=np.clip(trial.log_rarities, self.floor, self.ceilings[trial.sources]))
+            for part, kept in zip(trial, best, strict=True):
+                part[::size] = kept
+            hits, margins = (result.reshape(-1, size) for result in self.fluid.judge(trial))
+            chances = trial.log_rarities.sum(1).reshape(-1, size)
+            # Among equal margins take a mutant, so that the search drifts across plateaus.
+            fitness = np.where(hits.any(1, keepdims=True), np.where(hits, chances, -np.inf), margins)
+            best = trial.take(size * np.arange(len(starts)) + size - 1 - fitness[:, ::-1].argmax(1))
+        return best, hits.any(1), margins.max(1)
+
+    def _scatter(self, jumps: Jumps) -> Jumps:
+        """Replaces most paths with fresh ones, whose jumps are alike in size and often bunched in time."""
+        generator, (paths, count) = self.generator, jumps.times.shape
+        level = self.floor * generator.random((paths, 1)) ** 2
+        log_rarities = level + generator.standard_normal((paths, count)) * 4 * generator.random((paths, 1)) ** 3
+        centre, spread = generator.beta(0.4, 0.4, (paths, 1)), generator.random((paths, 1))
+        times = centre + spread * (generator.random((paths, count)) - centre)
+        fresh = generator.random((paths, 1)) < 0.75
+        return Jumps(
+            jumps.sources, np.where(fresh, log_rarities, jumps.log_rarities), np.where(fresh, times, jumps.times)
+        )
+
+    def _shuffle(self, best: Jumps) -> list[Jumps]:
+        """Spreads each likeliest path into typical ones, by Metropolis steps inside the event."""
+        size = max(_POPULATION // len(best.times), _LEAST_POPULATION)
+        current = best.take(np.repeat(np.arange(len(best.times)), size))
+        for _ in range(_SHUFFLES):
+            trial = self._mutate(current)
+            allowed = ((trial.log_rarities >= self.floor) & (trial.log_rarities <= self.ceilings[trial.sources])).all(1)
+            gain = (trial.log_rarities - current.log_rarities).sum(1)
+            moves = allowed & self.fluid.judge(trial)[0] & (-self.generator.exponential(size=len(gain)) < gain)
+            current = Jumps(*(np.where(moves[:, None], *pair) for pair in zip(trial, current, strict=True)))
+        return [current.take(slice(first, first + size)) for first in range(0, len(current.times), size)]

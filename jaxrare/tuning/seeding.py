@@ -1,0 +1,78 @@
+"""From the causes of an event to a first sampler: how deep the skeleton goes, the ladder, and paths to imitate."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxrare.methods.skeleton.layout import jump_sources, padded_depths, row_slices
+from jaxrare.methods.skeleton.proposals import Ladder
+from jaxrare.processes.base import Arrivals, Steps
+from jaxrare.tuning.search import Cause
+
+_IRRELEVANT = 30.0  # a cause this much less likely, in logs, gets no rungs
+_SEED_PATHS = 2048
+
+
+def relevant(causes: Sequence[Cause]) -> list[Cause]:
+    return [cause for cause in causes if any(cause.counts) and cause.log_chance > causes[0].log_chance - _IRRELEVANT]
+
+
+def choose_depths(clock: Steps | Arrivals, causes: Sequence[Cause], at_least: Sequence[int] = ()) -> tuple[int, ...]:
+    """A few more jumps than any cause needs, in coarse steps so that similar problems share a compilation."""
+    sources = len(jump_sources(clock))
+    needed = np.max([[0] * sources, *(cause.counts for cause in causes)], axis=0)
+    most = sum(causes[0].counts) if causes else 0
+    budget = 12 if most <= 4 else 24 if most <= 12 else 48
+    involved = needed > 0 if needed.any() else np.ones(sources, bool)
+    spare = 3 if involved.sum() <= 4 else 1
+    depths = np.where(involved, np.maximum(budget // involved.sum(), needed + spare), 2 if sources <= 4 else 1)
+    return padded_depths(clock, [int(depth) for depth in np.maximum(depths, at_least or 0)])
+
+
+def build_ladder(depths: Sequence[int], causes: Sequence[Cause], generator: np.random.Generator) -> Ladder:
+    """Rungs at each cause's own thresholds, then looser ones, with more and smaller jumps."""
+    sources = np.flatnonzero(depths)
+    rungs = 32 if len(sources) <= 4 else 96
+    counts, log_cutoffs = np.zeros((rungs, len(depths)), np.int32), np.zeros((rungs, len(depths)))
+    # One jump at every scale, in case the search missed a cause.
+    blind = min(len(sources), rungs // 2) if causes else rungs
+    for rung in range(blind):
+        counts[rung, sources[rung % len(sources)]] = min(
+            1 + rung // len(sources) % 3, depths[sources[rung % len(sources)]]
+        )
+    powers = np.where(counts > 0, generator.uniform(0.1, 0.3, counts.shape), 1.0)
+    # The likeliest cause takes every other rung.
+    order = [cause for other in causes for cause in (other, causes[0])] if len(causes) > 2 else causes
+    for rung in range(blind, rungs):
+        turn, cause = (rung - blind) // len(order), order[(rung - blind) % len(order)]
+        for source in np.flatnonzero(cause.counts):
+            own = np.where(cause.paths.sources == source, cause.paths.log_rarities, -np.inf).max(1)
+            tight = float(np.quantile(own, 0.9))
+            extra = 0 if turn < 2 else generator.geometric(1 / (1.5 + cause.counts[source] / 2)) - 1
+            count = min(cause.counts[source] + extra, depths[source])
+            loosest = max(math.log(max(count / 2, 1)), tight)
+            slack = turn * 0.1 if turn < 2 else generator.random() ** 2
+            counts[rung, source], powers[rung, source] = count, count
+            log_cutoffs[rung, source] = min(tight + 0.5 * math.sqrt(extra) + slack * (loosest - tight), loosest)
+            if extra and generator.random() < 0.5:
+                powers[rung, source] = cause.counts[source]
+    return Ladder(counts, log_cutoffs, powers)
+
+
+def imitations(depths: Sequence[int], causes: Sequence[Cause], generator: np.random.Generator) -> np.ndarray:
+    """Skeleton coordinates, one row a path, that have a cause's jumps on top of nominal ones."""
+    parts = [] if causes else [generator.exponential(size=(_SEED_PATHS, 2 * sum(depths)))]
+    for cause in causes[:4]:
+        paths = cause.paths.take(generator.integers(len(cause.paths.times), size=_SEED_PATHS // len(causes[:4])))
+        spacings, times = generator.exponential(size=(2, len(paths.times), sum(depths)))
+        for source, own in enumerate(row_slices(depths)):
+            mine = paths.sources[0] == source
+            # The small jumps blur the event's edge, so loosen the sizes a little.
+            log_rarities = paths.log_rarities[:, mine] + generator.normal(0.1, 0.2, (len(spacings), mine.sum()))
+            order = np.argsort(log_rarities, axis=1)[:, : depths[source]]
+            first = slice(own.start, own.start + order.shape[1])
+            spacings[:, first] = np.diff(np.exp(np.take_along_axis(log_rarities, order, 1)), prepend=0)
+            times[:, first] = -np.log1p(-np.clip(np.take_along_axis(paths.times[:, mine], order, 1), 1e-4, 1 - 1e-4))
+        parts.append(np.hstack([spacings, times]))
+    return np.concatenate(parts)
