@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxrare.core.pytree import canonical
 from jaxrare.core.streams import Streams
 
-_CPU_CACHE_FLOATS = 2**19
+_CPU_CACHE_FLOATS = 2**20
 _CPU_MEMORY_FLOATS = 2**24
 _CPU_BATCH_STEPS = 2**26  # about a third of a second, which bounds the wait after Ctrl-C
 _ACCELERATOR_BATCH_STEPS = 2**32
@@ -31,7 +31,8 @@ def _power_of_two(at_most: float) -> int:
 def plan(sampler: Any, device: Any, block: int | None) -> tuple[Any, int]:
     """The sampler arranged for a device, and how many replications that device should take at once."""
     if device.platform == "cpu":
-        sampler = sampler.arranged(block or sampler.block, 1)
+        suited, unroll = sampler.for_cpu()
+        sampler = sampler.arranged(block or suited, unroll)
         held = sampler.floats_held()
         wanted = max(min(_CPU_CACHE_FLOATS / held, _CPU_BATCH_STEPS / sampler.steps()), 256)
         return sampler, _power_of_two(min(wanted, _CPU_MEMORY_FLOATS / held))

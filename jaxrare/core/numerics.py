@@ -1,6 +1,7 @@
 """Small numerical pieces that stay accurate in float32."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -54,3 +55,11 @@ def normal_score(exponential: jax.Array) -> jax.Array:
 def exponential_score(normal: jax.Array) -> jax.Array:
     tail = 0.5 * erfc(jnp.abs(normal) * math.sqrt(0.5))
     return jnp.where(normal < 0, -jnp.log1p(-tail), -jnp.log(tail))
+
+
+def pick(index: Any, options: Any) -> jax.Array:
+    """options[index] path by path, as selects: they vectorise where a gather does not."""
+    chosen = options[0]
+    for number in range(1, len(options)):
+        chosen = jnp.where(index == number, options[number], chosen)
+    return chosen

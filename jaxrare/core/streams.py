@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import bitcast_convert_type
 from jax.scipy.special import ndtri
 
+from jaxrare.core.elementary import stored
 from jaxrare.core.numerics import epsilon
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -86,9 +88,30 @@ class Streams(NamedTuple):
         """Uniform on [0, 2^31)."""
         return (self._words(channel, counter)[0] >> 1).astype(np.int32)
 
+    def at_ticks(self, channel: int, ticks: jax.Array) -> jax.Array:
+        """Uniform on [0, 2^31). Two ticks share a counter, and take a word each."""
+        return (jnp.where(ticks & 1, *self._words(channel, ticks >> 1)[::-1]) >> 1).astype(np.int32)
+
+    def block(self, channel: int, first: Any, length: int) -> jax.Array:
+        """`at_ticks` for an even number of rows from an even first one, at half the cost."""
+
+        def words() -> tuple[jax.Array, jax.Array]:
+            return self._words(channel, rows(length // 2, first // 2))
+
+        def in_one_pass() -> jax.Array:
+            # XLA gives a CPU loop one output, so the two words travel as one complex number.
+            pairs = stored(
+                lambda: jax.lax.complex(*(bitcast_convert_type(word, np.float32) for word in words())), first
+            )
+            even = np.array([[True], [False]])
+            return bitcast_convert_type(jnp.where(even, pairs.real[:, None], pairs.imag[:, None]), np.uint32)
+
+        both = jax.lax.platform_dependent(cpu=in_one_pass, default=lambda: jnp.stack(words(), 1))
+        return (both.reshape(length, self.lanes) >> 1).astype(np.int32)
+
     def uniform(self, channel: int, counter: Any = 0) -> jax.Array:
         """Uniform on (0, 1), resolved to 2^-31 near zero."""
-        return jnp.minimum((self.integers(channel, counter).astype(float) + 0.5) * 2.0**-31, 1 - epsilon())
+        return jnp.minimum(unit(self.integers(channel, counter)), 1 - epsilon())
 
     def tail(self, channel: int, counter: Any = 0) -> tuple[jax.Array, jax.Array]:
         """A uniform as (is it above a half, distance to the nearer end), resolved to 2^-63 at both ends."""
@@ -118,3 +141,8 @@ class Streams(NamedTuple):
 def rows(count: int, first: Any = 0) -> jax.Array:
     """Counters that give `count` rows of draws, one column a replication."""
     return first + jnp.arange(count)[:, None]
+
+
+def unit(integers: jax.Array) -> jax.Array:
+    """31 random bits as a number above zero, which rounding can take to one."""
+    return (integers.astype(float) + 0.5) * 2.0**-31

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core import checks
+from jaxrare.core.elementary import quick_expm1
 from jaxrare.core.numerics import floats, log_complement
 from jaxrare.core.pytree import Number, numpy_for
 from jaxrare.distributions.base import UP, LogTailed
@@ -58,7 +59,7 @@ class Lomax(_Indexed):
         return -self.alpha * jnp.log1p(jnp.maximum(floats(x), 0) / self.scale)
 
     def _upper(self, log_q: jax.Array) -> jax.Array:
-        return self.scale * jnp.expm1(log_q * (-1 / self.alpha))
+        return self.scale * quick_expm1(log_q * (-1 / self.alpha))
 
     def mean(self) -> Number:
         return mean_ratio(self.scale, self.alpha - 1)
@@ -84,7 +85,7 @@ class GeneralizedPareto(LogTailed):
 
     def _upper(self, log_q: jax.Array) -> jax.Array:
         shape = jnp.where(self.shape == 0, 1.0, self.shape)
-        return self.scale * jnp.where(self.shape == 0, -log_q, jnp.expm1(-shape * log_q) * (1 / shape))
+        return self.scale * jnp.where(self.shape == 0, -log_q, quick_expm1(-shape * log_q) * (1 / shape))
 
     def mean(self) -> Number:
         return mean_ratio(self.scale, 1 - self.shape)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core import checks
+from jaxrare.core.elementary import larger
 from jaxrare.core.pytree import Number, Pytree
 from jaxrare.events.events import Condition, Event
 from jaxrare.processes.base import Point, Process, Steps, weighted
@@ -125,7 +126,7 @@ class Extreme(Linear):
         return point.peak(self.sign * (1.0 if self.weights is None else self.weights), self.sign * self.drift)
 
     def update(self, state: Number, point: Point) -> Number:
-        return jnp.maximum(state, self.start(point))
+        return larger(state, self.start(point))
 
     def finish(self, state: Number, point: Point) -> Number:
         return self.sign * state
@@ -162,7 +163,7 @@ class LargestJump(Statistic):
         return -math.inf
 
     def update(self, state: Number, point: Point) -> Number:
-        return jnp.maximum(state, jnp.max(point.jump))
+        return larger(state, jnp.max(point.jump))
 
 
 class PathFunction(Statistic):

@@ -67,6 +67,10 @@ class Sampler(Pytree):
     def arranged(self, block: int, unroll: int) -> "Sampler":
         return self._replace(block=block, unroll=unroll)
 
+    def for_cpu(self) -> tuple[int, int]:
+        """The block and the unrolling that suit a CPU."""
+        return self.block, self.unroll
+
     def steps(self) -> float:
         """Roughly how many steps a replication takes."""
         raise NotImplementedError

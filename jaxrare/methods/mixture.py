@@ -69,6 +69,8 @@ class Mixture(Method):
 
 
 class MixtureSampler(SkeletonSampler):
+    _twists = True
+
     def __init__(self, problem: Problem, mixture: Mixture) -> None:
         super().__init__(problem, mixture.depths)
         sources = sum(len(law.tails) for law in self.clock.laws)
@@ -123,7 +125,7 @@ class MixtureSampler(SkeletonSampler):
         skeleton = build_skeleton(self.clock, self.depths, coordinates[:depth], -jnp.expm1(-coordinates[depth:]))
         outcome, hazards = self.complete(streams, skeleton, chosen(mixture.twists), normals)
         low, high = (jnp.stack([jnp.broadcast_to(end, (streams.lanes,)) for end in ends]) for ends in skeleton[-2:])
-        footprint = Footprint(coordinates.T, normals.T, low.T, high.T, hazards.T)
+        footprint = Footprint(coordinates.T, normals.T, low.T, high.T, jnp.stack(hazards, 1))
         log_density = logsumexp(jnp.log(mixture.shares)[:, None] + self.log_ratios(footprint), axis=0)
         details = Details(footprint, jnp.where(skeleton.exists, skeleton.sizes, 0).T, outcome.margin, component)
         return Draws(-log_density, outcome.score, values=outcome.values, details=details)

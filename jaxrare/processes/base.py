@@ -111,6 +111,8 @@ class Process(Pytree):
 
     # Standard normals that a path draws before it starts, and that a sampler may shift.
     _normals = 0
+    # Ticks fused on a CPU. XLA repeats their work for each part of the state, so only cheap ones gain.
+    _unroll = 1
 
     def clock(self) -> Steps | Arrivals:
         """Which laws the jumps follow, and when they come."""

@@ -17,6 +17,8 @@ class CompoundPoisson(Process):
     -6.0
     """
 
+    _unroll = 4
+
     def __init__(self, rate: Number, jumps: Distribution, horizon: Number, drift: Number = 0.0) -> None:
         self.rate = checks.positive("rate", rate)
         self.jumps = scalar_law("jumps", jumps)

@@ -18,6 +18,8 @@ class RandomWalk(Process):
     80
     """
 
+    _unroll = 4
+
     def __init__(self, increment: Increment, steps: float) -> None:
         self.increment = increment_law("increment", increment)
         self._steps = checks.steps(steps)

@@ -50,17 +50,15 @@ def advance(problem: Problem, carry: Any, tick: Tick, active: Any = None) -> Any
 
 
 def repeat(count: Any, unroll: int, step: Callable[[Any, Any], Any], carry: Any) -> Any:
-    """`fori_loop` with several steps a turn, for accelerators, which pay a launch for each turn."""
-    if unroll == 1:
-        return jax.lax.fori_loop(0, count, step, carry)
+    """`fori_loop` with several steps a turn, which XLA fuses into fewer passes over the batch."""
 
     def turn(number: Any, carry: Any) -> Any:
         for offset in range(unroll):
-            row = number * unroll + offset
-            carry = select(row < count, step(row, carry), carry)
+            carry = step(number * unroll + offset, carry)
         return carry
 
-    return jax.lax.fori_loop(0, (count + unroll - 1) // unroll, turn, carry)
+    carry = jax.lax.fori_loop(0, count // unroll, turn, carry)
+    return carry if unroll == 1 else jax.lax.fori_loop(count - count % unroll, count, step, carry)
 
 
 def conclude(problem: Problem, carry: Any) -> Outcome:
@@ -69,6 +67,7 @@ def conclude(problem: Problem, carry: Any) -> Outcome:
         values = problem.finish(tally, Point(problem.process._horizon(), value, jnp.zeros_like(value)))
         hit, margin = problem.judge(values)
         margin = jnp.ravel(margin)[-1]  # under debiasing, the finest level
+        margin = jnp.where(jnp.isnan(value).any(), jnp.nan, margin)
         return Outcome(jnp.where(jnp.isnan(margin), jnp.nan, problem.process._score(state, hit)), margin, values)
 
     return jax.vmap(one, in_axes=-1)(*carry)

@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrare.core.elementary import quick_expm1, quick_log, stored
 from jaxrare.core.numerics import floats
 from jaxrare.core.poisson import poisson
-from jaxrare.core.streams import Channel, Streams, rows
+from jaxrare.core.streams import Channel, Streams, rows, unit
 from jaxrare.methods.base import Problem, Sampler
 from jaxrare.methods.skeleton import fold
 from jaxrare.methods.skeleton.largest import Skeleton, distinct_ticks
 from jaxrare.methods.skeleton.layout import finite_clock, groups_of, padded_depths, row_sources, sources_of
-from jaxrare.methods.skeleton.small_jumps import Range, masses, small_jumps, twisted_range
+from jaxrare.methods.skeleton.small_jumps import Range, masses, ranks, sizes_at, twisted_range
 from jaxrare.processes.base import Arrivals, Steps, Tick
 
 
@@ -26,11 +27,14 @@ def plant(block: jax.Array, first: Any, ticks: jax.Array, values: Any) -> jax.Ar
 
 
 def even_block(ticks: int, longest: int) -> int:
-    return math.ceil(ticks / math.ceil(ticks / longest))
+    """A multiple of four that splits the ticks into nearly equal blocks."""
+    return 4 * math.ceil(ticks / math.ceil(ticks / longest) / 4)
 
 
 class SkeletonSampler(Sampler):
     """The part that all samplers on a skeleton share. They differ only in how they draw it."""
+
+    _twists = False
 
     def __init__(self, problem: Problem, depths: Sequence[int]) -> None:
         self.problem = problem
@@ -39,6 +43,12 @@ class SkeletonSampler(Sampler):
     @property
     def clock(self) -> Steps | Arrivals:
         return self.problem.process.clock()
+
+    def for_cpu(self) -> tuple[int, int]:
+        """Planting costs the same in any block, so a deep skeleton wants long ones."""
+        return min(max(32, 8 * sum(self.depths)), 128), self.problem.process._unroll if fold.floats_carried(
+            self.problem
+        ) <= 8 else 1
 
     def steps(self) -> float:
         clock = self.clock
@@ -54,8 +64,8 @@ class SkeletonSampler(Sampler):
 
     def complete(
         self, streams: Streams, skeleton: Skeleton, twists: Any = None, normals: Any = None
-    ) -> tuple[fold.Outcome, jax.Array]:
-        """The outcome of each path, and each source's sum of -log r over its small jumps."""
+    ) -> tuple[fold.Outcome, list[jax.Array]]:
+        """The outcome of each path and, if the sampler twists them, each source's sum of -log r over small jumps."""
         clock = self.clock
         if normals is None:
             normals = streams.normal(Channel.PROPOSAL, rows(self.problem.process._normals))
@@ -66,99 +76,107 @@ class SkeletonSampler(Sampler):
         carry = fold.begin(self.problem, streams, normals)
         run = self._run_steps if isinstance(clock, Steps) else self._run_arrivals
         carry, hazards = run(clock, streams, skeleton, ranges, carry)
-        return fold.conclude(self.problem, carry), jnp.stack(hazards)
+        return fold.conclude(self.problem, carry), hazards
 
-    def _small_block(self, streams: Streams, group: list[int], ranges: Sequence[Range], numbers: jax.Array) -> Any:
-        sources = sources_of(self.clock)
-        integers = streams.integers(Channel.JUMPS + group[0], numbers)
-        return small_jumps([sources[i] for i in group], [ranges[i] for i in group], integers)
+    def _ranks(self, group: list[int], ranges: Sequence[Range], integers: jax.Array) -> tuple[Any, jax.Array]:
+        return ranks([sources_of(self.clock)[i] for i in group], [ranges[i] for i in group], integers)
 
-    def _step_through(self, streams: Streams, carry: Any, first: Any, count: Any, sizes: list[jax.Array]) -> Any:
-        def step(row: Any, carry: Any) -> Any:
-            drawn = fold.sizes_for([block[row] for block in sizes])
-            return fold.advance(
-                self.problem, carry, Tick(first + row, floats(first + row + 1), None, drawn, None, streams)
-            )
+    def _small_block(self, streams: Streams, group: list[int], ranges: Sequence[Range], first: Any, length: int) -> Any:
+        """The source, size and hazard of the small jump at each tick of a block."""
 
-        return fold.repeat(count, self.unroll, step, carry)
+        def ranked() -> tuple[Any, jax.Array]:
+            return self._ranks(group, ranges, streams.block(Channel.JUMPS + group[0], first, length))
+
+        label, hazard = stored(ranked, first)
+        return label, sizes_at([sources_of(self.clock)[i] for i in group], label, hazard), hazard
+
+    def _displaced(self, streams: Streams, group: list[int], ranges: Sequence[Range], ticks: jax.Array) -> Any:
+        """Minus the hazards of the draws that the skeleton replaces: cheaper than masking them in every block."""
+        if not self._twists:
+            return []
+        label, hazard = self._ranks(group, ranges, streams.at_ticks(Channel.JUMPS + group[0], ticks))
+        return [-jnp.sum(jnp.where((ticks >= 0) & (label == place), hazard, 0), axis=0) for place in range(len(group))]
 
     def _run_steps(self, clock: Any, streams: Streams, skeleton: Skeleton, ranges: list[Range], carry: Any) -> Any:
         groups, length = groups_of(clock), even_block(clock.steps, self.block)
         members = [np.flatnonzero(np.isin(row_sources(self.depths), group)) for group in groups]
         ticks = [distinct_ticks(skeleton.times[own], skeleton.exists[own], clock.steps) for own in members]
 
+        def run_ticks(first: Any, count: Any, state: Any, ranges: list[Range], planted: bool) -> Any:
+            drawn = [self._small_block(streams, group, ranges, first, length) for group in groups]
+            sizes = [
+                plant(size, first, where, skeleton.sizes[own]) if planted else size
+                for (_, size, _), own, where in zip(drawn, members, ticks, strict=True)
+            ]
+
+            def step(row: Any, state: Any) -> Any:
+                arrived = fold.sizes_for([_row(block, row) for block in sizes])
+                tick = Tick(first + row, floats(first + row + 1), None, arrived, None, streams)
+                hazards = [
+                    _credit(sums, *(_row(part, row) for part in own[::2]))
+                    for sums, own in zip(state[1], drawn, strict=True)
+                ]
+                return fold.advance(self.problem, state[0], tick), hazards
+
+            return fold.repeat(count, self.unroll, step, state)
+
         def run_block(number: Any, state: Any) -> Any:
-            carry, hazards = state[0], list(state[1])
-            first, sizes = number * length, []
-            for group, own, where in zip(groups, members, ticks, strict=True):
-                label, size, hazard = self._small_block(streams, group, ranges, rows(length, first))
-                sizes.append(plant(size, first, where, skeleton.sizes[own]))
-                hazard = jnp.where(rows(length, first) < clock.steps, hazard, 0)
-                for place, index in enumerate(group):
-                    hazards[index] += jnp.sum(jnp.where(label == place, hazard, 0), axis=0)
-            return self._step_through(streams, carry, first, jnp.minimum(length, clock.steps - first), sizes), hazards
+            return run_ticks(number * length, jnp.minimum(length, clock.steps - number * length), state, ranges, True)
 
-        start = (carry, [jnp.zeros(streams.lanes)] * len(ranges))
-        carry, hazards = jax.lax.fori_loop(0, math.ceil(clock.steps / length), run_block, start)
-        for group, where in zip(groups, ticks, strict=True):
-            # Draws that the skeleton replaced are recomputed and taken off, which is cheaper than masking each block.
-            label, _, hazard = self._small_block(streams, group, ranges, where)
-            for place, index in enumerate(group):
-                hazards[index] -= jnp.sum(jnp.where(label == place, hazard, 0), axis=0)
-        return self._run_on(clock, streams, carry) if clock._open_ended else carry, hazards
-
-    def _run_on(self, clock: Steps, streams: Streams, carry: Any) -> Any:
-        """Ticks past the clock's count follow the nominal laws, for as long as any path needs."""
-        plain, length = [Range(0.0, 1.0, 1.0)] * len(self.depths), 16
-
-        def unfinished(state: Any) -> Any:
-            return ~jnp.all(jax.vmap(self.problem.process._finished, in_axes=-1)(state[1][0]))
-
-        def run_block(state: Any) -> Any:
-            first, carry = state
-            sizes = [self._small_block(streams, group, plain, rows(length, first))[1] for group in groups_of(clock)]
-            return first + length, self._step_through(streams, carry, first, length, sizes)
-
-        return jax.lax.while_loop(unfinished, run_block, (clock.steps, carry))[1]
+        blocks = math.ceil(clock.steps / length)
+        start = carry, [self._displaced(streams, group, ranges, own) for group, own in zip(groups, ticks, strict=True)]
+        carry, hazards = jax.lax.fori_loop(0, blocks, run_block, start)
+        if clock._open_ended:
+            # Ticks past the clock's count follow the nominal laws, for as long as any path needs.
+            plain = [Range(0.0, 1.0, 1.0)] * len(ranges)
+            _, carry = jax.lax.while_loop(
+                lambda state: ~jnp.all(jax.vmap(self.problem.process._finished, in_axes=-1)(state[1][0])),
+                lambda state: (state[0] + length, run_ticks(state[0], length, (state[1], hazards), plain, False)[0]),
+                (blocks * length, carry),
+            )
+        return carry, [hazard for group in hazards for hazard in group]
 
     def _run_arrivals(self, clock: Any, streams: Streams, skeleton: Skeleton, ranges: list[Range], carry: Any) -> Any:
-        sources, group, length = sources_of(clock), groups_of(clock)[0], self.block
+        sources, group, length = sources_of(clock), groups_of(clock)[0], even_block(self.block, self.block)
         arrivals = poisson(streams, sum(masses(sources, ranges))) + jnp.sum(skeleton.exists, axis=0, dtype=np.int32)
         ticks = distinct_ticks(skeleton.times, skeleton.exists, arrivals)
         total = jnp.max(arrivals) + 1  # one more tick runs to the horizon
         planted_labels = np.asarray(row_sources(self.depths), np.int32)[:, None]
+        tails_of = [[i for i in group if sources[i].stream == stream] for stream in range(len(clock.laws))]
 
         def run_block(number: Any, state: Any) -> Any:
-            carry, time_left, hazards = state
             first = number * length
-            label, size, hazard = self._small_block(streams, group, ranges, rows(length, first))
-            to_come = arrivals - rows(length, first)
-            hazard = jnp.where(to_come > 0, hazard, 0)
-            hazards = [hazards[i] + jnp.sum(jnp.where(label == i, hazard, 0), axis=0) for i in group]
+            small_label, size, hazard = self._small_block(streams, group, ranges, first, length)
             size = plant(size, first, ticks, skeleton.sizes)
-            label = plant(label, first, ticks, planted_labels) if len(clock.laws) > 1 else None
+            label = plant(small_label, first, ticks, planted_labels) if len(clock.laws) > 1 else 0
             # Given their number, arrival times are uniform: each takes this share of the time that is left.
-            log_uniform = jnp.log(streams.uniform(Channel.CLOCK, rows(length, first)))
-            share = jnp.where(to_come > 0, -jnp.expm1(log_uniform / jnp.maximum(to_come, 1)), 1)
+            to_come = (arrivals - rows(length, first)).astype(float)
+            log_uniform = quick_log(unit(streams.block(Channel.CLOCK, first, length)))
+            share = jnp.where(to_come > 0, -quick_expm1(log_uniform / to_come), 1)
 
             def step(row: Any, state: Any) -> Any:
-                carry, time_left = state
-                duration = time_left * share[row]
-                drawn = [size[row]]
-                if label is not None:
-                    own = [[i for i in group if sources[i].stream == stream] for stream in range(len(clock.laws))]
-                    drawn = [jnp.where((label[row] >= i[0]) & (label[row] <= i[-1]), size[row], 0) for i in own]
-                time_left, number = time_left - duration, first + row
-                tick = Tick(
-                    number, clock.horizon - time_left, duration, fold.sizes_for(drawn), number < arrivals, streams
-                )
-                return fold.advance(self.problem, carry, tick, number <= arrivals), time_left
+                carry, time_left, hazards = state
+                duration, number, source = time_left * _row(share, row), first + row, _row(label, row)
+                drawn = [jnp.where((source >= own[0]) & (source <= own[-1]), _row(size, row), 0) for own in tails_of]
+                time_left, arrives = time_left - duration, number < arrivals
+                tick = Tick(number, clock.horizon - time_left, duration, fold.sizes_for(drawn), arrives, streams)
+                hazards = _credit(hazards, _row(small_label, row), jnp.where(arrives, _row(hazard, row), 0))
+                return fold.advance(self.problem, carry, tick, number <= arrivals), time_left, hazards
 
-            return *fold.repeat(jnp.minimum(length, total - first), self.unroll, step, (carry, time_left)), hazards
+            return fold.repeat(jnp.minimum(length, total - first), self.unroll, step, state)
 
-        start = (carry, jnp.full(streams.lanes, clock.horizon, float), [jnp.zeros(streams.lanes)] * len(ranges))
+        start = carry, jnp.full(streams.lanes, clock.horizon, float), self._displaced(streams, group, ranges, ticks)
         carry, _, hazards = jax.lax.fori_loop(0, (total + length - 1) // length, run_block, start)
-        label, _, hazard = self._small_block(streams, group, ranges, ticks)
-        return carry, [
-            hazards[i] - jnp.sum(jnp.where(skeleton.exists & (label == i), hazard, 0), axis=0) for i in group
-        ]
+        return carry, hazards
+
+
+def _row(block: Any, row: Any) -> Any:
+    return (
+        jax.lax.dynamic_index_in_dim(block, row, keepdims=False, allow_negative_indices=False)
+        if np.ndim(block)
+        else block
+    )
+
+
+def _credit(hazards: list[jax.Array], label: Any, hazard: jax.Array) -> list[jax.Array]:
+    return [total + jnp.where(label == place, hazard, 0) for place, total in enumerate(hazards)]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
-from jaxrare.core.numerics import epsilon, exponential_score, matmul, normal_score, smallest
+from jaxrare.core.numerics import epsilon, exponential_score, matmul, normal_score, pick, smallest
 from jaxrare.core.pytree import numpy_for
 from jaxrare.methods.skeleton.layout import row_slices
 
@@ -80,7 +80,7 @@ class Gaussians(NamedTuple):
         scales = self.scales[:, :, :, None]
         stretched = normal_score(nominal) * jnp.where(width == 0, scales[0], scales[1])
         scores = self.means[:, :, None] + matmul(self.axes, stretched)
-        return exponential_score(_pick(law, scores))
+        return exponential_score(pick(law, scores))
 
     def log_ratios(self, coordinates: jax.Array) -> jax.Array:
         scores = normal_score(coordinates)
@@ -105,7 +105,7 @@ class Intensities(NamedTuple):
         def one(previous: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
             continues, edges, widths, rates, before, exponential = row
             start, edges, widths = jnp.where(continues, previous, 0), edges[:, None], widths[:, None]
-            rates, before = _pick(law, rates[:, :, None]), _pick(law, before[:, :, None])
+            rates, before = pick(law, rates[:, :, None]), pick(law, before[:, :, None])
             target = exponential + jnp.sum(rates * jnp.clip(start - edges, 0, widths), axis=0)
             end = jnp.sum(jnp.clip((target - before) / rates, 0, widths), axis=0)
             return end, jnp.maximum(end - start, epsilon() * end)
@@ -124,11 +124,3 @@ class Intensities(NamedTuple):
 
         rows = (self.edges, self.widths(), jnp.swapaxes(self.rates, 0, 1), starts, ends)
         return jax.lax.scan(add, jnp.zeros((len(self.rates), ends.shape[1])), rows)[0]
-
-
-def _pick(index: jax.Array, options: jax.Array) -> jax.Array:
-    """options[index] path by path, as selects: they vectorise where a gather does not."""
-    chosen = options[0]
-    for number in range(1, len(options)):
-        chosen = jnp.where(index == number, options[number], chosen)
-    return chosen

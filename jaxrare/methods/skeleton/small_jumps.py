@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.core.numerics import smallest
+from jaxrare.core.elementary import quick_log
+from jaxrare.core.numerics import pick, smallest
 from jaxrare.core.pytree import numpy_for
 from jaxrare.methods.skeleton.layout import Source, groups_of, sources_of
 from jaxrare.processes.base import Arrivals, Steps
@@ -42,8 +43,8 @@ def masses(sources: Sequence[Source], ranges: Sequence[Range]) -> list[Any]:
     return [source.expected * source.extent * span.mass for source, span in zip(sources, ranges, strict=True)]
 
 
-def small_jumps(sources: Sequence[Source], ranges: Sequence[Range], integers: jax.Array) -> tuple[Any, Any, Any]:
-    """Turns 31 random bits each into (source within the group, size, -log r)."""
+def ranks(sources: Sequence[Source], ranges: Sequence[Range], integers: jax.Array) -> tuple[Any, jax.Array]:
+    """Turns 31 random bits each into (source within the group, -log r)."""
     label: Any = 0
     width: Any = 2.0**31
     floor, span, power = ranges[0]
@@ -62,12 +63,13 @@ def small_jumps(sources: Sequence[Source], ranges: Sequence[Range], integers: ja
             floor, span, power = (
                 jnp.where(later, *pair) for pair in zip(ranges[index], (floor, span, power), strict=True)
             )
-    log_ratio = jnp.log(jnp.minimum(floor + span / width * (offset.astype(float) + 0.5), 1)) * power
-    size = None
-    for index, source in enumerate(sources):
-        value = source.law._near(source.side, log_ratio + math.log(source.extent))
-        size = value if size is None else jnp.where(label == index, value, size)
-    return label, size, -log_ratio
+    ratio = floor + span / width * (offset.astype(float) + 0.5)
+    return label, quick_log(jnp.where(ratio < 1, ratio, 1)) * -power
+
+
+def sizes_at(sources: Sequence[Source], label: Any, hazard: jax.Array) -> jax.Array:
+    sizes = [source.law._near(source.side, math.log(source.extent) - hazard) for source in sources]
+    return pick(label, sizes)
 
 
 def log_twist_ratio(

@@ -1,0 +1,67 @@
+"""The functions of the innermost loops, in half the instructions that XLA spends on a CPU in float32.
+
+They keep to two units in the last place. What they give up is stated on each.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import bitcast_convert_type
+
+_ROOT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
+_LOG_TWO_HEAD = 0.693359375  # few enough bits that its multiples are exact
+# (log(1 + f) - f) / f², a minimax fit for 1 + f between √½ and √2; and the Taylor series of (exp(f) - 1 - f) / f².
+_LOG_SERIES = (0.08733799, -0.14307103, 0.14918153, -0.16570573, 0.19962062, -0.25001753, 0.33333950, -0.49999992)
+_EXP_SERIES = tuple(1 / math.factorial(order) for order in range(7, 1, -1))
+
+
+def _polynomial(coefficients: Sequence[Any], x: jax.Array) -> jax.Array:
+    """Estrin's scheme, highest power first: its short chains of dependence let a CPU overlap the work."""
+    terms = list(coefficients[::-1])
+    while len(terms) > 1:
+        terms = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)] + terms[
+            len(terms) // 2 * 2 :
+        ]
+        x = x * x
+    return terms[0]
+
+
+def stored(compute: Callable[[], Any], count: jax.Array) -> Any:
+    """`compute()`, in a pass of its own on a CPU, where long fused loops stall and shared results are recomputed.
+
+    `count` is any traced number that is not negative: XLA does not fuse across a branch that it cannot decide.
+    """
+    shapes = jax.eval_shape(compute)
+    return jax.lax.platform_dependent(
+        cpu=lambda: jax.lax.cond(count >= 0, compute, lambda: jax.tree.map(jnp.zeros_like, shapes)), default=compute
+    )
+
+
+def larger(first: jax.Array, second: jax.Array) -> jax.Array:
+    """The maximum in one instruction. A NaN in `second` is passed on; one in `first` is not."""
+    return jnp.where(first > second, first, second)
+
+
+def quick_log(x: jax.Array) -> jax.Array:
+    """For positive, finite, normal numbers only, and with no derivative."""
+    if x.dtype != np.float32:
+        return jnp.log(x)
+    bits = bitcast_convert_type(x, np.int32)
+    exponent = (bits - _ROOT_HALF_BITS) >> 23
+    f = bitcast_convert_type(bits - (exponent << 23), np.float32) - 1
+    return _polynomial(_LOG_SERIES, f) * (f * f) + f + exponent.astype(np.float32) * math.log(2)
+
+
+def quick_expm1(x: jax.Array) -> jax.Array:
+    """It overflows at 88.4, a little early."""
+    if x.dtype != np.float32:
+        return jnp.expm1(x)
+    x = larger(np.float32(-80), jnp.where(x > 88.9, 88.9, x))
+    whole = jnp.floor(x * (1 / math.log(2)) + 0.5)
+    f = x - whole * _LOG_TWO_HEAD - whole * (math.log(2) - _LOG_TWO_HEAD)
+    power = bitcast_convert_type((whole.astype(np.int32) + 127) << 23, np.float32)
+    return jnp.where(x > 88.37, np.inf, power * (_polynomial(_EXP_SERIES, f) * (f * f) + f) + (power - 1))
