@@ -18,11 +18,17 @@ class Choice(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-def choose(problem: Problem, seed: np.ndarray, stopping: Stopping) -> Choice:
-    return tuned_mixture(problem, seed, stopping)
+def choose(
+    problem: Problem, seed: np.ndarray, stopping: Stopping, *, whole_paths: bool = False, with_shares: bool = True
+) -> Choice:
+    return tuned_mixture(problem, seed, stopping, with_shares)
 
 
-def tuned_mixture(problem: Problem, seed: np.ndarray, stopping: Stopping) -> Choice:
+def pilot_doubts(pilot: Pilot) -> tuple[str, ...]:
+    return ()
+
+
+def tuned_mixture(problem: Problem, seed: np.ndarray, stopping: Stopping, with_shares: bool) -> Choice:
     def planned_samples(cv2: float) -> float:
         return min(cv2 / stopping.rel_error**2 if stopping.rel_error else math.inf, stopping.samples or math.inf)
 

@@ -11,12 +11,12 @@ from jaxrare.core.numerics import floats
 from jaxrare.core.pytree import canonical
 from jaxrare.core.streams import Streams
 from jaxrare.distributions.base import typical_value
+from jaxrare.methods import fold
 from jaxrare.methods.base import Problem
-from jaxrare.methods.skeleton import fold
 from jaxrare.methods.skeleton.largest import distinct_ticks
 from jaxrare.methods.skeleton.layout import jump_sources, sources_of
 from jaxrare.methods.skeleton.paths import even_block, plant
-from jaxrare.processes.base import Steps, Tick
+from jaxrare.processes.base import Steps, Tick, sizes_for
 
 MAX_JUMPS = 32
 _CONTINUOUS_TICKS = 256
@@ -34,8 +34,14 @@ class Jumps(NamedTuple):
         return Jumps(*(part[paths] for part in self))
 
 
+class Verdict(NamedTuple):
+    hits: Any
+    margins: Any
+    values: Any
+
+
 @jax.jit
-def _judge(problem: Problem, means: Any, jumps: Jumps) -> tuple[jax.Array, jax.Array]:
+def _judge(problem: Problem, means: Any, jumps: Any) -> Verdict:
     clock, lanes = problem.process.clock(), jumps.times.shape[1]
     walk = isinstance(clock, Steps)
     ticks = clock.steps if isinstance(clock, Steps) else _CONTINUOUS_TICKS
@@ -55,12 +61,12 @@ def _judge(problem: Problem, means: Any, jumps: Jumps) -> tuple[jax.Array, jax.A
         labels = plant(jnp.full((length, lanes), -1, stream.dtype), first, where, stream)
 
         def step(row: Any, carry: Any) -> Any:
-            drawn = fold.sizes_for(
+            drawn = sizes_for(
                 [jnp.where(labels[row] == i, block[row], mean if walk else 0) for i, mean in enumerate(means)]
             )
             time = floats(first + row + 1) * duration
             if not isinstance(clock, Steps):
-                lumps = fold.sizes_for([rate * duration * mean for rate, mean in zip(clock.rates, means, strict=True)])
+                lumps = sizes_for([rate * duration * mean for rate, mean in zip(clock.rates, means, strict=True)])
                 carry = jax.vmap(problem.process.jump, in_axes=(-1, None), out_axes=-1)(carry[0], lumps), carry[1]
             return fold.advance(
                 problem, carry, Tick(first + row, time, None if walk else duration, drawn, None, streams)
@@ -70,7 +76,7 @@ def _judge(problem: Problem, means: Any, jumps: Jumps) -> tuple[jax.Array, jax.A
 
     carry = fold.begin(problem, streams, jnp.zeros((problem.process._normals, lanes)))
     outcome = fold.conclude(problem, jax.lax.fori_loop(0, math.ceil(ticks / length), run_block, carry))
-    return outcome.score > 0, jnp.nan_to_num(outcome.margin, nan=-jnp.inf)
+    return Verdict(outcome.score > 0, jnp.nan_to_num(outcome.margin, nan=-jnp.inf), outcome.values)
 
 
 class FluidPaths:
@@ -84,8 +90,8 @@ class FluidPaths:
         self._lanes = min(_LANES, max(_MEMORY_FLOATS // fold.floats_carried(problem), 1))
         self._arguments = jax.device_put(canonical((problem, means)))
 
-    def judge(self, jumps: Jumps) -> tuple[np.ndarray, np.ndarray]:
-        """Whether each path is in the event, and its margin."""
+    def judge(self, jumps: Jumps) -> Verdict:
+        """Whether each path is in the event, by what margin, and its statistics."""
         paths, used = jumps.times.shape
         padding = ((0, MAX_JUMPS - used), (0, -paths % self._lanes))
         padded = canonical(Jumps(*(np.pad(part.T, padding, constant_values=-1) for part in jumps)))
@@ -93,5 +99,4 @@ class FluidPaths:
             _judge(*self._arguments, Jumps(*(part[:, first : first + self._lanes] for part in padded)))
             for first in range(0, paths, self._lanes)
         ]
-        hits, margins = zip(*jax.device_get(results), strict=True)
-        return np.concatenate(hits)[:paths], np.concatenate(margins)[:paths].astype(float)
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:paths], *jax.device_get(results))

@@ -51,7 +51,7 @@ class Search:
         """The minimal causes, likeliest first. If the mean path is in the event, the one cause has no jumps."""
         nothing, none = Jumps(*np.zeros((3, 1, 0))), (0,) * len(self.prices)
         nothing = nothing._replace(sources=nothing.sources.astype(int))
-        if self.fluid.judge(nothing)[0][0]:
+        if self.fluid.judge(nothing).hits[0]:
             return [Cause(none, 0.0, nothing)]
         found: list[Cause] = []
         frontier = {none: nothing}
@@ -119,7 +119,7 @@ class Search:
             trial = trial._replace(log_rarities=np.clip(trial.log_rarities, self.floor, self.ceilings[trial.sources]))
             for part, kept in zip(trial, best, strict=True):
                 part[::size] = kept
-            hits, margins = (result.reshape(-1, size) for result in self.fluid.judge(trial))
+            hits, margins = (result.reshape(-1, size) for result in self.fluid.judge(trial)[:2])
             chances = trial.log_rarities.sum(1).reshape(-1, size)
             # Among equal margins take a mutant, so that the search drifts across plateaus.
             fitness = np.where(hits.any(1, keepdims=True), np.where(hits, chances, -np.inf), margins)
@@ -146,6 +146,6 @@ class Search:
             trial = self._mutate(current)
             allowed = ((trial.log_rarities >= self.floor) & (trial.log_rarities <= self.ceilings[trial.sources])).all(1)
             gain = (trial.log_rarities - current.log_rarities).sum(1)
-            moves = allowed & self.fluid.judge(trial)[0] & (-self.generator.exponential(size=len(gain)) < gain)
+            moves = allowed & self.fluid.judge(trial).hits & (-self.generator.exponential(size=len(gain)) < gain)
             current = Jumps(*(np.where(moves[:, None], *pair) for pair in zip(trial, current, strict=True)))
         return [current.take(slice(first, first + size)) for first in range(0, len(current.times), size)]
