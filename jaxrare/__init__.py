@@ -1,5 +1,6 @@
 """Probabilities too small for plain Monte Carlo, on JAX."""
 
+from jaxrare.analysis import analyze
 from jaxrare.distributions.base import Distribution
 from jaxrare.distributions.fitted import fit_tail
 from jaxrare.distributions.light import Exponential, Gamma, Normal
@@ -15,11 +16,19 @@ from jaxrare.methods.big_jump import BigJump
 from jaxrare.methods.crude import Crude
 from jaxrare.processes.base import Arrivals, Process, Steps
 from jaxrare.processes.compound_poisson import CompoundPoisson
+from jaxrare.processes.independent import Independent
+from jaxrare.processes.levy import Levy
+from jaxrare.processes.network import FluidNetwork
+from jaxrare.processes.noise import Brownian, Noise, VarianceGamma
+from jaxrare.processes.queue import MultiServerQueue
 from jaxrare.processes.random_walk import RandomWalk
+from jaxrare.processes.recursion import Recursion
+from jaxrare.tune import surrogate, tune
 
 __all__ = [
     "Arrivals",
     "BigJump",
+    "Brownian",
     "Burr",
     "CompoundPoisson",
     "Crude",
@@ -28,27 +37,37 @@ __all__ = [
     "EstimateWarning",
     "Exponential",
     "Final",
+    "FluidNetwork",
     "Gamma",
     "GeneralizedPareto",
+    "Independent",
     "LargestJump",
+    "Levy",
     "LogNormal",
     "Lomax",
     "Max",
     "Min",
+    "MultiServerQueue",
     "MultivariateNormal",
+    "Noise",
     "Normal",
     "Pareto",
     "PathFunction",
     "Process",
     "RandomWalk",
+    "Recursion",
     "Statistic",
     "Steps",
     "StudentT",
     "Symmetric",
     "TwoSidedPareto",
+    "VarianceGamma",
     "Weibull",
+    "analyze",
     "estimate",
     "fit_tail",
     "merge",
     "sample",
+    "surrogate",
+    "tune",
 ]

@@ -1,9 +1,11 @@
 """Checks on arguments. Traced values pass through: they cannot be inspected."""
 
+import hashlib
 import math
 import numbers
+import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -77,13 +79,27 @@ def instance(name: str, value: Any, kind: type, example: str) -> Any:
     return value
 
 
-def traceable(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    """The shape that a user's function returns, or an error that says why JAX cannot run it."""
+class Trace(NamedTuple):
+    shape: tuple[int, ...]
+    # JAX knows a function by its identity, so it would miss a change to a global that the function reads. Keeping
+    # this beside the function makes that a new compilation, not a stale answer.
+    digest: str
+
+
+def traceable(name: str, function: Callable[..., Any], *arguments: Any) -> Trace:
+    """What a user's function computes, or an error that says why JAX cannot run it."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, got {function!r}")
     try:
-        return jax.eval_shape(lambda *values: jnp.asarray(function(*values)), *arguments)
+        program = jax.make_jaxpr(lambda *values: jnp.asarray(function(*values)))(*arguments)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"JAX cannot trace {name}: use jax.numpy in place of numpy or math, and jnp.where in place of `if`"
         ) from error
+    constants = [np.asarray(value).tobytes() for value in program.consts if not is_traced(value) and not is_key(value)]
+    text = re.sub(r"0x[0-9a-f]+", "", str(program))
+    return Trace(program.out_avals[0].shape, hashlib.sha256(b"".join([text.encode(), *constants])).hexdigest())
+
+
+def is_key(value: Any) -> bool:
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)

@@ -41,7 +41,11 @@ def stored(compute: Callable[[], Any], count: jax.Array) -> Any:
     )
 
 
-def larger(first: jax.Array, second: jax.Array) -> jax.Array:
+def smaller(first: Any, second: Any) -> jax.Array:
+    return jnp.where(first < second, first, second)
+
+
+def larger(first: Any, second: Any) -> jax.Array:
     """The maximum in one instruction. A NaN in `second` is passed on; one in `first` is not."""
     return jnp.where(first > second, first, second)
 
@@ -60,7 +64,7 @@ def quick_expm1(x: jax.Array) -> jax.Array:
     """It overflows at 88.4, a little early."""
     if x.dtype != np.float32:
         return jnp.expm1(x)
-    x = larger(np.float32(-80), jnp.where(x > 88.9, 88.9, x))
+    x = larger(-80.0, smaller(88.9, x))
     whole = jnp.floor(x * (1 / math.log(2)) + 0.5)
     f = x - whole * _LOG_TWO_HEAD - whole * (math.log(2) - _LOG_TWO_HEAD)
     power = bitcast_convert_type((whole.astype(np.int32) + 127) << 23, np.float32)

@@ -6,6 +6,7 @@ JAX's own is a rolled loop on CPUs, which XLA cannot fuse with what follows.
 """
 
 import enum
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,8 @@ import numpy as np
 from jax.lax import bitcast_convert_type
 from jax.scipy.special import ndtri
 
-from jaxrare.core.elementary import stored
+from jaxrare.core.checks import is_key
+from jaxrare.core.elementary import larger, stored
 from jaxrare.core.numerics import epsilon
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -49,7 +51,7 @@ def threefry(key0: Any, key1: Any, word0: Any, word1: Any, rounds: int = 13) -> 
 
 def seed_of(key: Any) -> Any:
     """Two words from a PRNG key of either style."""
-    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    typed = is_key(key)
     if not typed and getattr(key, "dtype", None) != np.uint32:
         example = key if isinstance(key, int) else 0
         raise TypeError(f"key must be a JAX PRNG key, such as jax.random.key({example}); got {key!r}")
@@ -76,6 +78,14 @@ class Streams(NamedTuple):
     def numbered(cls, seed: Any, low: Any, high: Any) -> "Streams":
         """The streams of the replications with these 64-bit numbers."""
         return cls(*threefry(seed[0], seed[1], low, high, rounds=20))
+
+    @classmethod
+    def of(cls, key: Any) -> "Streams":
+        return cls(*seed_of(key))
+
+    def split(self, channel: int, counter: Any) -> "Streams":
+        """Independent streams, for work that needs many counters of its own."""
+        return Streams(*self._words(channel, counter))
 
     @property
     def lanes(self) -> int:
@@ -127,6 +137,9 @@ class Streams(NamedTuple):
         upper, distance = self.tail(channel, counter)
         return jnp.where(upper, -1, 1) * ndtri(distance)
 
+    def central_normal(self, channel: int, counter: Any = 0) -> jax.Array:
+        return to_normal(self.integers(channel, counter))
+
     def choice(self, channel: int, probabilities: jax.Array, counter: Any = 0) -> jax.Array:
         """An index drawn in proportion to `probabilities`, whose first axis lists the options."""
         totals = jnp.cumsum(probabilities.reshape(len(probabilities), -1), axis=0)
@@ -146,3 +159,14 @@ def rows(count: int, first: Any = 0) -> jax.Array:
 def unit(integers: jax.Array) -> jax.Array:
     """31 random bits as a number above zero, which rounding can take to one."""
     return (integers.astype(float) + 0.5) * 2.0**-31
+
+
+def halves(integers: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """31 random bits as (is it above a half, distance to the nearer end)."""
+    return (integers & 1) == 1, unit(integers >> 1)
+
+
+def to_normal(integers: jax.Array) -> jax.Array:
+    """A quick normal for the many draws that never decide an event alone: in float32 it ends near 5.3."""
+    upper, distance = halves(integers)
+    return jnp.where(upper, math.sqrt(2), -math.sqrt(2)) * jax.lax.erf_inv(1 - larger(2 * distance, epsilon()))

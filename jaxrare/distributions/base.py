@@ -11,7 +11,7 @@ import numpy as np
 from jaxrare.core import checks
 from jaxrare.core.numerics import LOG_HALF, floats, log_complement, smallest
 from jaxrare.core.pytree import Number, Pytree, canonical, is_traced
-from jaxrare.core.streams import Channel, Streams, seed_of
+from jaxrare.core.streams import Channel, Streams
 
 DOWN, UP = "down", "up"
 
@@ -68,7 +68,7 @@ class Distribution(Pytree):
     def sample(self, key: jax.Array, shape: Any = ()) -> jax.Array:
         """Independent draws, with tails that reach a probability of 2^-63 in either width."""
         shape = (shape,) if isinstance(shape, int) else tuple(shape)
-        return self._draw(Streams(*seed_of(key)), Channel.JUMPS, jnp.arange(math.prod(shape)).reshape(shape))
+        return self._draw(Streams.of(key), Channel.JUMPS, jnp.arange(math.prod(shape)).reshape(shape))
 
     def centered(self) -> "Distribution":
         """This law less its mean."""
@@ -98,7 +98,10 @@ class Distribution(Pytree):
         return self.logsf(size) if side == UP else self._logcdf(-size)
 
     def _draw(self, streams: Streams, channel: int, counter: Any) -> jax.Array:
-        upper, distance = streams.tail(channel, counter)
+        return self._at(*streams.tail(channel, counter))
+
+    def _at(self, upper: jax.Array, distance: jax.Array) -> jax.Array:
+        """The value at this distance in probability from the upper or the lower end."""
         if self.tails == (UP,):
             return self._upper(jnp.where(upper, jnp.log(distance), jnp.log1p(-distance)))
         return jnp.where(upper, self._upper(jnp.log(distance)), self._lower(jnp.log(distance)))
@@ -174,6 +177,11 @@ class LogTailed(Distribution):
 class Affine(LogTailed):
     """scale × law + shift."""
 
+    law: Distribution
+    scale: Number
+    shift: Number
+    _flipped: bool
+
     def __init__(self, law: Distribution, scale: Number, shift: Number) -> None:
         scale, shift = checks.number("a law's multiplier", scale), checks.number("a law's shift", shift)
         known = not is_traced((scale, shift))
@@ -183,10 +191,7 @@ class Affine(LogTailed):
         flipped = bool(not is_traced(scale) and scale < 0)
         if isinstance(law, Affine):
             law, scale, shift, flipped = law.law, scale * law.scale, scale * law.shift + shift, flipped != law._flipped
-        self.law: Distribution = law
-        self.scale: Number = scale
-        self.shift: Number = shift
-        self._flipped: bool = flipped
+        self.law, self.scale, self.shift, self._flipped = law, scale, shift, flipped
 
     @property
     def tails(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -285,8 +290,9 @@ def is_heavy(law: Distribution, side: str) -> bool:
     return not farther <= 1.02 * nearer
 
 
-def is_nonnegative(law: Distribution) -> bool:
-    return law._nonnegative or (not is_traced(law) and bool(evaluate(law, "cdf", -smallest()) == 0))
+def is_nonnegative(law: Distribution, unknown: bool = False) -> bool:
+    """`unknown` is the answer for a traced law."""
+    return law._nonnegative or (unknown if is_traced(law) else bool(evaluate(law, "cdf", -smallest()) == 0))
 
 
 def scalar_law(name: str, law: Any) -> Distribution:

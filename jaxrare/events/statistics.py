@@ -35,6 +35,7 @@ class Statistic(Pytree):
     """
 
     __array_ufunc__ = None  # so that `np.float64(1) < statistic` comes here
+    _needs_path = True
 
     def start(self, point: Point) -> Any:
         """The state after the point at time zero."""
@@ -51,6 +52,10 @@ class Statistic(Pytree):
     def _bound_to(self, process: Process) -> "Statistic":
         """Checks that it makes sense on this process, and takes from it any shape that it needs."""
         return self
+
+    def _peak_asked(self) -> tuple[Number, Number] | None:
+        """The weight and drift of the supremum that it asks of a scalar process between points, if any."""
+        return None
 
     def __gt__(self, level: Number) -> Event:
         return Condition(self, ">", level)
@@ -103,6 +108,7 @@ class Final(Linear):
     """
 
     drift = 0.0
+    _needs_path = False
 
     def __init__(self, weights: Any = None) -> None:
         self.weights = None if weights is None else checks.array("weights", weights, 1)
@@ -119,6 +125,9 @@ class Final(Linear):
 
 class Extreme(Linear):
     sign: int
+
+    def _peak_asked(self) -> tuple[Number, Number]:
+        return self.sign * (1.0 if self.weights is None else self.weights[0]), self.sign * self.drift
 
     def start(self, point: Point) -> Number:
         if point.peak is None:
@@ -189,9 +198,10 @@ class PathFunction(Statistic):
         if not isinstance(clock, Steps) or clock._open_ended or clock.steps is None:
             raise ValueError("PathFunction needs a fixed number of steps: here, subclass Statistic instead")
         path = jax.ShapeDtypeStruct((clock.steps + 1, *process._shape()), jnp.result_type(float))
-        if shape := checks.traceable("the function given to PathFunction", self.f, path).shape:
+        shape, digest = checks.traceable("the function given to PathFunction", self.f, path)
+        if shape:
             raise ValueError(f"the function given to PathFunction must return one number, got shape {shape}")
-        return self._replace(_length=clock.steps + 1)
+        return self._replace(_length=clock.steps + 1, _code=digest)
 
     def start(self, point: Point) -> jax.Array:
         return jnp.broadcast_to(point.value, (self._length, *jnp.shape(point.value)))

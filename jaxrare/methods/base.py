@@ -52,6 +52,7 @@ class Draws(NamedTuple):
     score: jax.Array
     unfinished: Any = None  # paths that met the cap on their length
     values: Any = None  # the problem's statistics, where whole paths were simulated
+    correction: Any = None  # the weight of the finer values, under debiasing
     details: Any = None  # what the sampler's own tuner needs
 
 

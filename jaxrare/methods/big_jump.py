@@ -114,7 +114,7 @@ class BigJumpSampler(SkeletonSampler):
         inside = conditioned | counts.contain([skeleton.tails[own] for own in row_slices(self.depths)])
         log_density = jnp.where(inside, log_density_inside(self.w, counts.log_probability()), jnp.log(self.w))
         outcome, _ = self.complete(streams, skeleton)
-        return Draws(-log_density, outcome.score, values=outcome.values)
+        return outcome.weighted(-log_density)
 
     def weight_bound(self) -> float:
         return 1 / float(self.w)

@@ -25,7 +25,7 @@ class Crude(Method):
 class CrudeSampler(SkeletonSampler):
     def draw(self, streams: Streams) -> Draws:
         outcome, _ = self.complete(streams, build_skeleton(self.clock, self.depths, *self.nominal_spacings(streams)))
-        return Draws(jnp.zeros(streams.lanes), outcome.score, values=outcome.values)
+        return outcome.weighted(jnp.zeros(streams.lanes))
 
     def weight_bound(self) -> float:
         return 1.0

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxrare.core.numerics import floats
 from jaxrare.core.pytree import select
 from jaxrare.core.streams import Streams
-from jaxrare.methods.base import Problem
+from jaxrare.methods.base import Draws, Problem
 from jaxrare.processes.base import Point, Tick
 
 
@@ -20,6 +20,10 @@ class Outcome(NamedTuple):
     score: jax.Array
     margin: jax.Array
     values: Any  # with paths along the first axis
+    correction: Any
+
+    def weighted(self, log_weight: jax.Array, **more: Any) -> Draws:
+        return Draws(log_weight, self.score, values=self.values, correction=self.correction, **more)
 
 
 def _settled(tree: Any) -> Any:
@@ -41,7 +45,7 @@ def advance(problem: Problem, carry: Any, tick: Tick, active: Any = None) -> Any
     def one(carry: Any, tick: Tick) -> Any:
         if tick.arrives is None:
             tick = tick._replace(arrives=True)
-        moved = problem.process._advance(*carry, tick, problem.visit)
+        moved = problem.process._advance(carry[0], carry[1], tick, problem.visit)
         return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), moved, carry)
 
     axes = jax.tree.map(lambda leaf: -1 if jnp.ndim(leaf) else None, tick)
@@ -61,20 +65,26 @@ def repeat(count: Any, unroll: int, step: Callable[[Any, Any], Any], carry: Any)
     return carry if unroll == 1 else jax.lax.fori_loop(count - count % unroll, count, step, carry)
 
 
-def conclude(problem: Problem, carry: Any) -> Outcome:
-    def one(state: Any, tally: Any) -> Outcome:
-        value = problem.process.observe(state)
-        values = problem.finish(tally, Point(problem.process._horizon(), value, jnp.zeros_like(value)))
+def conclude(problem: Problem, carry: Any, time: Any = None) -> Outcome:
+    """`time` is when each path stopped, if not at the horizon."""
+
+    def one(state: Any, tally: Any, time: Any) -> Outcome:
+        value, correction = problem.process.observe(state), problem.process._correction(state)
+        time = problem.process._horizon() if time is None else time
+        values = problem.finish(tally, Point(time, value, jnp.zeros_like(value)))
         hit, margin = problem.judge(values)
-        margin = jnp.ravel(margin)[-1]  # under debiasing, the finest level
-        margin = jnp.where(jnp.isnan(value).any(), jnp.nan, margin)
-        return Outcome(jnp.where(jnp.isnan(margin), jnp.nan, problem.process._score(state, hit)), margin, values)
+        margin = jnp.where(jnp.isnan(value).any(), jnp.nan, jnp.ravel(margin)[-1])  # under debiasing, the finest
+        return Outcome(jnp.where(jnp.isnan(margin), jnp.nan, debiased(correction, hit)), margin, values, correction)
 
-    return jax.vmap(one, in_axes=-1)(*carry)
+    return jax.vmap(one, in_axes=-1)(*carry, time)
 
 
-def sizes_for(per_stream: Any) -> Any:
-    return per_stream[0] if len(per_stream) == 1 else tuple(per_stream)
+def debiased(correction: jax.Array | None, values: jax.Array) -> jax.Array:
+    """Rhee and Glynn's single-term estimate, from a function's values at three levels of refinement."""
+    if correction is None:
+        return values
+    coarse, finer, finest = jnp.broadcast_to(floats(values), (3,))
+    return coarse + correction * (finest - finer)
 
 
 def floats_carried(problem: Problem) -> int:

@@ -128,7 +128,7 @@ class MixtureSampler(SkeletonSampler):
         footprint = Footprint(coordinates.T, normals.T, low.T, high.T, jnp.stack(hazards, 1))
         log_density = logsumexp(jnp.log(mixture.shares)[:, None] + self.log_ratios(footprint), axis=0)
         details = Details(footprint, jnp.where(skeleton.exists, skeleton.sizes, 0).T, outcome.margin, component)
-        return Draws(-log_density, outcome.score, values=outcome.values, details=details)
+        return outcome.weighted(-log_density, details=details)
 
     def weight_bound(self) -> float:
         return 1 / float(self.mixture.shares[0])

@@ -89,6 +89,17 @@ class Tick(NamedTuple):
 Visit = Callable[[Any, Point], Any]
 
 
+class LinearMap(NamedTuple):
+    """X(t) = matrix @ (each law's draws, summed up to t) + drift × t."""
+
+    matrix: np.ndarray
+    drift: np.ndarray
+
+
+def sizes_for(per_stream: Sequence[Any]) -> Any:
+    return per_stream[0] if len(per_stream) == 1 else tuple(per_stream)
+
+
 def weighted(weights: Any, value: Number) -> Number:
     return value if weights is None else jnp.sum(weights * value)
 
@@ -113,6 +124,8 @@ class Process(Pytree):
     _normals = 0
     # Ticks fused on a CPU. XLA repeats their work for each part of the state, so only cheap ones gain.
     _unroll = 1
+    # Whether `flow` and `jump` are all there is to the path, so that it runs straight between the points shown.
+    _seen_at_jumps = True
 
     def clock(self) -> Steps | Arrivals:
         """Which laws the jumps follow, and when they come."""
@@ -155,9 +168,13 @@ class Process(Pytree):
     def _finished(self, state: Any) -> Any:
         return True
 
-    def _score(self, state: Any, hit: jax.Array) -> jax.Array:
-        """An unbiased estimate of the event's indicator."""
-        return hit
+    def _correction(self, state: Any) -> jax.Array | None:
+        """Under debiasing, a supremum has a coarse value and two finer ones: the weight of the change between those."""
+        return None
+
+    def _linear_map(self) -> LinearMap | None:
+        """For processes with independent increments, on the host."""
+        return None
 
     def _peak(self, before: Any, tick: Tick) -> Callable[[Any, Number], jax.Array] | None:
         return None
@@ -171,6 +188,9 @@ class Process(Pytree):
             state = self.flow(state, tick.duration)
             value = self.observe(state)
             tally = visit(tally, Point(tick.time, value, jnp.zeros_like(value), peak))
+        return self._arrive(state, tally, tick, visit)
+
+    def _arrive(self, state: Any, tally: Any, tick: Tick, visit: Visit) -> tuple[Any, Any]:
         after = self.jump(state, tick.sizes)
         point = Point(tick.time, self.observe(after), self._jump_seen(state, after, tick.sizes))
         if tick.arrives is True:

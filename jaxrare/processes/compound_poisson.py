@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import numpy as np
+
 from jaxrare.core import checks
 from jaxrare.core.pytree import Number
 from jaxrare.distributions.base import Distribution, finite_mean, scalar_law
-from jaxrare.processes.base import Arrivals, Process
+from jaxrare.processes.base import Arrivals, LinearMap, Process
 
 
 class CompoundPoisson(Process):
@@ -45,3 +47,6 @@ class CompoundPoisson(Process):
 
     def _jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
         return sizes
+
+    def _linear_map(self) -> LinearMap:
+        return LinearMap(np.ones((1, 1)), np.array([self.drift], float))

@@ -4,11 +4,12 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxrare.core import checks
 from jaxrare.core.pytree import Number
 from jaxrare.distributions.multivariate import Increment, MultivariateNormal, assemble, increment_law, independent_parts
-from jaxrare.processes.base import Process, Steps
+from jaxrare.processes.base import LinearMap, Process, Steps
 
 
 class RandomWalk(Process):
@@ -39,3 +40,8 @@ class RandomWalk(Process):
 
     def _jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
         return assemble(self.increment, sizes)
+
+    def _linear_map(self) -> LinearMap:
+        if isinstance(self.increment, MultivariateNormal):
+            return LinearMap(self.increment._factor, self.increment.loc)
+        return LinearMap(np.ones((1, 1)), np.zeros(1))

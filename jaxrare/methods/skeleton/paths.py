@@ -12,12 +12,12 @@ from jaxrare.core.elementary import quick_expm1, quick_log, stored
 from jaxrare.core.numerics import floats
 from jaxrare.core.poisson import poisson
 from jaxrare.core.streams import Channel, Streams, rows, unit
+from jaxrare.methods import fold
 from jaxrare.methods.base import Problem, Sampler
-from jaxrare.methods.skeleton import fold
 from jaxrare.methods.skeleton.largest import Skeleton, distinct_ticks
 from jaxrare.methods.skeleton.layout import finite_clock, groups_of, padded_depths, row_sources, sources_of
 from jaxrare.methods.skeleton.small_jumps import Range, masses, ranks, sizes_at, twisted_range
-from jaxrare.processes.base import Arrivals, Steps, Tick
+from jaxrare.processes.base import Arrivals, Steps, Tick, sizes_for
 
 
 def plant(block: jax.Array, first: Any, ticks: jax.Array, values: Any) -> jax.Array:
@@ -110,7 +110,7 @@ class SkeletonSampler(Sampler):
             ]
 
             def step(row: Any, state: Any) -> Any:
-                arrived = fold.sizes_for([_row(block, row) for block in sizes])
+                arrived = sizes_for([_row(block, row) for block in sizes])
                 tick = Tick(first + row, floats(first + row + 1), None, arrived, None, streams)
                 hazards = [
                     _credit(sums, *(_row(part, row) for part in own[::2]))
@@ -159,7 +159,7 @@ class SkeletonSampler(Sampler):
                 duration, number, source = time_left * _row(share, row), first + row, _row(label, row)
                 drawn = [jnp.where((source >= own[0]) & (source <= own[-1]), _row(size, row), 0) for own in tails_of]
                 time_left, arrives = time_left - duration, number < arrivals
-                tick = Tick(number, clock.horizon - time_left, duration, fold.sizes_for(drawn), arrives, streams)
+                tick = Tick(number, clock.horizon - time_left, duration, sizes_for(drawn), arrives, streams)
                 hazards = _credit(hazards, _row(small_label, row), jnp.where(arrives, _row(hazard, row), 0))
                 return fold.advance(self.problem, carry, tick, number <= arrivals), time_left, hazards
 

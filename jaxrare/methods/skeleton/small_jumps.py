@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.core.elementary import quick_log
+from jaxrare.core.elementary import quick_log, smaller
 from jaxrare.core.numerics import pick, smallest
 from jaxrare.core.pytree import numpy_for
 from jaxrare.methods.skeleton.layout import Source, groups_of, sources_of
@@ -64,7 +64,7 @@ def ranks(sources: Sequence[Source], ranges: Sequence[Range], integers: jax.Arra
                 jnp.where(later, *pair) for pair in zip(ranges[index], (floor, span, power), strict=True)
             )
     ratio = floor + span / width * (offset.astype(float) + 0.5)
-    return label, quick_log(jnp.where(ratio < 1, ratio, 1)) * -power
+    return label, quick_log(smaller(ratio, 1.0)) * -power
 
 
 def sizes_at(sources: Sequence[Source], label: Any, hazard: jax.Array) -> jax.Array:

@@ -1,0 +1,145 @@
+"""Compound Poisson jumps on top of noise with infinite activity, with unbiased suprema."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.core import checks
+from jaxrare.core.elementary import quick_log
+from jaxrare.core.numerics import floats, smallest
+from jaxrare.core.pytree import Number, is_traced
+from jaxrare.core.streams import Channel, Streams
+from jaxrare.processes.base import Arrivals, Point, Process, Tick, Visit
+from jaxrare.processes.compound_poisson import CompoundPoisson
+from jaxrare.processes.noise import Brownian, Noise
+
+
+class Bridged(NamedTuple):
+    value: Number
+    to_come: Number  # the Brownian motion's change from now to the horizon
+
+
+class Broken(NamedTuple):
+    value: Number
+    extra_sticks: Number
+
+
+class Levy(Process):
+    """A `CompoundPoisson` process plus `Brownian`, `VarianceGamma` or your own `Noise`.
+
+    Suprema have no grid bias. Except for Brownian noise they come from stick-breaking with Rhee and Glynn's
+    debiasing, as in Wang and Rhee, "Importance Sampling Strategy for Heavy-Tailed Systems with Catastrophe
+    Principle". An event can use `Max` or `Min`, with one drift, but not both. `LargestJump` ignores the noise.
+
+    >>> claims = rare.CompoundPoisson(1.0, rare.Pareto(1.8), horizon=200.0).compensated()
+    >>> surplus = rare.Levy(claims, rare.Brownian(1.0))
+    """
+
+    _seen_at_jumps = False
+    _extreme: Any = None  # the statistic whose supremum the sticks must follow
+
+    def __init__(self, compound_poisson: CompoundPoisson, noise: Noise) -> None:
+        example = "rare.CompoundPoisson(1.0, rare.Pareto(2.0), 100.0)"
+        self.compound_poisson = checks.instance("compound_poisson", compound_poisson, CompoundPoisson, example)
+        self.noise = checks.instance("noise", noise, Noise, "rare.Brownian(1.0)")
+        self._bridged = isinstance(noise, Brownian)
+        if shape := checks.traceable("noise.increment", noise.increment, jax.random.key(0), 1.0).shape:
+            raise ValueError(f"noise.increment must return one number, got shape {shape}")
+
+    @property
+    def _normals(self) -> int:  # type: ignore[override]
+        return int(self._bridged)
+
+    def clock(self) -> Arrivals:
+        return self.compound_poisson.clock()
+
+    def initial(self) -> Any:
+        return Bridged(0.0, 0.0)
+
+    def observe(self, state: Any) -> Number:
+        return state.value
+
+    def _watched_by(self, statistics: Sequence[Any]) -> Process:
+        extremes = [statistic for statistic in statistics if statistic._peak_asked() is not None]
+        asked = [np.ravel(each._peak_asked()) for each in extremes if not is_traced(each)]
+        if len({each.sign for each in extremes}) > 1 or any(not np.allclose(each, asked[0]) for each in asked):
+            raise ValueError(
+                "on a Levy process, event can use only one of Max and Min, with one drift, since their joint law "
+                "between jumps is not sampled: estimate each alone, or use a Recursion with small steps"
+            )
+        return self._replace(_extreme=extremes[0] if extremes and not self._bridged else None)
+
+    def _without_noise(self) -> Process:
+        base = self.compound_poisson
+        return base._replace(drift=base.drift + self.noise._trend(base.horizon))
+
+    def _begin(self, streams: Streams, normals: jax.Array) -> Any:
+        if self._bridged:
+            return Bridged(0.0, self.noise.sigma * jnp.sqrt(self.compound_poisson.horizon) * normals[0])
+        return Broken(0.0, 1 + jnp.floor(streams.exponential(Channel.NOISE) / -np.log(self.noise._stick_odds)))
+
+    def _first_point(self, state: Any) -> Point:
+        return Point(0.0, 0.0, 0.0, None if self._extreme is None else lambda weights, drift: jnp.zeros(3))
+
+    def _correction(self, state: Any) -> jax.Array | None:
+        odds = self.noise._stick_odds
+        return None if self._extreme is None else odds ** (1 - state.extra_sticks) / (1 - odds)
+
+    def _advance(self, state: Any, tally: Any, tick: Tick, visit: Visit) -> tuple[Any, Any]:
+        state, peak = self._bridge(state, tick) if self._bridged else self._break_sticks(state, tick)
+        tally = visit(tally, Point(tick.time, state.value, jnp.zeros_like(state.value), peak))
+        return self._arrive(state, tally, tick, visit)
+
+    def jump(self, state: Any, size: Number) -> Any:
+        return state._replace(value=state.value + size)
+
+    def _jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
+        return sizes
+
+    def _bridge(self, state: Bridged, tick: Tick) -> tuple[Bridged, Any]:
+        """The endpoint is drawn first, where a sampler can shift it, and the way there is filled in."""
+        duration, sigma = tick.duration, self.noise.sigma
+        share = jnp.minimum(duration / jnp.maximum(self.compound_poisson.horizon - tick.time + duration, smallest()), 1)
+        normal = tick.streams.central_normal(Channel.NOISE, 2 * tick.number)
+        noise = share * state.to_come + sigma * jnp.sqrt(duration * (1 - share)) * normal
+        change = noise + self.compound_poisson.drift * duration
+
+        def peak(weights: Any, drift: Number) -> jax.Array:
+            weight = jnp.sum(weights)
+            rise = weight * change + drift * duration
+            log_uniform = quick_log(tick.streams.uniform(Channel.NOISE, 2 * tick.number + 1))
+            spread = jnp.sqrt(rise**2 - 2 * (weight * sigma) ** 2 * duration * log_uniform)
+            return weight * state.value + drift * (tick.time - duration) + (rise + spread) / 2
+
+        return Bridged(state.value + change, state.to_come - noise), peak
+
+    def _break_sticks(self, state: Broken, tick: Tick) -> tuple[Broken, Any]:
+        """The supremum is the sum of the rises over sticks broken uniformly off the interval."""
+        own, slope = tick.streams.split(Channel.NOISE, tick.number + 1), self.compound_poisson.drift
+
+        def change_over(stick: Any, length: Number) -> Number:
+            return (
+                self.noise._increment(own.split(Channel.NOISE, stick), jnp.maximum(length, smallest())) + slope * length
+            )
+
+        if self._extreme is None:
+            return state._replace(value=state.value + change_over(0, tick.duration)), None
+        weight, drift = self._extreme._peak_asked()
+        # Three suprema: from the first sticks, from all but the last, and from all. Each lumps the rest as one.
+        counts = self.noise._first_sticks + jnp.array([0, 1, 1]) * state.extra_sticks - jnp.array([0, 1, 0])
+
+        def break_one(carry: Any) -> Any:
+            stick, length, change, rises, rests = carry
+            broken = jnp.where(stick < counts[2], length * own.uniform(Channel.CLOCK, stick), length)
+            moved = change_over(stick, broken)
+            rise = weight * moved + drift * broken
+            rises, rests = rises + (stick < counts) * jnp.maximum(rise, 0), rests + (stick >= counts) * rise
+            return stick + 1, length - broken, change + moved, rises, rests
+
+        start = (0, tick.duration, floats(0), jnp.zeros(3), jnp.zeros(3))
+        _, _, change, rises, rests = jax.lax.while_loop(lambda carry: carry[0] <= counts[2], break_one, start)
+        heights = weight * state.value + drift * (tick.time - tick.duration) + rises + jnp.maximum(rests, 0)
+        return state._replace(value=state.value + change), lambda weights, drift: heights
