@@ -11,13 +11,27 @@ from jaxrare.distributions.two_sided import StudentT, Symmetric, TwoSidedPareto
 from jaxrare.engine.diagnostics import EstimateWarning
 from jaxrare.engine.result import Estimate, merge
 from jaxrare.estimate import estimate, sample
+from jaxrare.events.joint import JointMax
+from jaxrare.events.passage import HittingTime, Overshoot
 from jaxrare.events.statistics import Final, LargestJump, Max, Min, PathFunction, Statistic
 from jaxrare.methods.big_jump import BigJump
 from jaxrare.methods.crude import Crude
+from jaxrare.methods.eigenvector import EigenvectorTilt
+from jaxrare.methods.ruin.lyapunov import LyapunovMixture
+from jaxrare.methods.ruin.pollaczek_khinchine import PollaczekKhinchine
+from jaxrare.methods.sums.asmussen_binswanger import AsmussenBinswanger
+from jaxrare.methods.sums.asmussen_kroese import AsmussenKroese
+from jaxrare.methods.sums.dupuis_leder_wang import DupuisLederWang
+from jaxrare.methods.sums.hazard_twist import HazardTwist
+from jaxrare.methods.target_bridge import TargetBridge
+from jaxrare.methods.tilting.exponential import ExponentialTilt
+from jaxrare.methods.tilting.subsolution import Subsolution
 from jaxrare.processes.base import Arrivals, Process, Steps
 from jaxrare.processes.compound_poisson import CompoundPoisson
+from jaxrare.processes.gaussian import FractionalBrownian, GaussianProcess
 from jaxrare.processes.independent import Independent
 from jaxrare.processes.levy import Levy
+from jaxrare.processes.markov_fluid import MarkovFluid
 from jaxrare.processes.network import FluidNetwork
 from jaxrare.processes.noise import Brownian, Noise, VarianceGamma
 from jaxrare.processes.queue import MultiServerQueue
@@ -27,39 +41,55 @@ from jaxrare.tune import surrogate, tune
 
 __all__ = [
     "Arrivals",
+    "AsmussenBinswanger",
+    "AsmussenKroese",
     "BigJump",
     "Brownian",
     "Burr",
     "CompoundPoisson",
     "Crude",
     "Distribution",
+    "DupuisLederWang",
+    "EigenvectorTilt",
     "Estimate",
     "EstimateWarning",
     "Exponential",
+    "ExponentialTilt",
     "Final",
     "FluidNetwork",
+    "FractionalBrownian",
     "Gamma",
+    "GaussianProcess",
     "GeneralizedPareto",
+    "HazardTwist",
+    "HittingTime",
     "Independent",
+    "JointMax",
     "LargestJump",
     "Levy",
     "LogNormal",
     "Lomax",
+    "LyapunovMixture",
+    "MarkovFluid",
     "Max",
     "Min",
     "MultiServerQueue",
     "MultivariateNormal",
     "Noise",
     "Normal",
+    "Overshoot",
     "Pareto",
     "PathFunction",
+    "PollaczekKhinchine",
     "Process",
     "RandomWalk",
     "Recursion",
     "Statistic",
     "Steps",
     "StudentT",
+    "Subsolution",
     "Symmetric",
+    "TargetBridge",
     "TwoSidedPareto",
     "VarianceGamma",
     "Weibull",

@@ -13,6 +13,7 @@ from jaxrare.choice import Choice, choose
 from jaxrare.core import checks
 from jaxrare.core.pytree import canonical
 from jaxrare.core.streams import Streams, seed_of, subseed
+from jaxrare.cross_check import CrossCheck
 from jaxrare.engine.diagnostics import announce
 from jaxrare.engine.moments import Moments
 from jaxrare.engine.result import Estimate, Evidence, fingerprint, summarise
@@ -21,6 +22,7 @@ from jaxrare.engine.stopping import Stopping
 from jaxrare.events.events import Event
 from jaxrare.methods.base import Known, Method, Problem, Sampler
 from jaxrare.methods.big_jump import BigJump
+from jaxrare.methods.settled import bind
 from jaxrare.processes.base import Process
 from jaxrare.tuning.audit import Audit
 
@@ -44,7 +46,7 @@ def checked_method(method: Any) -> Method:
 def chosen(problem: Problem, method: Method | None, seed: np.ndarray, stopping: Stopping) -> Choice:
     if method is None:
         return choose(problem, subseed(seed, TUNING), stopping)
-    return Choice(checked_method(method), "it was asked for")
+    return Choice(method, bind(checked_method(method), problem), "it was asked for")
 
 
 def estimate(
@@ -66,8 +68,8 @@ def estimate(
 
     The run stops at the first of: `rel_error` (1% unless `samples` is given), `samples`, `max_seconds`, a true
     result from `callback(estimate_so_far)`, and Ctrl-C. The same key gives the same answer unless the clock stops it.
-    `progress` forces the bar on or off. `audit=False` skips the pilot that checks a `BigJump`. `batch_size` (paths at
-    once on this host) and `block_size` (steps drawn at once) override what is chosen for the platform.
+    `progress` forces the bar on or off. `audit=False` skips the pilot that checks a given method. `batch_size`
+    (paths at once on this host) and `block_size` (steps drawn at once) override what is chosen for the platform.
 
     >>> walk = rare.RandomWalk(rare.Pareto(2.0).centered(), steps=80)
     >>> ruin = (rare.Max(drift=-0.05) >= 160) & (rare.LargestJump() <= 96)
@@ -84,7 +86,7 @@ def estimate(
     except KeyboardInterrupt:
         outcome = Run(Moments.empty(), "interrupted", [])
     else:
-        watch = callback and (lambda moments: callback(report.of(Run(moments, "running", []))))
+        watch = None if callback is None else lambda moments: callback(report.of(Run(moments, "running", [])))
         outcome = report.known() or run(report.sampler, subseed(seed, SAMPLING), stopping, settings, callback=watch)
     result = report.of(outcome)
     announce(result.warnings)
@@ -96,16 +98,23 @@ class Report:
 
     def __init__(self, problem: Problem, seed: np.ndarray, stopping: Stopping) -> None:
         self.problem, self.seed, self.stopping = problem, seed, stopping
-        self.choice: Any = Choice(None, "none was chosen in time")  # type: ignore[arg-type]
-        self.sampler = Sampler()
-        self.audit: Audit | None = None
+        self.choice = Choice(Method(), Sampler(), "none was chosen in time")
+        self.audit: Audit | CrossCheck | None = None
         self._evidence = Evidence(Moments.empty(), problem=fingerprint(problem), seeds=(seed.tobytes().hex(),))
 
     def prepare(self, method: Method | None, audit: bool) -> None:
         self.choice = chosen(self.problem, method, self.seed, self.stopping)
-        self.sampler = self.choice.method._sampler(self.problem)
-        if audit and isinstance(method, BigJump):
-            self.audit = Audit(self.problem, method, subseed(self.seed, TUNING), self.stopping.tuning_out_of_time)
+        if not audit or method is None or not method._audited or isinstance(self.sampler, Known):
+            return
+        seed = subseed(self.seed, TUNING)
+        if isinstance(method, BigJump):
+            self.audit = Audit(self.problem, method, seed, self.stopping.tuning_out_of_time)
+        else:
+            self.audit = CrossCheck(self.problem, seed, self.stopping)
+
+    @property
+    def sampler(self) -> Sampler:
+        return self.choice.sampler
 
     def known(self) -> Run | None:
         if not isinstance(self.sampler, Known):
@@ -154,7 +163,7 @@ def sample(key: jax.Array, process: Process, event: Event, method: Method, *, lo
     '1.4e-05'
     """
     with jax.ensure_compile_time_eval():
-        sampler = checked_method(method)._sampler(Problem(process, event))
+        sampler = bind(checked_method(method), Problem(process, event))
     log_weight, score = _replicate(canonical(sampler), seed_of(key))
     return log_weight + jnp.log(score) if log else jnp.where(score == 0, 0, score * jnp.exp(log_weight))
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrare.choice import choose, pilot_doubts
+from jaxrare.choice import choose
 from jaxrare.core import checks
 from jaxrare.engine.diagnostics import announce
 from jaxrare.engine.result import html_table
@@ -90,7 +90,7 @@ def _best_sampler(problem: Problem, seed: np.ndarray, optimizer: Any, steps: int
 def _fitted_surrogate(problem: Problem, seed: np.ndarray, method: BigJump) -> tuple[Surrogate, tuple[str, ...]]:
     pilot, union = pilot_for(problem, method, seed, ROUND)
     pilot.adapt()
-    return Surrogate(pilot, union), pilot_doubts(pilot)
+    return Surrogate(pilot, union), pilot.doubts()
 
 
 def _best_big_jump(problem: Problem, seed: np.ndarray, start: BigJump, optimizer: Any, steps: int) -> Tuned:

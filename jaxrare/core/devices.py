@@ -60,7 +60,7 @@ def draw_batch(sampler: Any, seed: jax.Array, first: jax.Array, lanes: int, mesh
     return draw(sampler, seed, first)
 
 
-def _float_width(x64: bool) -> contextlib.AbstractContextManager[Any]:
+def float_width(x64: bool) -> contextlib.AbstractContextManager[Any]:
     """A caller's `with enable_x64()` holds only in its own thread, so workers repeat it."""
     if x64 == jax.config.read("jax_enable_x64"):
         return contextlib.nullcontext()
@@ -111,7 +111,7 @@ class Batches:
         ranges, x64 = iter(ranges), jax.config.read("jax_enable_x64")
 
         def work(first: int, count: int) -> list[Any]:
-            with _float_width(x64):
+            with float_width(x64):
                 return self.read(first, count, reader)
 
         for first, count in ranges:

@@ -111,7 +111,8 @@ class Streams(NamedTuple):
         def in_one_pass() -> jax.Array:
             # XLA gives a CPU loop one output, so the two words travel as one complex number.
             pairs = stored(
-                lambda: jax.lax.complex(*(bitcast_convert_type(word, np.float32) for word in words())), first
+                lambda: jax.lax.complex(*(bitcast_convert_type(word, np.float32) for word in words())),
+                jnp.ravel(first)[0],
             )
             even = np.array([[True], [False]])
             return bitcast_convert_type(jnp.where(even, pairs.real[:, None], pairs.imag[:, None]), np.uint32)

@@ -252,6 +252,11 @@ def _half_quantiles(law: Distribution, side: str, depth: float) -> tuple[np.ndar
     return evaluate(law, "_near", (edges[1:] + edges[:-1]) / 2, side), -np.diff(np.exp(edges))
 
 
+def quadrature(law: Distribution, depth: float) -> tuple[np.ndarray, np.ndarray]:
+    values, masses = zip(*(_half_quantiles(law, side, depth) for side in (DOWN, UP)), strict=True)
+    return np.concatenate(values), np.concatenate(masses)
+
+
 def _tail_mean(law: Distribution, side: str) -> float:
     index = law._index(side)
     if index <= 1:
@@ -260,17 +265,12 @@ def _tail_mean(law: Distribution, side: str) -> float:
     return float(values @ masses + values[-1] * math.exp(-32.0) / (1 - 1 / index))
 
 
-def trimmed_moments(law: Distribution, draws: float) -> tuple[float, float]:
-    """The mean and variance of what `draws` draws typically show: finite for every law."""
-    halves = [_half_quantiles(law, side, math.log(max(draws, 4.0))) for side in (DOWN, UP)]
-    values, masses = (np.concatenate(parts) for parts in zip(*halves, strict=True))
-    mean = np.average(values, weights=masses)
-    return float(mean), float(np.average((values - mean) ** 2, weights=masses))
-
-
 def typical_value(law: Distribution, draws: float) -> float:
-    mean = float(law.mean())
-    return mean if math.isfinite(mean) else trimmed_moments(law, draws)[0]
+    """The mean or, where there is none, the average that `draws` draws typically show."""
+    if math.isfinite(mean := float(law.mean())):
+        return mean
+    values, masses = quadrature(law, math.log(max(draws, 4.0)))
+    return float(np.average(values, weights=masses))
 
 
 def finite_mean(law: Distribution, purpose: str) -> Number:

@@ -29,6 +29,15 @@ def normal_upper(log_q: jax.Array) -> jax.Array:
     return jnp.where(near, -1, 1) * ndtri(jnp.where(near, jnp.exp(log_q), -jnp.expm1(log_q)))
 
 
+def normal_above(barrier: jax.Array, exponential: jax.Array) -> jax.Array:
+    """A standard normal given that it exceeds `barrier`, however far out, from a standard exponential."""
+    log_q = normal_logsf(barrier) - exponential
+    far = jnp.sqrt(jnp.maximum(barrier, 0) ** 2 + 2 * exponential)
+    for _ in range(2):  # Newton's steps, with the hazard rate taken as z + 1 / z
+        far += (normal_logsf(far) - log_q) / (far + 1 / far)
+    return jnp.where(barrier > 8, far, normal_upper(log_q))
+
+
 class TailTable(Pytree):
     """Half of a law with no closed-form quantile: a spline through SciPy's, and its inverse.
 

@@ -90,6 +90,11 @@ class Moments:
     def values(self) -> np.ndarray:
         return self.mean * np.exp(self.log_scale)
 
+    @property
+    def log_values(self) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(self.mean, 0)) + self.log_scale
+
     def std_error(self, gradient: Any) -> float:
         """The standard error of gradient·values, which by the delta method is that of any smooth function."""
         if self.count < 2:

@@ -169,7 +169,7 @@ def summarise(
         doubts = diagnostics.doubts(moments, status, rel_error, target)
     return Estimate(
         value=value,
-        log_value=math.log(moments.mean[0]) + float(moments.log_scale[0]) if moments.mean[0] > 0 else -math.inf,
+        log_value=float(moments.log_values[0]),
         std_error=std_error,
         rel_error=rel_error,
         interval=(low, min(high + evidence.missed + bias_bound * value, 1.0)),

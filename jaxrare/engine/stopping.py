@@ -56,8 +56,8 @@ class Stopping:
                 return "rel_error"
         if self.samples is not None:
             return "samples" if moments.count >= self.samples else None
-        if moments.invalid > moments.count / 2:
-            return "invalid"
+        if moments.invalid + moments.unfinished > moments.count / 2:
+            return "invalid" if moments.invalid > moments.unfinished else "unfinished"
         hopeless = moments.hits.min() == 0 and moments.count >= min(_PATIENCE_STEPS / steps, _PATIENCE_SAMPLES)
         return "no_hits" if hopeless and self.max_seconds is None else None
 

@@ -39,6 +39,11 @@ class Condition(Event):
     def sign(self) -> int:
         return 1 if ">" in self.relation else -1
 
+    @property
+    def lasting(self) -> bool:
+        """Whether, once it holds on part of a path, it holds on the whole."""
+        return self.statistic._trend == self.sign
+
     def conditions(self) -> list["Condition"]:
         return [self]
 

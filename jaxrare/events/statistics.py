@@ -36,6 +36,7 @@ class Statistic(Pytree):
 
     __array_ufunc__ = None  # so that `np.float64(1) < statistic` comes here
     _needs_path = True
+    _trend = 0  # 1 if it can only rise as the path goes on, and -1 if it can only fall
 
     def start(self, point: Point) -> Any:
         """The state after the point at time zero."""
@@ -148,7 +149,7 @@ class Max(Extreme):
     (Max(drift=-0.05, weights=None) >= 160.0)
     """
 
-    sign = 1
+    sign = _trend = 1
 
 
 class Min(Extreme):
@@ -158,7 +159,7 @@ class Min(Extreme):
     (Min(drift=0, weights=None) <= -500.0)
     """
 
-    sign = -1
+    sign = _trend = -1
 
 
 class LargestJump(Statistic):
@@ -167,6 +168,8 @@ class LargestJump(Statistic):
     >>> rare.LargestJump() <= 96
     (LargestJump() <= 96.0)
     """
+
+    _trend = 1
 
     def start(self, point: Point) -> Number:
         return -math.inf

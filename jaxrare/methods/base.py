@@ -21,6 +21,8 @@ class Problem(Pytree):
     def __init__(self, process: Process, event: Event, extras: Sequence[Statistic] = ()) -> None:
         checks.instance("process", process, Process, "rare.RandomWalk(rare.Pareto(2.0), 100)")
         self.event = checks.instance("event", event, Event, "rare.Max() > 100")
+        if process._endless() and any(not condition.statistic._needs_path for condition in event.conditions()):
+            raise ValueError("event uses Final, but the process has no end: give it a finite horizon, or use Max")
         wanted = [*(condition.statistic for condition in event.conditions()), *extras]
         self.statistics = tuple(statistic._bound_to(process) for statistic in wanted)
         self.process = process._watched_by(self.statistics)
@@ -103,7 +105,13 @@ class Known(Sampler):
         return 1.0
 
 
+class Unsuited(ValueError):
+    """A method does not apply to a problem."""
+
+
 class Method(Pytree):
+    _audited = True  # whether it can mislead, so that `estimate` should check it when a user picks it
+
     def _sampler(self, problem: Problem) -> Sampler:
-        """Raises a ValueError that says why, if the method does not apply."""
+        """Raises `Unsuited`, saying why, if the method does not apply."""
         raise NotImplementedError

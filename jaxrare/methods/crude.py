@@ -17,6 +17,8 @@ class Crude(Method):
     0.5
     """
 
+    _audited = False
+
     def _sampler(self, problem: Problem) -> Sampler:
         # Drawing the largest jump first keeps the far tail, which 31 random bits a step would clip.
         return CrudeSampler(problem, [1] * len(jump_sources(problem.process.clock())))

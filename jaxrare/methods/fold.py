@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxrare.core.numerics import floats
 from jaxrare.core.pytree import select
@@ -26,15 +27,19 @@ class Outcome(NamedTuple):
         return Draws(log_weight, self.score, values=self.values, correction=self.correction, **more)
 
 
-def _settled(tree: Any) -> Any:
+def settled_types(tree: Any) -> Any:
     """Users write 0 and 0.0 freely in a first state; a loop needs one type throughout."""
     return jax.tree.map(lambda leaf: leaf if getattr(leaf, "dtype", float) in (bool, jnp.int32) else floats(leaf), tree)
 
 
+def typed_like(tree: Any, model: Any) -> Any:
+    return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), tree, model)
+
+
 def begin(problem: Problem, streams: Streams, normals: jax.Array) -> Any:
     def one(streams: Streams, normals: jax.Array) -> Any:
-        state = _settled(problem.process._begin(streams, normals))
-        return state, _settled(problem.start(problem.process._first_point(state)))
+        state = settled_types(problem.process._begin(streams, normals))
+        return state, settled_types(problem.start(problem.process._first_point(state)))
 
     return jax.vmap(one, in_axes=-1, out_axes=-1)(streams, normals)
 
@@ -46,11 +51,32 @@ def advance(problem: Problem, carry: Any, tick: Tick, active: Any = None) -> Any
         if tick.arrives is None:
             tick = tick._replace(arrives=True)
         moved = problem.process._advance(carry[0], carry[1], tick, problem.visit)
-        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), moved, carry)
+        return typed_like(moved, carry)
 
     axes = jax.tree.map(lambda leaf: -1 if jnp.ndim(leaf) else None, tick)
     state, tally = jax.vmap(one, in_axes=(-1, axes), out_axes=-1)(carry, tick)
     return state, tally if active is None else select(active, tally, carry[1])
+
+
+def wait(problem: Problem, carry: Any, time: jax.Array, duration: jax.Array) -> Any:
+    def one(carry: Any, time: jax.Array, duration: jax.Array) -> Any:
+        tick = Tick(0, time, duration, None, False, None)
+        return typed_like(problem.process._wait(carry[0], carry[1], tick, problem.visit), carry)
+
+    return jax.vmap(one, in_axes=-1, out_axes=-1)(carry, time, duration)
+
+
+def points(problem: Problem, carry: Any, time: jax.Array) -> Point:
+    value = jax.vmap(problem.process.observe, in_axes=-1, out_axes=-1)(carry[0])
+    return Point(time, value, jnp.zeros_like(value))
+
+
+def row_of(block: Any, row: Any) -> Any:
+    return (
+        jax.lax.dynamic_index_in_dim(block, row, keepdims=False, allow_negative_indices=False)
+        if np.ndim(block)
+        else block
+    )
 
 
 def repeat(count: Any, unroll: int, step: Callable[[Any, Any], Any], carry: Any) -> Any:

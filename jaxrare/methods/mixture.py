@@ -42,6 +42,8 @@ class Mixture(Method):
     unbiased whatever the others are.
     """
 
+    _audited = False
+
     def __init__(
         self,
         depths: tuple[int, ...],

@@ -82,7 +82,7 @@ class Tick(NamedTuple):
     duration: Number
     sizes: Any
     arrives: Any
-    streams: Streams
+    streams: Any
 
 
 # (tally, point) -> tally: how a process shows its path to the statistics.
@@ -124,8 +124,9 @@ class Process(Pytree):
     _normals = 0
     # Ticks fused on a CPU. XLA repeats their work for each part of the state, so only cheap ones gain.
     _unroll = 1
-    # Whether `flow` and `jump` are all there is to the path, so that it runs straight between the points shown.
-    _seen_at_jumps = True
+    # Whether its clock, `flow` and `jump` are all there is to it; and whether it runs straight between its points.
+    _plain = True
+    _straight = True
 
     def clock(self) -> Steps | Arrivals:
         """Which laws the jumps follow, and when they come."""
@@ -149,6 +150,12 @@ class Process(Pytree):
 
     def _horizon(self) -> Number:
         return self.clock().horizon
+
+    def _endless(self) -> bool:
+        return not is_traced(self._horizon()) and self._horizon() == math.inf
+
+    def _continuous(self) -> bool:
+        return isinstance(self.clock(), Arrivals)
 
     def _watched_by(self, statistics: Sequence[Any]) -> "Process":
         """A chance to refuse these statistics, or to pick a cheaper path map that serves them."""
@@ -184,11 +191,13 @@ class Process(Pytree):
 
     def _advance(self, state: Any, tally: Any, tick: Tick, visit: Visit) -> tuple[Any, Any]:
         if tick.duration is not None:
-            peak = self._peak(state, tick)
-            state = self.flow(state, tick.duration)
-            value = self.observe(state)
-            tally = visit(tally, Point(tick.time, value, jnp.zeros_like(value), peak))
+            state, tally = self._wait(state, tally, tick, visit)
         return self._arrive(state, tally, tick, visit)
+
+    def _wait(self, state: Any, tally: Any, tick: Tick, visit: Visit) -> tuple[Any, Any]:
+        after = self.flow(state, tick.duration)
+        value = self.observe(after)
+        return after, visit(tally, Point(tick.time, value, jnp.zeros_like(value), self._peak(state, tick)))
 
     def _arrive(self, state: Any, tally: Any, tick: Tick, visit: Visit) -> tuple[Any, Any]:
         after = self.jump(state, tick.sizes)

@@ -26,7 +26,7 @@ class Independent(Process):
             raise ValueError("processes is empty: give one or more, as separate arguments")
         for process in processes:
             checks.instance("each of processes", process, Process, "rare.RandomWalk(rare.Pareto(2.0), 100)")
-            if not process._seen_at_jumps:
+            if not process._plain:
                 raise ValueError(
                     f"processes cannot include a {type(process).__name__}, whose path needs more than its jumps: "
                     "use walks, compound Poisson processes, recursions or your own processes"

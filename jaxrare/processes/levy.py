@@ -38,7 +38,7 @@ class Levy(Process):
     >>> surplus = rare.Levy(claims, rare.Brownian(1.0))
     """
 
-    _seen_at_jumps = False
+    _plain = _straight = False
     _extreme: Any = None  # the statistic whose supremum the sticks must follow
 
     def __init__(self, compound_poisson: CompoundPoisson, noise: Noise) -> None:
@@ -88,10 +88,9 @@ class Levy(Process):
         odds = self.noise._stick_odds
         return None if self._extreme is None else odds ** (1 - state.extra_sticks) / (1 - odds)
 
-    def _advance(self, state: Any, tally: Any, tick: Tick, visit: Visit) -> tuple[Any, Any]:
+    def _wait(self, state: Any, tally: Any, tick: Tick, visit: Visit) -> tuple[Any, Any]:
         state, peak = self._bridge(state, tick) if self._bridged else self._break_sticks(state, tick)
-        tally = visit(tally, Point(tick.time, state.value, jnp.zeros_like(state.value), peak))
-        return self._arrive(state, tally, tick, visit)
+        return state, visit(tally, Point(tick.time, state.value, jnp.zeros_like(state.value), peak))
 
     def jump(self, state: Any, size: Number) -> Any:
         return state._replace(value=state.value + size)

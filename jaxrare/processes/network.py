@@ -34,7 +34,7 @@ class FluidNetwork(Process):
     (1, 1, 0)
     """
 
-    _seen_at_jumps = False
+    _plain = _straight = False
 
     def __init__(
         self,

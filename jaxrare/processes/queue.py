@@ -47,7 +47,7 @@ class MultiServerQueue(Process):
     >>> backlog = rare.Final() > 150
     """
 
-    _seen_at_jumps = False
+    _plain = False
     _by_event = False
 
     def __init__(self, servers: int, interarrival: Distribution, service: Distribution, horizon: float) -> None:
@@ -72,6 +72,9 @@ class MultiServerQueue(Process):
 
     def _horizon(self) -> Number:
         return self.horizon
+
+    def _continuous(self) -> bool:
+        return True
 
     def _watched_by(self, statistics: Sequence[Any]) -> Process:
         return self._replace(_by_event=any(statistic._needs_path for statistic in statistics))

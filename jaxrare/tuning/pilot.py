@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxrare.core.devices import Batches
+from jaxrare.core.numerics import smallest
 from jaxrare.core.streams import subseed
 from jaxrare.methods.base import Draws, Problem
 from jaxrare.methods.mixture import Details, Footprint, Mixture, MixtureSampler
@@ -25,7 +26,8 @@ _GAUSSIANS, _INTENSITIES = 4, 3
 _FITTED_PATHS, _FITTED_SIZE = 4096, 400
 _ELITE = 128
 _LEAST_HITS = 32
-_NOT_RARE = 0.1
+NOT_RARE = 0.1
+_NEAR_FLOOR = 1e4
 
 # Extra log weight for hits, from their details and statistics, to draw a pilot towards part of the event.
 Emphasis = Callable[[Details, Any], np.ndarray]
@@ -66,7 +68,17 @@ class Pilot:
 
     @property
     def rare(self) -> bool:
-        return self.pool.log_probability < math.log(_NOT_RARE)
+        return self.pool.log_probability < math.log(NOT_RARE)
+
+    def doubts(self) -> tuple[str, ...]:
+        if len(self.pool):
+            weights = np.exp(self.pool.log_weights - self.pool.log_probability)
+            if weights[self.pool.details.footprint.coordinates.min(1) < _NEAR_FLOOR * smallest()].sum() > 1e-3:
+                return (
+                    "the jumps that cause the event are nearly as rare as this float width can draw, so the estimate "
+                    "may be off: use float64, with JAX_ENABLE_X64=1",
+                )
+        return ()
 
     def adapt(self, planned_samples: Callable[[float], float] = lambda cv2: math.inf) -> None:
         """Runs rounds for as long as they pay. `planned_samples(cv2)` is what the final run would then take."""

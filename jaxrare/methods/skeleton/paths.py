@@ -110,10 +110,10 @@ class SkeletonSampler(Sampler):
             ]
 
             def step(row: Any, state: Any) -> Any:
-                arrived = sizes_for([_row(block, row) for block in sizes])
+                arrived = sizes_for([fold.row_of(block, row) for block in sizes])
                 tick = Tick(first + row, floats(first + row + 1), None, arrived, None, streams)
                 hazards = [
-                    _credit(sums, *(_row(part, row) for part in own[::2]))
+                    _credit(sums, *(fold.row_of(part, row) for part in own[::2]))
                     for sums, own in zip(state[1], drawn, strict=True)
                 ]
                 return fold.advance(self.problem, state[0], tick), hazards
@@ -156,11 +156,15 @@ class SkeletonSampler(Sampler):
 
             def step(row: Any, state: Any) -> Any:
                 carry, time_left, hazards = state
-                duration, number, source = time_left * _row(share, row), first + row, _row(label, row)
-                drawn = [jnp.where((source >= own[0]) & (source <= own[-1]), _row(size, row), 0) for own in tails_of]
+                duration, number, source = time_left * fold.row_of(share, row), first + row, fold.row_of(label, row)
+                drawn = [
+                    jnp.where((source >= own[0]) & (source <= own[-1]), fold.row_of(size, row), 0) for own in tails_of
+                ]
                 time_left, arrives = time_left - duration, number < arrivals
                 tick = Tick(number, clock.horizon - time_left, duration, sizes_for(drawn), arrives, streams)
-                hazards = _credit(hazards, _row(small_label, row), jnp.where(arrives, _row(hazard, row), 0))
+                hazards = _credit(
+                    hazards, fold.row_of(small_label, row), jnp.where(arrives, fold.row_of(hazard, row), 0)
+                )
                 return fold.advance(self.problem, carry, tick, number <= arrivals), time_left, hazards
 
             return fold.repeat(jnp.minimum(length, total - first), self.unroll, step, state)
@@ -168,14 +172,6 @@ class SkeletonSampler(Sampler):
         start = carry, jnp.full(streams.lanes, clock.horizon, float), self._displaced(streams, group, ranges, ticks)
         carry, _, hazards = jax.lax.fori_loop(0, (total + length - 1) // length, run_block, start)
         return carry, hazards
-
-
-def _row(block: Any, row: Any) -> Any:
-    return (
-        jax.lax.dynamic_index_in_dim(block, row, keepdims=False, allow_negative_indices=False)
-        if np.ndim(block)
-        else block
-    )
 
 
 def _credit(hazards: list[jax.Array], label: Any, hazard: jax.Array) -> list[jax.Array]:

@@ -1,0 +1,120 @@
+"""A state-dependent mixture for ruin on an infinite horizon."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.core.numerics import floats, smallest
+from jaxrare.core.pytree import select
+from jaxrare.core.streams import Channel, Streams, unit
+from jaxrare.distributions.base import DOWN, UP, is_heavy
+from jaxrare.distributions.light import Exponential
+from jaxrare.methods import fold
+from jaxrare.methods.base import Draws, Method, Problem, Sampler, Unsuited
+from jaxrare.methods.linear import Increments, single_passage
+from jaxrare.methods.refill import RefillSampler, tick_cap
+from jaxrare.methods.ruin.bands import BANDS, GAPS, Landscape, Stage
+from jaxrare.processes.base import Tick
+
+
+class LyapunovMixture(Method):
+    """For `Max() > u` on a walk or compound Poisson process with negative drift and an infinite horizon.
+
+    Each step is a mixture over bands of jump size, weighted by a Lyapunov function of the distance to the level, as
+    in Example 8 of Blanchet and Lam, "State-dependent importance sampling for rare-event simulation". Their two bands
+    suit only power tails; here there are 64, and the function is solved numerically, so any law will do.
+
+    A path takes about level / |drift| steps. With a tail index near 2 or below, some take millions, meet the cap, and
+    are reported.
+
+    >>> walk = rare.RandomWalk(rare.Weibull(0.5) - 4, float("inf"))
+    >>> rare.estimate(jax.random.key(0), walk, rare.Max() > 500).method
+    LyapunovMixture()
+    """
+
+    def _sampler(self, problem: Problem) -> Sampler:
+        increments, along = Increments(problem), single_passage(problem)
+        jumps, slope, mean = increments.single_law(along), increments.slope(along), increments.mean(along)
+        if increments.horizon < math.inf or not -math.inf < mean < 0:
+            raise Unsuited("it needs an infinite horizon, and jumps with a finite mean")
+        law, load = increments.laws[0], float((along.normal @ increments.matrix)[0])
+        if increments.rates is None:
+            stages = [Stage(law, load, slope)]
+        else:
+            mean /= increments.rates[0]
+            stages = [Stage(Exponential(1 / increments.rates[0]), slope, 0.0), Stage(law, load, 0.0)]
+        landscape = Landscape(stages, along.level, mean)
+        if is_heavy(jumps, UP) and landscape.log_chance(along.level) < max(math.log(smallest()), -200) + 12:
+            raise Unsuited("the jump that causes ruin is rarer than this float width can draw: set JAX_ENABLE_X64=1")
+        typical = (along.level + landscape.unit) / -mean + (landscape.unit / mean) ** 2
+        return LyapunovSampler(problem, stages, landscape, typical, 1e5 if jumps._index(UP) < math.inf else 1e3)
+
+
+class Walker(NamedTuple):
+    carry: Any
+    time: jax.Array
+    log_weight: jax.Array
+    lost: jax.Array  # by rounding: Kahan's compensation, for a sum of millions of tiny terms
+
+
+class LyapunovSampler(RefillSampler):
+    def __init__(
+        self, problem: Problem, stages: list[Stage], landscape: Landscape, typical: float, slack: float
+    ) -> None:
+        self.problem, self.laws = problem, tuple(stage.law for stage in stages)
+        self.tables = tuple(landscape.table(stage) for stage in range(len(stages)))
+        self.unit, self.spacing = landscape.unit, landscape.spacing
+        self.typical, self.cap = typical, tick_cap(typical, slack)
+
+    def start(self, streams: Streams) -> Walker:
+        zeros = jnp.zeros(streams.lanes)
+        return Walker(fold.begin(self.problem, streams, jnp.zeros((0, streams.lanes))), zeros, zeros, zeros)
+
+    def randoms(self, streams: Streams, first: jax.Array, length: int) -> Any:
+        channels = Channel.JUMPS + np.arange(2 * len(self.laws)).reshape(-1, 2)
+        return [
+            (streams.block(band, first, length), unit(streams.block(place, first, length))) for band, place in channels
+        ]
+
+    def _draw(self, stage: int, state: Walker, integers: jax.Array, uniform: jax.Array) -> tuple[jax.Array, Walker]:
+        condition, law = self.problem.event.conditions()[0], self.laws[stage]
+        height = jax.vmap(condition.statistic._height, in_axes=-1)(fold.points(self.problem, state.carry, state.time))
+        gap = jnp.maximum(condition.sign * (condition.level - height), 0)
+        row = jnp.minimum(jnp.arcsinh(gap / self.unit) / self.spacing, GAPS - 1).astype(np.int32)
+        starts, log_tops, floors, log_ratios = (jnp.ravel(column) for column in self.tables[stage])
+        cell = row * BANDS
+        for stride in BANDS >> np.arange(1, BANDS.bit_length(), dtype=np.int32):
+            cell = jnp.where(starts[cell + stride] <= integers, cell + stride, cell)
+        log_tail = log_tops[cell] + jnp.log(floors[cell] + (1 - floors[cell]) * uniform)
+        size = jnp.where(cell % BANDS >= BANDS // 2, law._near(UP, log_tail), law._near(DOWN, log_tail))
+        term = log_ratios[cell] - state.lost
+        log_weight = state.log_weight + term
+        return size, state._replace(log_weight=log_weight, lost=(log_weight - state.log_weight) - term)
+
+    def step(self, state: Walker, randoms: Any, number: jax.Array) -> Walker:
+        if len(self.laws) == 1:
+            time = floats(number + 1)
+            size, state = self._draw(0, state, *randoms[0])
+        else:
+            duration, state = self._draw(0, state, *randoms[0])
+            time = state.time + duration
+            state = state._replace(carry=fold.wait(self.problem, state.carry, time, duration), time=time)
+            size, drawn = self._draw(1, state, *randoms[1])
+            state = select(self.done(state), state, drawn)
+        carry = fold.advance(self.problem, state.carry, Tick(number, time, None, size, None, None))
+        return select(self.done(state), state, state._replace(carry=carry, time=time))
+
+    def done(self, state: Walker) -> jax.Array:
+        return fold.conclude(self.problem, state.carry, state.time).score != 0
+
+    def finish(self, state: Walker) -> Draws:
+        return fold.conclude(self.problem, state.carry, state.time).weighted(state.log_weight)
+
+    def steps(self) -> float:
+        return 20 * float(self.typical)  # a step costs about twenty of a plain walk's
+
+    def floats_held(self) -> int:
+        return 64 + fold.floats_carried(self.problem)

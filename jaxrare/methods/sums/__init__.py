@@ -1,0 +1,1 @@
+"""Estimators for the tail of a sum of subexponential terms."""

@@ -1,0 +1,41 @@
+"""Conditioning on all terms but the largest."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxrare.core.streams import Streams
+from jaxrare.methods.base import Draws, Method, Problem, Sampler
+from jaxrare.methods.sums.base import Partial, PoissonCount, Sum, SumSampler, from_log
+
+
+class AsmussenKroese(Method):
+    """For `Final() > b` on a sum of n terms: n × P(a last term is the largest and takes the sum past b).
+
+    Its relative error vanishes as b grows for power and lognormal tails, and Weibull shapes below 0.58. From
+    Asmussen and Kroese, "Improved algorithms for rare event simulation with heavy tails".
+
+    >>> total = rare.RandomWalk(rare.Lomax(2.0), 5)
+    >>> f"{rare.estimate(jax.random.key(0), total, rare.Final() > 100, method=rare.AsmussenKroese()).value:.1e}"
+    '5.3e-04'
+    """
+
+    def _sampler(self, problem: Problem) -> Sampler:
+        return AsmussenKroeseSampler(Sum.of(problem))
+
+
+class AsmussenKroeseSampler(SumSampler):
+    def start(self, streams: Streams) -> Partial:
+        return Partial(self.terms.count.others(streams), jnp.zeros(streams.lanes), jnp.ones(streams.lanes))
+
+    def step(self, state: Partial, randoms: Any, number: jax.Array) -> Partial:
+        term, tail = randoms
+        return Partial(state.left - 1, state.total + term, jnp.minimum(state.kept, tail))
+
+    def finish(self, state: Partial) -> Draws:
+        terms = self.terms
+        log_value = jnp.log(terms.count.mean) + jnp.minimum(jnp.log(state.kept), terms.log_chance_after(state.total))
+        if isinstance(terms.count, PoissonCount):  # an empty sum can pass a negative level
+            log_value = jnp.logaddexp(log_value, jnp.where(terms.passed_by(0), -terms.count.mean, -jnp.inf))
+        return from_log(log_value)

@@ -1,0 +1,62 @@
+"""State-dependent tilts."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrare.core import checks
+from jaxrare.core.numerics import floats
+from jaxrare.methods.base import Method, Problem, Sampler, Unsuited
+from jaxrare.methods.linear import tilt_ranges
+from jaxrare.methods.tilting.chernoff import Piece, pieces_of
+from jaxrare.methods.tilting.kernel import TiltSampler, loadings
+
+
+class Subsolution(Method):
+    """At each step, one of several exponential tilts: tilt j, a row of `tilts`, with weight ∝ exp(tilt_j·x - offset_j).
+
+    This is section 4.2 of Blanchet and Lam, "State-dependent importance sampling for rare-event simulation". Each way
+    into the event needs a tilt. With no arguments they are built from the event, for walks and compound Poisson
+    processes: unions of half-spaces, and knock-in events, whose tilt switches at the barrier.
+
+    >>> walk = rare.RandomWalk(rare.Normal(0.0, 1.0), 50)
+    >>> knock_in = (rare.Min() <= -12.5) & (rare.Final() > 25)
+    >>> f"{rare.estimate(jax.random.key(0), walk, knock_in, method=rare.Subsolution()).value:.0e}"
+    '2e-13'
+    """
+
+    def __init__(self, tilts: Any = None, offsets: Any = None) -> None:
+        if (tilts is None) != (offsets is None):
+            raise ValueError("give both tilts and offsets, or neither")
+        self.tilts = None if tilts is None else checks.array("tilts", tilts, 1, 2).reshape(len(tilts), -1)
+        self.offsets = None if offsets is None else checks.array("offsets", offsets, 1)
+        if tilts is not None and len(tilts) != len(offsets):
+            raise ValueError(f"offsets has {len(offsets)} entries, but tilts has {len(tilts)} rows: give one a row")
+
+    @property
+    def _audited(self) -> bool:  # type: ignore[override]
+        return self.tilts is not None
+
+    def _sampler(self, problem: Problem) -> Sampler:
+        if self.tilts is None:
+            return TiltSampler(problem, pieces_of(problem))
+        process, tilts = problem.process, np.asarray(checks.concrete("tilts", self.tilts))
+        (low, high), coordinates = tilt_ranges(process.clock().laws), math.prod(process._shape())
+        if tilts.shape[1] != coordinates:
+            raise Unsuited(f"each tilt needs {coordinates} entries, one a coordinate, and has {tilts.shape[1]}")
+        of_laws = tilts @ np.asarray(loadings(process, jax.tree.map(floats, process.initial())))
+        if np.any((of_laws <= low) | (of_laws >= high)):
+            raise Unsuited("a tilt lies where the moment generating function is infinite, so use a smaller one")
+        pieces = [Piece(0.0, tilt, tilt, 0, self._duration(problem, of_laws)) for tilt in tilts]
+        return TiltSampler(problem, pieces, self.offsets)
+
+    def _duration(self, problem: Problem, of_laws: np.ndarray) -> float:
+        """Roughly, from how far each tilt moves a draw in standard deviations, and the levels in the tilts' units."""
+        if (horizon := problem.process._horizon()) < math.inf:
+            return float(horizon)
+        clock = problem.process.clock()
+        halfway = sum(law._cgf(of_laws[:, s]) - 2 * law._cgf(of_laws[:, s] / 2) for s, law in enumerate(clock.laws))
+        reach = max(abs(condition.level) for condition in problem.event.conditions()) * np.abs(self.tilts).max()  # type: ignore[arg-type]
+        return float((reach + 10) / max(np.max(halfway), 1e-3) / sum(getattr(clock, "rates", [1.0])))
