@@ -1,0 +1,1 @@
+"""What users decide with: risk measures, tail curves, expectations, sensitivities and paths."""

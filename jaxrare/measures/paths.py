@@ -1,0 +1,150 @@
+"""Paths drawn given an event."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import logsumexp
+
+from jaxrare.choice import choose
+from jaxrare.core import checks
+from jaxrare.core.devices import Batches
+from jaxrare.core.pytree import Number, canonical
+from jaxrare.core.streams import Streams, subseed
+from jaxrare.engine.diagnostics import announce
+from jaxrare.engine.stopping import Stopping
+from jaxrare.estimate import SAMPLING, TUNING, host_seed
+from jaxrare.events.events import Event
+from jaxrare.events.statistics import Statistic
+from jaxrare.measures.quantity import Result
+from jaxrare.methods.base import Known, Problem, Sampler
+from jaxrare.processes.base import Point, Process
+
+MAX_POINTS = 4096
+_TRIAL, _MOST_CANDIDATES = 4096, 2**22
+_CANDIDATES_A_PATH = 50  # effective ones, when resampling
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Paths(Result):
+    """Lists with one array a path: `times`, `values`, and the `jumps` that led to each value.
+
+    If `exact`, they are independent draws from the conditional law, by rejection. Otherwise they are resampled by
+    weight from a pool at least fifty times larger, which is close to that.
+    """
+
+    times: list[np.ndarray]
+    values: list[np.ndarray]
+    jumps: list[np.ndarray]
+    exact: bool
+
+    def _rows(self) -> dict[str, Any]:
+        return {"paths given the event:": f"{len(self.times)}, {'exact' if self.exact else 'resampled'}"}
+
+
+class PointCount(Statistic):
+    def start(self, point: Point) -> Number:
+        return 1.0
+
+    def update(self, state: Number, point: Point) -> Number:
+        return state + 1
+
+
+class Recorder(Statistic):
+    """Keeps the first point, then the last of every `stride`, each with the largest jump since the one before."""
+
+    def __init__(self, slots: int, stride: float) -> None:
+        self.slots, self.stride = slots, stride
+
+    def start(self, point: Point) -> Any:
+        return 0.0, tuple(jnp.zeros((self.slots, *jnp.shape(part))).at[0].set(part) for part in point[:3])
+
+    def update(self, state: Any, point: Point) -> Any:
+        count, (times, values, jumps) = state[0] + 1, state[1]
+        slot = jnp.ceil(count / self.stride).astype(np.int32)
+        jump = jnp.where(jnp.abs(point.jump) > jnp.abs(jumps[slot]), point.jump, jumps[slot])
+        return count, (times.at[slot].set(point.time), values.at[slot].set(point.value), jumps.at[slot].set(jump))
+
+    def finish(self, state: Any, point: Point) -> Any:
+        return jnp.ceil(state[0] / self.stride) + 1, state[1]
+
+
+@jax.jit
+def _replay(sampler: Sampler, seed: jax.Array, numbers: jax.Array) -> Any:
+    return sampler.draw(Streams.numbered(seed, numbers, jnp.zeros_like(numbers))).values[-1]
+
+
+def _candidates(batches: Batches, count: int) -> tuple[np.ndarray, np.ndarray, int]:
+    """Log weights, numbers of points, and how many paths met the cap on their length."""
+    draws = batches.collect(count, lambda draws: draws._replace(values=draws.values[-1], details=None))
+    with np.errstate(divide="ignore"):
+        log_weights = draws.log_weight.astype(float) + np.log(np.fmax(draws.score.astype(float), 0))
+    return (
+        np.nan_to_num(log_weights, nan=-np.inf, neginf=-np.inf),
+        draws.values,
+        0 if draws.unfinished is None else int(draws.unfinished.sum()),
+    )
+
+
+def conditioned_paths(key: jax.Array, process: Process, event: Event, count: int = 20) -> Paths:
+    """`count` paths of the process given the event. On an infinite horizon each ends where the event happens.
+
+    In continuous time a path has a point on each side of every jump, and noise between jumps is not shown. A path
+    of more than 4,096 points is thinned, with a warning.
+
+    >>> walk = rare.RandomWalk(rare.Normal(0.0, 1.0), 50)
+    >>> paths = rare.conditioned_paths(jax.random.key(0), walk, rare.Final() > 40, count=5)
+    >>> [bool(values[-1] > 40) for values in paths.values]
+    [True, True, True, True, True]
+    """
+    seed, count = host_seed(key, process, event), checks.count("count", count, high=10_000)
+    stopping = Stopping(samples=_TRIAL + _CANDIDATES_A_PATH * count)
+    choice = choose(Problem(process, event, [PointCount()]), subseed(seed, TUNING), stopping)
+    if isinstance(choice.sampler, Known):
+        raise ValueError(f"no paths are sampled, because {choice.sampler.why}: use a finite horizon")
+    batches, generator = Batches(choice.sampler, subseed(seed, SAMPLING)), np.random.default_rng(seed)
+    log_weights = _candidates(batches, _TRIAL)[0]
+    if (log_total := logsumexp(log_weights)) == -np.inf:
+        raise ValueError("no path in the event was found: check that it can happen")
+    log_bound = math.log(choice.sampler.weight_bound() or math.inf)
+    for_rejection = (count + 6 * math.sqrt(count) + 10) * 1.2 * _TRIAL * math.exp(min(log_bound - log_total, 50))
+    for_resampling = _CANDIDATES_A_PATH * count * _TRIAL * math.exp(logsumexp(2 * log_weights) - 2 * log_total)
+    exact = for_rejection <= min(20 * for_resampling, _MOST_CANDIDATES)
+    size = max(math.ceil(for_rejection if exact else for_resampling), _TRIAL)
+    log_weights, lengths, unfinished = _candidates(batches, min(size, _MOST_CANDIDATES))
+    if exact:
+        chosen = np.flatnonzero(log_weights - log_bound > -generator.exponential(size=len(log_weights)))[:count]
+    else:
+        chosen = np.argsort(-log_weights - generator.gumbel(size=len(log_weights)))[
+            : min(count, np.isfinite(log_weights).sum())
+        ]
+    longest = int(lengths[chosen].max(initial=1))
+    stride = math.ceil((longest - 1) / (MAX_POINTS - 1)) or 1
+    recorder = Recorder(min(1 << longest.bit_length(), MAX_POINTS), float(stride))
+    sampler = choice.method._sampler(Problem(process, event, [recorder]))
+    used, recorded = jax.device_get(_replay(canonical(sampler), batches.seed, chosen.astype(np.uint32)))
+    times, values, jumps = (
+        [np.array(row[: int(n)], float) for row, n in zip(part, used, strict=True)] for part in recorded
+    )
+    faults = {
+        f"paths have up to {longest:,} points, so only one in {stride} is kept": stride > 1,
+        f"{unfinished:,} candidates met the cap on their length, so the longest paths are missing": unfinished,
+        "the pool of candidates was too small, so the paths are few or only roughly right: lower count": size
+        > _MOST_CANDIDATES
+        or len(chosen) < count,
+    }
+    warnings = (*choice.warnings, *(text for text, happened in faults.items() if happened))
+    announce(warnings)
+    return Paths(
+        times,
+        values,
+        jumps,
+        bool(exact),
+        samples=len(log_weights),
+        status="samples",
+        seconds=stopping.seconds,
+        warnings=warnings,
+    )

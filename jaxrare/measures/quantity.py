@@ -1,0 +1,73 @@
+"""A number with its error, and results made of several."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from jaxrare.engine.diagnostics import Z
+from jaxrare.engine.result import finite_or_none, html_table
+
+
+@dataclass(frozen=True, repr=False)
+class Quantity:
+    """`value` and `std_error`, and from them `rel_error` and the 95% `interval`."""
+
+    value: float
+    std_error: float
+
+    @property
+    def rel_error(self) -> float:
+        if self.std_error == 0:
+            return 0.0
+        return self.std_error / abs(self.value) if 0 < abs(self.value) < math.inf else math.inf
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        return self.value - Z * self.std_error, self.value + Z * self.std_error
+
+    def __repr__(self) -> str:
+        return f"{self.value:.5g} ± {self.std_error:.2g}" if math.isfinite(self.value) else str(self.value)
+
+
+UNKNOWN = Quantity(math.nan, math.inf)
+
+
+def plain(value: Any) -> Any:
+    """For JSON, in which an infinite or missing number becomes None."""
+    if isinstance(value, Quantity):
+        value = dataclasses.asdict(value)
+    if isinstance(value, dict):
+        return {name: plain(item) for name, item in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return finite_or_none(value) if isinstance(value, float) else value
+
+
+@dataclass(frozen=True, repr=False, kw_only=True, eq=False)
+class Result:
+    """`status` says what stopped the run. Read `warnings` before trusting the rest."""
+
+    samples: int
+    status: str
+    seconds: float
+    warnings: tuple[str, ...]
+
+    def _rows(self) -> dict[str, Any]:
+        return {name.replace("_", " "): value for name, value in vars(self).items() if isinstance(value, Quantity)}
+
+    def _effort(self) -> str:
+        return f"{self.samples:,} samples, {self.seconds:.1f} s, stopped on {self.status}"
+
+    def __repr__(self) -> str:
+        doubt = f", {len(self.warnings)} WARNING(S)" if self.warnings else ""
+        return f"{'; '.join(f'{name} {value}' for name, value in self._rows().items())} ({self._effort()}{doubt})"
+
+    def _repr_html_(self) -> str:
+        return html_table({**self._rows(), "run": self._effort()}, self.warnings)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values for JSON or pandas."""
+        return {name: plain(value) for name, value in vars(self).items() if not name.startswith("_")}

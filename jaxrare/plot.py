@@ -1,0 +1,135 @@
+"""Plots of results. Each draws on `ax`, or on a new figure, and returns the axes. They need matplotlib."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrare.core import checks
+from jaxrare.distributions.base import evaluate
+from jaxrare.distributions.fitted import FittedTail
+from jaxrare.engine.diagnostics import Z
+from jaxrare.engine.result import Estimate
+from jaxrare.measures.curve import TailCurve
+from jaxrare.measures.paths import Paths
+from jaxrare.tune import Tuned
+
+__all__ = ["convergence", "error_surface", "fitted_tail", "paths", "tail_curve"]
+
+_BIG_JUMP = 0.15  # of a path's range
+
+
+def _axes(ax: Any, **labels: Any) -> Any:
+    if ax is None:
+        try:
+            from matplotlib import pyplot
+        except ImportError:
+            raise ImportError("plots need matplotlib: run `pip install matplotlib`") from None
+        ax = pyplot.subplots(figsize=(6.4, 4), layout="constrained")[1]
+    ax.set(**labels)
+    return ax
+
+
+def convergence(result: Estimate, ax: Any = None) -> Any:
+    """The estimate and its 95% band as samples came in.
+
+    >>> total = rare.RandomWalk(rare.Lomax(2.0), 5)
+    >>> ax = rare.plot.convergence(rare.estimate(jax.random.key(0), total, rare.Final() > 100, samples=10**5))
+    """
+    history = checks.instance("result", result, Estimate, "what estimate returns")._history
+    ax = _axes(ax, xlabel="samples", ylabel="probability", xscale="log")
+    counts, values, errors = np.array([(each.count, each.values[0], each.std_error([1.0])) for each in history]).T
+    ax.fill_between(counts, np.maximum(values - Z * errors, 0), values + Z * errors, alpha=0.25, label="95% band")
+    ax.plot(counts, values, marker=".", label="estimate")
+    ax.legend()
+    return ax
+
+
+def tail_curve(curve: TailCurve, ax: Any = None, *, asymptote: bool = True) -> Any:
+    """A tail curve with its band, against the big-jump asymptote where there is one.
+
+    >>> insurer = rare.CompoundPoisson(1.0, rare.Lomax(1.5), float("inf"), drift=-4.0)
+    >>> ax = rare.plot.tail_curve(rare.tail_curve(jax.random.key(0), insurer, rare.Max(), [10, 100, 1000]))
+    """
+    levels = checks.instance("curve", curve, TailCurve, "what tail_curve returns").levels
+    scale = "log" if 0 < levels[0] < levels[-1] / 10 else "linear"
+    ax = _axes(ax, xlabel="level", ylabel="probability of exceeding it", xscale=scale, yscale="log")
+    ax.fill_between(levels, curve.lower, curve.upper, alpha=0.25, label="95% band")
+    ax.plot(levels, curve.values, marker=".", label="estimate")
+    if asymptote and np.isfinite(approximation := curve.asymptote()).any():
+        ax.plot(levels, np.where(approximation < 1, approximation, np.nan), "--", color="0.3", label="asymptote")
+    ax.legend()
+    return ax
+
+
+def paths(drawn: Paths, ax: Any = None, *, coordinate: int = 0) -> Any:
+    """One coordinate of conditioned paths. Jumps of more than 15% of a path's range are marked.
+
+    >>> walk = rare.RandomWalk(rare.Normal(0.0, 1.0), 50)
+    >>> ax = rare.plot.paths(rare.conditioned_paths(jax.random.key(0), walk, rare.Final() > 40, count=5))
+    """
+    checks.instance("drawn", drawn, Paths, "what conditioned_paths returns")
+    checks.count("coordinate", coordinate, 0, drawn.values[0][0].size - 1)
+    ax, marks = _axes(ax, xlabel="time", ylabel="value, given the event"), []
+    for times, *parts in zip(drawn.times, drawn.values, drawn.jumps, strict=True):
+        values, jumps = (part.reshape(len(times), -1)[:, coordinate] for part in parts)
+        ax.plot(times, values, color="C0", linewidth=0.9, alpha=0.6)
+        marks.append(np.stack([times, values])[:, np.abs(jumps) > _BIG_JUMP * np.ptp(values)])
+    if np.hstack(marks).size:
+        ax.scatter(*np.hstack(marks), color="C3", s=16, zorder=3, label="big jump")
+        ax.legend()
+    return ax
+
+
+def error_surface(tuned: Tuned, ax: Any = None, *, source: int = 0) -> Any:
+    """The surrogate's cv² over γ and w, with the tuner's route. Other sources keep their tuned γ.
+
+    >>> walk = rare.RandomWalk(rare.Pareto(2.0).centered(), steps=80)
+    >>> ruin = (rare.Max(drift=-0.05) >= 160) & (rare.LargestJump() <= 96)
+    >>> ax = rare.plot.error_surface(rare.tune(jax.random.key(1), walk, ruin, start=rare.BigJump(0.7, 0.05, 2)))
+    """
+    surrogate = checks.instance("tuned", tuned, Tuned, "what tune returns").surrogate
+    if surrogate is None:
+        raise ValueError("tuned has no γ and w to plot: call tune with start=rare.BigJump(...)")
+    best, ws = np.array(tuned.method.gamma), tuned.history["w"]  # type: ignore[attr-defined]
+    route = tuned.history["gamma"].reshape(len(ws), -1)[:, checks.count("source", source, 0, best.size - 1)]
+    gammas, grid = np.geomspace(route.min() / 2, route.max() * 1.4, 48), np.geomspace(min(ws.min() / 2, 0.01), 0.95, 32)
+    varied = np.where(np.arange(best.size) == source, gammas[:, None], best).reshape(-1, *best.shape)
+    log_cv2 = jax.lax.map(lambda gamma: jax.vmap(lambda w: surrogate.log_cv2(gamma, w))(grid), varied)
+    ax = _axes(ax, xlabel="γ", ylabel="w", xscale="log", yscale="log")
+    ax.figure.colorbar(
+        ax.contourf(gammas, grid, np.asarray(log_cv2).T / np.log(10), 16, cmap="viridis_r"), ax=ax, label="log₁₀ cv²"
+    )
+    ax.plot(route, ws, color="C3", linewidth=1.2, marker="o", markevery=[0], label="route")
+    ax.plot(best.ravel()[source], tuned.method.w, "*", color="black", markersize=12, label="tuned")  # type: ignore[attr-defined]
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "235" else "")
+    ax.legend()
+    return ax
+
+
+def fitted_tail(law: FittedTail, ax: Any = None, *, lower: bool = False) -> Any:
+    """A fitted tail against its data. With `lower`, the lower tail, as sizes of losses.
+
+    >>> ax = rare.plot.fitted_tail(rare.fit_tail(rare.Pareto(2.0).sample(jax.random.key(0), 2000), threshold=3.0))
+    """
+    checks.instance("law", law, FittedTail, "what fit_tail returns")
+    if lower and law.lower is None:
+        raise ValueError("law has no lower tail: fit one with fit_tail(data, threshold, lower=...)")
+    sign, threshold = (-1, -law.lower) if lower else (1, law.threshold)
+    data = np.sort(sign * law.data)[::-1]
+    shown = data >= min(np.median(data[data > 0]) if threshold > 0 else np.median(data), threshold)
+    xlabel = "size of a fall" if lower else "value"
+    ax = _axes(
+        ax,
+        xlabel=xlabel,
+        ylabel="probability of exceeding it",
+        xscale="log" if threshold > 0 else "linear",
+        yscale="log",
+    )
+    ax.plot(data[shown], (np.arange(len(data))[shown] + 0.5) / len(data), ".", markersize=4, label="data")
+    sizes = threshold + (data[0] - threshold) * np.linspace(0, 1.2, 200) ** 3
+    ax.plot(sizes, evaluate(law, "cdf" if lower else "sf", sign * sizes), label="fitted tail")
+    ax.axvline(threshold, color="0.5", linestyle=":", label="threshold")
+    ax.legend()
+    return ax
