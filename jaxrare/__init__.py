@@ -1,5 +1,6 @@
 """Probabilities too small for plain Monte Carlo, on JAX."""
 
+from jaxrare import plot
 from jaxrare.analysis import analyze
 from jaxrare.distributions.base import Distribution
 from jaxrare.distributions.fitted import fit_tail
@@ -14,6 +15,11 @@ from jaxrare.estimate import estimate, sample
 from jaxrare.events.joint import JointMax
 from jaxrare.events.passage import HittingTime, Overshoot
 from jaxrare.events.statistics import Final, LargestJump, Max, Min, PathFunction, Statistic
+from jaxrare.measures.curve import tail_curve
+from jaxrare.measures.expectation import expectation
+from jaxrare.measures.paths import conditioned_paths
+from jaxrare.measures.risk import tail_risk
+from jaxrare.measures.sensitivity import sensitivity
 from jaxrare.methods.big_jump import BigJump
 from jaxrare.methods.crude import Crude
 from jaxrare.methods.eigenvector import EigenvectorTilt
@@ -37,6 +43,7 @@ from jaxrare.processes.noise import Brownian, Noise, VarianceGamma
 from jaxrare.processes.queue import MultiServerQueue
 from jaxrare.processes.random_walk import RandomWalk
 from jaxrare.processes.recursion import Recursion
+from jaxrare.sweep import sweep
 from jaxrare.tune import surrogate, tune
 
 __all__ = [
@@ -94,10 +101,17 @@ __all__ = [
     "VarianceGamma",
     "Weibull",
     "analyze",
+    "conditioned_paths",
     "estimate",
+    "expectation",
     "fit_tail",
     "merge",
+    "plot",
     "sample",
+    "sensitivity",
     "surrogate",
+    "sweep",
+    "tail_curve",
+    "tail_risk",
     "tune",
 ]

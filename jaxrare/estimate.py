@@ -84,7 +84,7 @@ def estimate(
     try:
         report.prepare(method, audit)
     except KeyboardInterrupt:
-        outcome = Run(Moments.empty(), "interrupted", [])
+        outcome = Run.interrupted()
     else:
         watch = None if callback is None else lambda moments: callback(report.of(Run(moments, "running", [])))
         outcome = report.known() or run(report.sampler, subseed(seed, SAMPLING), stopping, settings, callback=watch)

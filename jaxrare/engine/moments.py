@@ -1,7 +1,7 @@
 """Running moments of weighted replications: reduced on the device, added on the host in float64."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -81,10 +81,17 @@ class Moments:
             squares + np.outer(gap, gap) * (self.count * other.count / count),
         )
 
-    def column(self, index: int) -> "Moments":
-        own = slice(index, index + 1)
-        parts = (self.hits[own], self.log_scale[own], self.mean[own], self.squares[own, own])
+    def take(self, columns: list[int]) -> "Moments":
+        parts = (
+            self.hits[columns],
+            self.log_scale[columns],
+            self.mean[columns],
+            self.squares[np.ix_(columns, columns)],
+        )
         return Moments(self.count, self.unfinished, self.invalid, *parts)
+
+    def rescaled(self, log_factor: float) -> "Moments":
+        return replace(self, log_scale=self.log_scale + log_factor)
 
     @property
     def values(self) -> np.ndarray:

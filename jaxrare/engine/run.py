@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import math
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -38,9 +39,16 @@ class Run(NamedTuple):
     status: str
     history: list[Moments]
 
+    @classmethod
+    def interrupted(cls, columns: int = 1) -> "Run":
+        return cls(Moments.empty(columns), "interrupted", [])
 
-def worst_rel_error(moments: Moments) -> float:
-    return float(moments.rel_errors.max())
+    def column(self, index: int) -> "Run":
+        return Run(self.moments.take([index]), self.status, [each.take([index]) for each in self.history])
+
+
+def every_column(moments: Moments) -> tuple[Moments, float]:
+    return moments, float(moments.rel_errors.max())
 
 
 def _ranges(size: int, samples: float) -> Iterator[tuple[int, int]]:
@@ -54,7 +62,8 @@ def _ranges(size: int, samples: float) -> Iterator[tuple[int, int]]:
 
 @contextlib.contextmanager
 def _progress_bar(progress: bool | None) -> Iterator[Callable[[float, str], None]]:
-    if progress is False or jax.process_index():
+    attended = sys.stderr.isatty() or "ipykernel" in sys.modules  # otherwise the bar would litter a log
+    if not (attended if progress is None else progress) or jax.process_index():
         yield lambda share, text: None
         return
     from tqdm.auto import tqdm
@@ -76,10 +85,13 @@ def run(
     settings: Settings,
     *,
     columns: int = 1,
-    error_of: Callable[[Moments], float] = worst_rel_error,
+    focus: Callable[[Moments], tuple[Moments, float]] = every_column,
     callback: Callable[[Moments], Any] | None = None,
 ) -> Run:
-    """Adds batches, in order, until there is a reason to stop. Ctrl-C is one."""
+    """Adds batches, in order, until there is a reason to stop. Ctrl-C is one.
+
+    `focus` picks the columns that need enough hits, and gives the error to hold to the target.
+    """
     nothing = total = Moments.empty(columns)
     history: list[Moments] = []
     status, reason = None, None
@@ -91,12 +103,12 @@ def run(
                 reason = reason or ("max_seconds" if stopping.out_of_time() else None)
                 added, reason = exchange(sum((Moments.unpack(*part) for part in parts), nothing), reason)
                 total += added
-                error = error_of(total)
+                watched, error = focus(total)
                 if not history or total.count >= _HISTORY_GROWTH * history[-1].count:
                     history.append(total)
-                if status := stopping.verdict(total, error, steps) or reason:
+                if status := stopping.verdict(watched, error, steps) or reason:
                     break
-                show(stopping.share_done(total, error), f"{total.count:,} samples, error {error:.2%}")
+                show(stopping.share_done(watched, error), f"{total.count:,} samples, error {error:.2%}")
                 if callback is not None and callback(total):
                     reason = "callback"
                     if jax.process_count() == 1:  # otherwise the other hosts must hear of it first

@@ -39,6 +39,12 @@ class Stopping:
     def seconds(self) -> float:
         return time.perf_counter() - self.started
 
+    def share(self, part: float) -> "Stopping":
+        """The same targets, for a piece of the work that may take this part of the time that is left."""
+        return Stopping(
+            self.rel_error, self.samples, self.max_seconds and max(part * (self.max_seconds - self.seconds), 1e-9)
+        )
+
     def out_of_time(self) -> bool:
         return self.max_seconds is not None and self.seconds >= self.max_seconds
 

@@ -1,12 +1,12 @@
 """The eigenvector tilt for Markov-modulated fluids."""
 
 import functools
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import logsumexp, softmax
 
 from jaxrare.core import checks
 from jaxrare.core.elementary import larger, quick_log, smaller, stored
@@ -20,6 +20,7 @@ from jaxrare.methods.linear import single_passage
 from jaxrare.methods.refill import RefillSampler, tick_cap
 from jaxrare.processes.base import Point
 from jaxrare.processes.markov_fluid import MarkovFluid
+from jaxrare.processes.spectrum import Spectrum
 
 
 class EigenvectorTilt(Method):
@@ -54,7 +55,7 @@ class EigenvectorTilt(Method):
             return Known(1.0, "the event is certain: the fluid starts in it")
         if not fluid.reachable(levels):
             return Known(0.0, "the event cannot happen: no mix of the states raises every coordinate far enough")
-        if np.all(fluid.rates @ fluid.stationary >= -1e-12 * np.abs(fluid.rates).max(1)):
+        if fluid._never_falls():
             return Known(1.0, "the event is certain: no coordinate drifts down")
         # Where no level is positive, any tilt that leads into the set will do.
         towards = levels if levels.max() > 0 else np.ones(len(levels))
@@ -85,16 +86,11 @@ class Flowing(NamedTuple):
 
 class EigenvectorSampler(RefillSampler):
     def __init__(self, problem: Problem, fluid: MarkovFluid, levels: np.ndarray, theta: np.ndarray) -> None:
-        _, velocity, vector = fluid._spectrum(theta)
-        moves = fluid.generator * ~np.eye(len(vector), dtype=bool)
-        tilted = moves * vector / vector[:, None]
-        exits, start = tilted.sum(1), fluid.stationary * vector
-        # Taking the tilted rates as exact, the weight is a function of the end alone only up to this residual.
-        if not np.allclose(exits, moves.sum(1) - theta @ fluid.rates, rtol=1e-7, atol=0):
-            raise Unsuited(
-                "the tilt's eigenvector could not be found accurately: use fewer states, or rates closer in size"
-            )
-        self.width = 1 << (len(vector) - 1).bit_length()
+        growth, velocity, log_vector, tilted = Spectrum(fluid.generator, fluid.rates).mode(theta)
+        exits, log_start = tilted.sum(1), np.log(np.maximum(fluid.stationary, 1e-320)) + log_vector
+        if not abs(growth) < 1e-8 * exits.max():  # only with no growth is the weight a function of the end alone
+            raise Unsuited("the optimal tilt could not be found accurately: use rates that are closer in size")
+        self.width = 1 << (len(exits) - 1).bit_length()
         shares, aliases = np.array([_alias_table(row, self.width) for row in tilted / exits[:, None]]).swapaxes(0, 1)
         # One look-up gives both: the share in the high bits, and the alias in the low.
         cuts = np.minimum(np.round(shares * (2**31 // self.width)), 2**31 // self.width - 1).astype(np.int64)
@@ -104,8 +100,8 @@ class EigenvectorSampler(RefillSampler):
             .ravel()
         )
         self.strides, self.stays = tuple(fluid.rates / exits), 1 / exits
-        self.starts, self.levels, self.theta = start / start.sum(), levels, theta
-        self.log_scales = math.log(start.sum()) - np.log(vector) - theta @ levels
+        self.starts, self.levels, self.theta = softmax(log_start), levels, theta
+        self.log_scales = logsumexp(log_start) - log_vector - theta @ levels
         self.problem = problem if problem.extras else None
         climb = max(float(theta @ velocity), 1e-3 * float(np.abs(theta @ fluid.rates).max()), 1e-300)
         self.typical = float(min((max(theta @ levels, 0) + 10) / climb * exits.max(), 1e4 * (1 + 1e3 * theta.any())))

@@ -109,7 +109,7 @@ def debiased(correction: jax.Array | None, values: jax.Array) -> jax.Array:
     """Rhee and Glynn's single-term estimate, from a function's values at three levels of refinement."""
     if correction is None:
         return values
-    coarse, finer, finest = jnp.broadcast_to(floats(values), (3,))
+    coarse, finer, finest = floats(values)
     return coarse + correction * (finest - finer)
 
 

@@ -9,8 +9,9 @@ import numpy as np
 from jaxrare.core import checks
 from jaxrare.core.pytree import Number
 from jaxrare.processes.base import Process
+from jaxrare.processes.spectrum import Spectrum
 
-MAX_STATES = 1024
+MAX_STATES = 512
 
 
 class MarkovFluid(Process):
@@ -72,47 +73,17 @@ class MarkovFluid(Process):
             > 1e-9
         )
 
-    def _spectrum(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """The growth rate of E exp(theta·X(t)), its gradient, and the positive right eigenvector."""
-        from scipy.linalg import eig
-
-        values, left, right = eig(self.generator + np.diag(theta @ self.rates), left=True)
-        top = values.real.argmax()
-        occupied = np.abs(left[:, top] * right[:, top])
-        return float(values[top].real), self.rates @ occupied / occupied.sum(), np.abs(right[:, top])
+    def _never_falls(self) -> bool:
+        return bool(np.all(self.rates @ self.stationary >= -1e-12 * np.abs(self.rates).max(1)))
 
     def optimal_tilt(self, levels: Any = None) -> np.ndarray:
         """θ*: of the θ ≥ 0 under which E exp(θ·X(t)) does not grow, the one with the largest θ·levels."""
-        from scipy.optimize import minimize
-
-        levels, drifts = self._levels(levels), self.rates @ self.stationary
+        levels = self._levels(levels)
         if not self.reachable(levels):
-            raise ValueError(
-                "the fluid cannot pass these levels in every coordinate at once, so it has no optimal tilt"
-            )
-        sizes, speed = np.abs(self.rates).max(1), float(-self.stationary @ np.diag(self.generator))
-        if np.all(drifts >= -1e-12 * sizes):
+            raise ValueError("the fluid cannot pass these levels in every coordinate at once, so no tilt is optimal")
+        if self._never_falls():
             return np.zeros(len(levels))
-        # Solved in units where each coordinate's own root is of order one.
-        units = speed * max(np.max(-drifts / np.maximum(sizes, 1e-300)), 1e-6) / np.maximum(sizes, 1e-300)
-        gains, scale = levels * units / np.abs(levels * units).max(), np.max(-drifts * units)
-        bounded = {
-            "type": "ineq",
-            "fun": lambda x: -self._spectrum(x * units)[0] / scale,
-            "jac": lambda x: -self._spectrum(x * units)[1] * units / scale,
-        }
-        options = {"ftol": 1e-14, "maxiter": 500}
-        bounds = [(0, None)] * len(levels)
-        found = minimize(
-            lambda x: -gains @ x,
-            np.ones(len(levels)),
-            jac=lambda x: -gains,
-            method="SLSQP",
-            bounds=bounds,
-            constraints=bounded,
-            options=options,
-        )
-        return np.where(found.x > 1e-10, found.x, 0) * units
+        return Spectrum(self.generator, self.rates).best_tilt(levels, self.stationary)
 
     def decay_rate(self, levels: Any = None) -> float:
         """θ*·levels: the probability of passing u × levels falls like exp(-u times this). Theorem 2.2."""

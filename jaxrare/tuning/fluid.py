@@ -30,6 +30,10 @@ class Jumps(NamedTuple):
     log_rarities: np.ndarray  # of the expected number of larger jumps
     times: np.ndarray  # as a share of the horizon
 
+    @classmethod
+    def none(cls, paths: int) -> "Jumps":
+        return cls(np.zeros((paths, 0), int), np.zeros((paths, 0)), np.zeros((paths, 0)))
+
     def take(self, paths: Any) -> "Jumps":
         return Jumps(*(part[paths] for part in self))
 

@@ -50,7 +50,8 @@ class Pilot:
         self.problem, self.seed, self.size, self.out_of_time = problem, seed, size, out_of_time
         self.clock = finite_clock(problem.process)
         self.generator = np.random.default_rng(seed)
-        self.causes = seeding.relevant(Search(FluidPaths(problem), self.generator).causes(out_of_time))
+        self.fluid = FluidPaths(problem)
+        self.causes = seeding.relevant(Search(self.fluid, self.generator).causes(out_of_time))
         self.depths = seeding.choose_depths(self.clock, self.causes, least_depths)
         self.ladder = seeding.build_ladder(self.depths, self.causes, self.generator)
         self.pool = Pool(self.generator)

@@ -49,8 +49,7 @@ class Search:
 
     def causes(self, out_of_time: Callable[[], bool] = lambda: False) -> list[Cause]:
         """The minimal causes, likeliest first. If the mean path is in the event, the one cause has no jumps."""
-        nothing, none = Jumps(*np.zeros((3, 1, 0))), (0,) * len(self.prices)
-        nothing = nothing._replace(sources=nothing.sources.astype(int))
+        nothing, none = Jumps.none(1), (0,) * len(self.prices)
         if self.fluid.judge(nothing).hits[0]:
             return [Cause(none, 0.0, nothing)]
         found: list[Cause] = []

@@ -60,6 +60,21 @@ def build_ladder(depths: Sequence[int], causes: Sequence[Cause], generator: np.r
     return Ladder(counts, log_cutoffs, powers)
 
 
+def with_heavy_rungs(ladder: Ladder, causes: Sequence[Cause], growths: np.ndarray) -> Ladder:
+    """Gives the last quarter of the rungs to sources on whose largest jump a payoff grows like rarity^-growth."""
+    counts, log_cutoffs, powers = (np.array(part) for part in ladder)
+    growing, spare = np.flatnonzero(growths > 0.01), len(counts) // 4
+    for turn in range(spare if len(growing) else 0):
+        rung, source, variant = len(counts) - 1 - turn, growing[turn % len(growing)], turn // len(growing)
+        if variant % 2 == 0 or not causes:  # alone, and otherwise beside the jumps that the rung had
+            counts[rung], log_cutoffs[rung, source] = 0, 0.0
+        if causes and variant and causes[0].counts[source]:
+            paths = causes[0].paths
+            log_cutoffs[rung, source] = np.quantile(paths.log_rarities[paths.sources == source], 0.9) + variant / 4
+        counts[rung, source], powers[rung, source] = 1, (1 - growths[source]) * (0.7 if variant % 4 == 3 else 1)
+    return Ladder(counts, log_cutoffs, powers)
+
+
 def imitations(depths: Sequence[int], causes: Sequence[Cause], generator: np.random.Generator) -> np.ndarray:
     """Skeleton coordinates, one row a path, that have a cause's jumps on top of nominal ones."""
     parts = [] if causes else [generator.exponential(size=(_SEED_PATHS, 2 * sum(depths)))]
