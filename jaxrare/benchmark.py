@@ -23,7 +23,8 @@ def _steps_a_second(method: Any, seconds: float) -> float:
 def report(seconds: float) -> Iterator[str]:
     """The lines of the report, as each is measured. `seconds` is the length of each run for speed."""
     devices, width = jax.devices(), jax.dtypes.canonicalize_dtype(float)
-    yield f"hardware: {len(devices)} × {devices[0].device_kind} ({devices[0].platform}); host {platform.machine()}, {os.cpu_count()} cores"
+    yield f"devices: {len(devices)} × {devices[0].device_kind} ({devices[0].platform})"
+    yield f"host: {platform.machine()}, {os.cpu_count()} cores"
     yield f"software: jax {jax.__version__}, {width}"
     tuned = rare.tune(jax.random.key(1), *examples.ruin(_STEPS)).method
     for name, method in (("BigJump", rare.BigJump(0.5, 0.05, 2)), ("the tuned mixture", tuned)):
@@ -32,4 +33,4 @@ def report(seconds: float) -> Iterator[str]:
         first, warm = (
             rare.estimate(jax.random.key(seed), *examples.ruin(80, capital), progress=False) for seed in (0, 1)
         )
-        yield f"time to 1%, ruin by {name} jumps: {warm.seconds:.2f} s with tuning; {first.seconds:.2f} s the first time"
+        yield f"time to 1%, {name} jumps: {warm.seconds:.2f} s with tuning; the first call {first.seconds:.2f} s"

@@ -138,6 +138,7 @@ class Report:
             missed=missed,
             lasting_warnings=doubts,
             exact=isinstance(sampler, Known),
+            rounding=sampler.rounding(),
         )
         return summarise(
             evidence,

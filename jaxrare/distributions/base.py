@@ -35,6 +35,7 @@ class Distribution(Pytree):
 
     tails: tuple[str, ...] = (UP,)
     _nonnegative = False
+    _tabulation_error = 0.0  # relative, of logsf
     __array_ufunc__ = None  # so that `np.float64(2) * law` comes here
 
     def sf(self, x: Number) -> jax.Array:

@@ -32,6 +32,7 @@ class IntegratedTail(LogTailed):
     """The law with density sf(x) / mean, as a table of log(-log sf) against log x, which is nearly straight."""
 
     _nonnegative = True
+    _tabulation_error = 2e-6
 
     def __init__(self, law: Distribution) -> None:
         mean, self._tail_index = float(law.mean()), law._index(UP) - 1

@@ -33,13 +33,13 @@ def announce(messages: Iterable[str]) -> None:
         warnings.warn(message, EstimateWarning, stacklevel=level)
 
 
-def interval(moments: Moments, weight_bound: float) -> tuple[float, float]:
+def interval(moments: Moments, std_error: float, weight_bound: float) -> tuple[float, float]:
     """Normal where there are hits enough; otherwise from Clopper and Pearson's bound on the chance of a hit."""
     hits, count, tail = float(moments.hits[0]), moments.count, (1 - CONFIDENCE) / 2
     if not count:
         return 0.0, 1.0
     most = 1.0 if hits == count else float(betaincinv(hits + 1, count - hits, 1 - tail))
-    value, spread = float(moments.values[0]), Z * moments.std_error([1.0])
+    value, spread = float(moments.values[0]), Z * std_error
     if weight_bound == 1 and math.isclose(value * count, hits, rel_tol=1e-5):
         return float(betaincinv(hits, count - hits + 1, tail)) if hits else 0.0, most
     upper = value + spread if moments.effective_hits[0] >= _FEW_HITS else max(weight_bound * most, value)

@@ -48,6 +48,7 @@ class Evidence:
     seeds: tuple[str, ...] = ()
     lasting_warnings: tuple[str, ...] = ()  # those that more samples do not cure
     exact: bool = False
+    rounding: float = 0.0  # the relative error of a log weight, which no number of samples removes
 
 
 @dataclass(frozen=True, repr=False)
@@ -123,6 +124,7 @@ class Estimate:
                 "seeds": list(evidence.seeds),
                 "lasting_warnings": list(evidence.lasting_warnings),
                 "exact": evidence.exact,
+                "rounding": evidence.rounding,
             },
         }
 
@@ -143,6 +145,7 @@ class Estimate:
             tuple(kept["seeds"]),
             tuple(kept["lasting_warnings"]),
             kept["exact"],
+            kept["rounding"],
         )
         about = {name: stored[name] for name in ("status", "method", "reason", "seconds", "bias_bound")}
         return summarise(evidence, warnings=stored["warnings"], **about)
@@ -162,11 +165,14 @@ def summarise(
 ) -> Estimate:
     moments = evidence.moments
     value, rel_error, std_error = float(moments.values[0]), float(moments.rel_errors[0]), moments.std_error([1.0])
+    cv2 = moments.count * rel_error**2 if moments.count else rel_error
     if evidence.exact:
-        low, high, rel_error, std_error, doubts = value, value, 0.0, 0.0, []
+        low, high, rel_error, std_error, cv2, doubts = value, value, 0.0, 0.0, 0.0, []
     else:
-        low, high = diagnostics.interval(moments, evidence.weight_bound)
         doubts = diagnostics.doubts(moments, status, rel_error, target)
+        if value > 0 and rel_error < (floor := evidence.rounding * (1 + abs(math.log(value)))):
+            rel_error, std_error = floor, floor * value
+        low, high = diagnostics.interval(moments, std_error, evidence.weight_bound)
     return Estimate(
         value=value,
         log_value=float(moments.log_values[0]),
@@ -175,7 +181,7 @@ def summarise(
         interval=(low, min(high + evidence.missed + bias_bound * value, 1.0)),
         samples=moments.count,
         hits=int(moments.hits[0]),
-        cv2=moments.count * rel_error**2 if moments.count else rel_error,
+        cv2=cv2,
         status=status,
         warnings=(*evidence.lasting_warnings, *doubts) if warnings is None else tuple(warnings),
         method=method,
@@ -212,6 +218,7 @@ def merge(*estimates: Estimate | Mapping[str, Any]) -> Estimate:
         seeds,
         tuple(dict.fromkeys(warning for part in parts for warning in part.lasting_warnings)),
         all(part.exact for part in parts),
+        max(part.rounding for part in parts),
     )
     seconds, bias_bound = sum(each.seconds for each in runs), max(each.bias_bound for each in runs)
     result = summarise(

@@ -137,6 +137,6 @@ def _unbounded_wait(sampler: Any) -> tuple[str, ...]:
     if not isinstance(sampler, LyapunovSampler) or min(map(sampler.laws[-1]._index, (DOWN, UP))) > 3:
         return ()
     return (
-        "on an infinite horizon with a tail index of 3 or less, the time of ruin and the deficit have infinite variance, "
-        "and at 2 or less an infinite mean: trust this error bar only for a bounded payoff, or use a finite horizon",
+        "on an infinite horizon with a tail index of 3 or less, the time of ruin and the deficit have infinite "
+        "variance, and at 2 or less an infinite mean: trust this error bar only for a bounded payoff",
     )

@@ -29,11 +29,11 @@ class Risk(NamedTuple):
     warnings: tuple[str, ...]
 
 
-def _measures(log_levels: np.ndarray, depths: np.ndarray) -> np.ndarray:
+def _measures(log_levels: np.ndarray, depths: np.ndarray, ends: str = "not-a-knot") -> np.ndarray:
     """The shortfall is the integral of the quantile against exp(-depth); past the last level the tail is a power."""
     from scipy.interpolate import CubicSpline  # slow to import
 
-    curve, grid = CubicSpline(depths, log_levels), np.linspace(0, depths[-1], 2001)
+    curve, grid = CubicSpline(depths, log_levels, bc_type=ends), np.linspace(0, depths[-1], 2001)
     slope = (log_levels[-1] - log_levels[-2]) / (depths[-1] - depths[-2])
     rest = math.exp(log_levels[-1] - depths[-1]) / (1 - slope) if slope < _TOO_HEAVY else math.inf
     return np.array([math.exp(curve(0)), np.trapezoid(np.exp(curve(grid) - grid), grid) + rest])
@@ -90,7 +90,9 @@ def ultimate_risk(
     log_levels, depths, errors = np.array(nodes).T
     measures = _measures(log_levels, depths)
     with np.errstate(invalid="ignore"):
-        spread = np.linalg.norm([_measures(log_levels, depths + nudge) - measures for nudge in np.diag(errors)], axis=0)
+        # Each probability's error, and a second spline for that of the interpolation.
+        others = [_measures(log_levels, depths + nudge) for nudge in np.diag(errors)]
+        spread = np.linalg.norm([*others, _measures(log_levels, depths, "natural")] - measures, axis=0)
     level, shortfall = (Quantity(float(value), float(error)) for value, error in zip(measures, spread, strict=True))
     warnings = tuple(dict.fromkeys(warning for each in results[-len(nodes) :] for warning in each.warnings))
     return Risk(level, shortfall, sum(each.samples for each in results), results[-1].status, warnings)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxrare.core import checks
+from jaxrare.core.numerics import epsilon
 from jaxrare.core.pytree import Number, Pytree
 from jaxrare.core.streams import Streams
 from jaxrare.events.events import Event
@@ -85,6 +86,10 @@ class Sampler(Pytree):
     def weight_bound(self) -> float:
         """No replication exceeds this."""
         return math.inf
+
+    def rounding(self) -> float:
+        """The relative error to which its log weights are computed."""
+        return 4 * epsilon()
 
     def relative_bias(self) -> float:
         """A bound on the share of the probability that the sampler leaves out."""

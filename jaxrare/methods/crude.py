@@ -31,3 +31,6 @@ class CrudeSampler(SkeletonSampler):
 
     def weight_bound(self) -> float:
         return 1.0
+
+    def rounding(self) -> float:
+        return 0.0

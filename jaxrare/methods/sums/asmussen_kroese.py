@@ -39,3 +39,6 @@ class AsmussenKroeseSampler(SumSampler):
         if isinstance(terms.count, PoissonCount):  # an empty sum can pass a negative level
             log_value = jnp.logaddexp(log_value, jnp.where(terms.passed_by(0), -terms.count.mean, -jnp.inf))
         return from_log(log_value)
+
+    def rounding(self) -> float:
+        return max(super().rounding(), self.terms.law._tabulation_error)
