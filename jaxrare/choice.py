@@ -29,6 +29,7 @@ from jaxrare.tuning.pilot import NOT_RARE, ROUND, SMALL_ROUND, Pilot
 _GOOD_CV2 = 10.0  # past this, the mixture is usually better than conditioning
 _SEEN = 0.01  # a route this likely turns up in any run
 _IGNORABLE = 0.003
+_BRIEF_STEPS = 2**29
 
 
 class Choice(NamedTuple):
@@ -37,6 +38,7 @@ class Choice(NamedTuple):
     reason: str
     pilot: Pilot | None = None
     warnings: tuple[str, ...] = ()
+    brief: bool = False  # whether the run will be short enough to reuse the pilot's compilation
 
 
 class Request(NamedTuple):
@@ -164,4 +166,5 @@ def _tuned_mixture(request: Request, with_shares: bool) -> Choice:
         reason = (
             "no specialised method fits and no few big jumps cause the event, so a general sampler was fitted to it"
         )
-    return Choice(pilot.mixture, pilot.sampler, reason, pilot, pilot.doubts())
+    brief = planned_samples(pilot.cv2) * pilot.sampler.steps() < _BRIEF_STEPS
+    return Choice(pilot.mixture, pilot.sampler, reason, pilot, pilot.doubts(), brief)

@@ -27,7 +27,7 @@ class CrossCheck:
             choice = choose(problem, seed, budget)
         except Unsuited:
             return
-        outcome = run(choice.sampler, subseed(seed, 2**20), budget, Settings(progress=False))
+        outcome = run(choice.sampler, subseed(seed, 2**20), budget, Settings(progress=False, brief=choice.brief))
         if outcome.status == "interrupted":
             raise KeyboardInterrupt
         if not outcome.moments.unfinished and outcome.moments.effective_hits[0] >= 100:

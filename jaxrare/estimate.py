@@ -87,7 +87,7 @@ def estimate(
         outcome = Run.interrupted()
     else:
         watch = None if callback is None else lambda moments: callback(report.of(Run(moments, "running", [])))
-        outcome = report.known() or run(report.sampler, subseed(seed, SAMPLING), stopping, settings, callback=watch)
+        outcome = report.run(settings, watch)
     result = report.of(outcome)
     announce(result.warnings)
     return result
@@ -115,6 +115,12 @@ class Report:
     @property
     def sampler(self) -> Sampler:
         return self.choice.sampler
+
+    def run(self, settings: Settings, callback: Callable[[Moments], Any] | None = None) -> Run:
+        settings = dataclasses.replace(settings, brief=self.choice.brief)
+        return self.known() or run(
+            self.sampler, subseed(self.seed, SAMPLING), self.stopping, settings, callback=callback
+        )
 
     def known(self) -> Run | None:
         if not isinstance(self.sampler, Known):

@@ -1,7 +1,6 @@
 """Runs a sampler's batches on this host's devices, and sizes them for the platform."""
 
 import contextlib
-import functools
 import math
 import os
 from collections import deque
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxrare.core.compile import kernel
 from jaxrare.core.pytree import canonical
 from jaxrare.core.streams import Streams
 
@@ -44,7 +44,6 @@ def plan(sampler: Any, device: Any, block: int | None) -> tuple[Any, int]:
     )
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
 def draw_batch(sampler: Any, seed: jax.Array, first: jax.Array, lanes: int, mesh: Mesh | None) -> Any:
     """Replications from the number `first`, given as two words, with `lanes` on each device."""
 
@@ -60,6 +59,9 @@ def draw_batch(sampler: Any, seed: jax.Array, first: jax.Array, lanes: int, mesh
     return draw(sampler, seed, first)
 
 
+_draw_briefly, _draw_at_length = (compiled(draw_batch, static_argnums=(3, 4)) for compiled in (kernel, jax.jit))
+
+
 def float_width(x64: bool) -> contextlib.AbstractContextManager[Any]:
     """A caller's `with enable_x64()` holds only in its own thread, so workers repeat it."""
     if x64 == jax.config.read("jax_enable_x64"):
@@ -68,9 +70,15 @@ def float_width(x64: bool) -> contextlib.AbstractContextManager[Any]:
 
 
 class Batches:
-    """Replication number i is the same path whatever the batch size or the devices."""
+    """Replication number i is the same path whatever the batch size or the devices.
 
-    def __init__(self, sampler: Any, seed: np.ndarray, size: int | None = None, block: int | None = None) -> None:
+    `brief` says that there is too little to do for a slow compilation to pay.
+    """
+
+    def __init__(
+        self, sampler: Any, seed: np.ndarray, size: int | None = None, block: int | None = None, *, brief: bool = False
+    ) -> None:
+        self._draw = _draw_briefly if brief else _draw_at_length
         chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
         devices = [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
         sampler, lanes = plan(sampler, devices[0], block)
@@ -96,7 +104,7 @@ class Batches:
             words = np.array([first % 2**32, first >> 32], np.uint32)
             try:
                 results.append(
-                    jax.device_get(reader(draw_batch(self.sampler, self.seed, words, lanes, self.mesh), wanted))
+                    jax.device_get(reader(self._draw(self.sampler, self.seed, words, lanes, self.mesh), wanted))
                 )
             except jax.errors.JaxRuntimeError as error:
                 if "RESOURCE_EXHAUSTED" not in str(error) or lanes == 1:

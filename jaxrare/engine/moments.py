@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrare.core.compile import kernel
 from jaxrare.core.numerics import matmul
 from jaxrare.methods.base import Draws
 
 _NO_SCALE = -1e30
 
 
-@jax.jit
+@kernel
 def _reduce(log_weight: jax.Array, score: jax.Array, unfinished: Any, wanted: jax.Array) -> jax.Array:
     used = (jnp.arange(len(score)) < wanted)[:, None]
     score, log_weight = (column.reshape(len(score), -1).astype(float) for column in (score, log_weight))

@@ -27,6 +27,7 @@ class Settings:
     batch_size: int | None = None
     block_size: int | None = None
     progress: bool | None = None
+    brief: bool = False
 
     def __post_init__(self) -> None:
         for name, most in (("batch_size", 2**24), ("block_size", 2**16)):
@@ -96,7 +97,10 @@ def run(
     history: list[Moments] = []
     status, reason = None, None
     try:
-        batches, steps = Batches(sampler, seed, settings.batch_size, settings.block_size), sampler.steps()
+        batches, steps = (
+            Batches(sampler, seed, settings.batch_size, settings.block_size, brief=settings.brief),
+            sampler.steps(),
+        )
         results = batches.stream(_ranges(batches.size, stopping.samples or math.inf), reduce_batch)
         with contextlib.closing(results), _progress_bar(settings.progress) as show:
             for parts in results:

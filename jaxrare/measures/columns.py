@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.choice import Choice
+from jaxrare.core.compile import kernel
 from jaxrare.core.numerics import smallest
 from jaxrare.core.pytree import Pytree, canonical
 from jaxrare.core.streams import Streams
@@ -83,7 +84,7 @@ def finest(value: Any) -> np.ndarray:
     return np.reshape(value, (len(value), -1))[:, -1]
 
 
-@jax.jit
+@kernel
 def _amounts(scores: Scores, values: Any) -> jax.Array:
     return jax.vmap(scores.amount)(values)
 

@@ -86,7 +86,7 @@ def _next_estimates(
         report.prepare(None, audit=False)
         pilot = report.choice.pilot
         if pilot is None or not len(pilot.pool):
-            return [report.of(report.known() or run(report.sampler, subseed(seed, SAMPLING), stopping, settings))]
+            return [report.of(report.run(settings))]
         served = _spread_over(pilot, levels[:_AT_ONCE])
     except KeyboardInterrupt:
         return [report.of(Run.interrupted())]

@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 
 from jaxrare.choice import choose
 from jaxrare.core import checks
+from jaxrare.core.compile import kernel
 from jaxrare.core.devices import Batches
 from jaxrare.core.pytree import Number, canonical
 from jaxrare.core.streams import Streams, subseed
@@ -72,7 +73,7 @@ class Recorder(Statistic):
         return jnp.ceil(state[0] / self.stride) + 1, state[1]
 
 
-@jax.jit
+@kernel
 def _replay(sampler: Sampler, seed: jax.Array, numbers: jax.Array) -> Any:
     return sampler.draw(Streams.numbered(seed, numbers, jnp.zeros_like(numbers))).values[-1]
 
@@ -105,7 +106,7 @@ def conditioned_paths(key: jax.Array, process: Process, event: Event, count: int
     choice = choose(Problem(process, event, [PointCount()]), subseed(seed, TUNING), stopping)
     if isinstance(choice.sampler, Known):
         raise ValueError(f"no paths are sampled, because {choice.sampler.why}: use a finite horizon")
-    batches, generator = Batches(choice.sampler, subseed(seed, SAMPLING)), np.random.default_rng(seed)
+    batches, generator = Batches(choice.sampler, subseed(seed, SAMPLING), brief=True), np.random.default_rng(seed)
     log_weights = _candidates(batches, _TRIAL)[0]
     if (log_total := logsumexp(log_weights)) == -np.inf:
         raise ValueError("no path in the event was found: check that it can happen")

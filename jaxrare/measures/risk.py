@@ -48,7 +48,7 @@ class Survey(NamedTuple):
 
     @classmethod
     def of(cls, sampler: Sampler, seed: np.ndarray) -> "Survey":
-        log_weights, values = Batches(sampler, seed).collect(
+        log_weights, values = Batches(sampler, seed, brief=True).collect(
             _SURVEY, lambda draws: (draws.log_weight, draws.values[-1])
         )
         order = np.argsort(-np.nan_to_num(finest(values), nan=-np.inf))

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxrare.core.streams import subseed
 from jaxrare.engine.result import Estimate
-from jaxrare.engine.run import Settings, run
+from jaxrare.engine.run import Settings
 from jaxrare.engine.stopping import Stopping
-from jaxrare.estimate import SAMPLING, Report
+from jaxrare.estimate import Report
 from jaxrare.events.statistics import Statistic
 from jaxrare.measures.quantity import Quantity
 from jaxrare.methods.base import Problem
@@ -50,7 +50,7 @@ def ultimate_risk(
         report.prepare(None, audit=False)
         if report.known():
             raise ValueError(f"statistic has no quantile at any level, since {report.sampler.why}")  # type: ignore[attr-defined]
-        results.append(report.of(run(report.sampler, subseed(own, SAMPLING), stopping, settings)))
+        results.append(report.of(report.run(settings)))
         if results[-1].status == "interrupted":
             raise KeyboardInterrupt
         return math.log(probability) - results[-1].log_value

@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxrare.core.compile import kernel
+
 
 @functools.cache
 def default_optimizer(steps: int, learning_rate: float) -> Any:
@@ -16,7 +18,7 @@ def default_optimizer(steps: int, learning_rate: float) -> Any:
     return optax.adam(optax.cosine_decay_schedule(learning_rate, steps, alpha=0.02), b2=0.9)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(kernel, static_argnums=(0, 1, 2))
 def descend(loss: Callable[..., jax.Array], optimizer: Any, steps: int, start: Any, data: Any) -> tuple[Any, jax.Array]:
     """The parameters before each step of minimising loss(parameters, progress, data), and the loss at each."""
     import optax

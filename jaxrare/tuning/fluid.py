@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrare.core.compile import kernel
 from jaxrare.core.numerics import floats
 from jaxrare.core.pytree import canonical
 from jaxrare.core.streams import Streams
@@ -44,7 +45,7 @@ class Verdict(NamedTuple):
     values: Any
 
 
-@jax.jit
+@kernel
 def _judge(problem: Problem, means: Any, jumps: Any) -> Verdict:
     clock, lanes = problem.process.clock(), jumps.times.shape[1]
     walk = isinstance(clock, Steps)

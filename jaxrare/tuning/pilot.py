@@ -24,7 +24,8 @@ SMALL_ROUND = 8192
 _MOST_ROUNDS, _MOST_ROUNDS_WITHOUT_HITS = 14, 40
 _GAUSSIANS, _INTENSITIES = 4, 3
 _FITTED_PATHS, _FITTED_SIZE = 4096, 400
-_ELITE = 128
+_CLIMB, _ELITE = 4096, 128
+_CLIMBER_SHARES = (0.17, 0.03)
 _LEAST_HITS = 32
 NOT_RARE = 0.1
 _NEAR_FLOOR = 1e4
@@ -37,6 +38,8 @@ class Pilot:
     """Beside the components fitted to hits runs one *climber*, which starts from the nominal law and follows the
     event's margin. It finds ways into the event that no few jumps explain, such as a drift in all the small ones.
     """
+
+    mixture: Mixture
 
     def __init__(
         self,
@@ -86,6 +89,9 @@ class Pilot:
         best = math.inf
         for number in range(_MOST_ROUNDS_WITHOUT_HITS):
             self.round()
+            if len(self.pool) >= _LEAST_HITS and self.rare and not number:
+                self._explore()
+                continue
             # The climber must have looked at every way that is as likely as those found.
             explored = self._log_climbed <= self.pool.log_probability
             known = len(self.pool) > 0 and fit.effective_size(fit.tempered(self.pool.log_weights, 0)) >= _FITTED_SIZE
@@ -96,9 +102,25 @@ class Pilot:
                 return
             best = min(best, self.cv2)
 
+    def _explore(self) -> None:
+        """Lets the climber catch up with the hits in short rounds of its own, in which nothing else is refitted."""
+        for number in range(_MOST_ROUNDS_WITHOUT_HITS):
+            if self._log_climbed <= self.pool.log_probability or self.out_of_time():
+                return
+            shares = np.zeros(len(self.mixture.shares))
+            shares[self._climbers] = _CLIMBER_SHARES
+            sampler = MixtureSampler(self.problem, self.mixture._replace(shares=shares / shares.sum()))
+            self._climb(Batches(sampler, subseed(self.seed, 2**16 + number), brief=True).collect(_CLIMB))
+
+    @property
+    def _climbers(self) -> list[int]:
+        """The numbers of the climber's component and its twin."""
+        first = 1 + len(self.ladder.counts) + _GAUSSIANS
+        return [first, first + _GAUSSIANS + 1]
+
     def round(self, emphasis: Emphasis | None = None) -> None:
         sampler = self.sampler
-        draws = Batches(sampler, subseed(self.seed, len(self.pool.rounds))).collect(self.size)
+        draws = Batches(sampler, subseed(self.seed, len(self.pool.rounds)), brief=True).collect(self.size)
         self.pool.add(sampler, draws, emphasis)
         log_hits = draws.log_weight[draws.score > 0].astype(float)
         if len(log_hits):
@@ -132,15 +154,15 @@ class Pilot:
         return among[np.argsort(-margins, kind="stable")[: max(count, np.sum(draws.score[among] > 0))]]
 
     def _climb(self, draws: Draws) -> None:
-        first = 1 + len(self.ladder.counts) + _GAUSSIANS
-        own = np.flatnonzero(np.isin(draws.details.component, (first, first + _GAUSSIANS + 1)))
+        own = np.flatnonzero(np.isin(draws.details.component, self._climbers))
         elite = self._nearest(draws, own, _ELITE)
         log_weights = draws.log_weight[elite].astype(float)
         arrived = np.all(draws.score[elite] > 0)
-        self._log_climbed = -math.inf if arrived else logsumexp(log_weights) - math.log(self.size)
+        self._log_climbed = -math.inf if arrived else logsumexp(log_weights) - math.log(len(draws.score))
         footprint, weights = take(draws.details.footprint, elite), fit.tempered(log_weights, _ELITE / 3)
         gaussian = fit.fit_gaussian(fit.normal_scores(footprint.coordinates.astype(float)), weights, least_scale=0.7)
         self._climber = gaussian, fit.fit_background(self.clock, self.depths, footprint, weights, self.generator)
+        self._assemble()
 
     def _refit(self, coordinates: np.ndarray, weights: np.ndarray, footprint: Footprint | None) -> None:
         scores = fit.normal_scores(coordinates)
@@ -154,29 +176,26 @@ class Pilot:
             else self._no_background
             for own in (*in_gaussians, *in_intensities)
         ]
-        backgrounds.insert(_GAUSSIANS, self._climber[1])
+        own_shares = [0.8 * part.sum(1) + 0.2 / len(part) for part in (in_gaussians, in_intensities)]
+        self._fitted = gaussians, intensities, backgrounds, own_shares
+        self._assemble()
+
+    def _assemble(self) -> None:
+        """The mixture for the next round: its shares are for learning, until `finish` tunes them for sampling."""
+        gaussians, intensities, backgrounds, (of_gaussians, of_intensities) = self._fitted
+        backgrounds = [*backgrounds[:_GAUSSIANS], self._climber[1], *backgrounds[_GAUSSIANS:]]
         twists, shifts = (np.array(part) for part in zip(*backgrounds, strict=True))
-        gaussian_shares, intensity_shares = (
-            0.8 * part.sum(1) + 0.2 / len(part) for part in (in_gaussians, in_intensities)
-        )
-        rungs = len(self.ladder.counts)
-        shares = np.concatenate(
+        rungs, (narrow, wide) = len(self.ladder.counts), _CLIMBER_SHARES
+        shares = np.hstack(
             [
-                [0.03],
+                0.03,
                 np.full(rungs, 0.17 / rungs),
-                0.2 * gaussian_shares,
-                [0.17],
-                0.13 * gaussian_shares,
-                [0.03],
-                0.27 * intensity_shares,
+                0.2 * of_gaussians,
+                narrow,
+                0.13 * of_gaussians,
+                wide,
+                0.27 * of_intensities,
             ]
         )
-        self.mixture = Mixture(
-            self.depths,
-            self.ladder,
-            fit.with_twins([*gaussians, self._climber[0]]),
-            intensities,
-            twists,
-            shifts,
-            shares / shares.sum(),
-        )
+        twinned = fit.with_twins([*gaussians, self._climber[0]])
+        self.mixture = Mixture(self.depths, self.ladder, twinned, intensities, twists, shifts, shares / shares.sum())

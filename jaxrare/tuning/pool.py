@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
+from jaxrare.core.compile import kernel
 from jaxrare.core.pytree import canonical
 from jaxrare.methods.base import Draws
 from jaxrare.methods.mixture import Details, Footprint, MixtureSampler
@@ -14,7 +15,7 @@ from jaxrare.methods.mixture import Details, Footprint, MixtureSampler
 _KEPT_PER_ROUND = 2048
 _CHUNK = 1024
 
-_log_ratios = jax.jit(MixtureSampler.log_ratios)
+_log_ratios = kernel(MixtureSampler.log_ratios)
 
 
 def take(tree: Any, paths: Any) -> Any:

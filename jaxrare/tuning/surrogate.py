@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.nn import logsumexp
 
+from jaxrare.core.compile import kernel
 from jaxrare.core.numerics import floats, smallest
 from jaxrare.core.pytree import Number, Pytree, canonical
 from jaxrare.distributions.base import UP
@@ -149,7 +150,7 @@ def _annealed_loss(parameters: Any, progress: jax.Array, surrogate: Surrogate) -
     return surrogate.log_cv2(gamma, w, softness) + 0.5 * pull
 
 
-@jax.jit
+@kernel
 def _along(route: Any, surrogate: Surrogate) -> tuple[jax.Array, jax.Array, jax.Array]:
     gamma, w = _natural(route)
     return gamma, w, jax.lax.map(lambda pair: surrogate.log_cv2(*pair), (gamma, w))
