@@ -142,10 +142,9 @@ class Streams(NamedTuple):
         return to_normal(self.integers(channel, counter))
 
     def choice(self, channel: int, probabilities: jax.Array, counter: Any = 0) -> jax.Array:
-        """An index drawn in proportion to `probabilities`, whose first axis lists the options."""
-        totals = jnp.cumsum(probabilities.reshape(len(probabilities), -1), axis=0)
-        index = jnp.sum(self.uniform(channel, counter) * totals[-1] >= totals[:-1], axis=0)
-        return index.reshape(self.key0.shape)
+        """An index drawn in proportion to `probabilities`."""
+        totals = jnp.cumsum(probabilities)
+        return jnp.searchsorted(totals[:-1], self.uniform(channel, counter) * totals[-1], "right")
 
     def key(self, channel: int, counter: Any = 0) -> jax.Array:
         """A JAX key, for users' own samplers."""

@@ -1,10 +1,11 @@
 """The big-jump mixture with many components, as `tune` builds it."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.nn import logsumexp
+import numpy as np
 
 from jaxrare.core.numerics import matmul, smallest
 from jaxrare.core.streams import Channel, Streams, rows
@@ -103,16 +104,26 @@ class MixtureSampler(SkeletonSampler):
 
     def log_ratios(self, footprint: Footprint) -> jax.Array:
         """The log density of each component against the nominal law: one row a component, one column a path."""
+        return jnp.concatenate(self._log_ratios_by_family(footprint))
+
+    def _log_ratios_by_family(self, footprint: Footprint) -> list[jax.Array]:
         mixture = self.mixture
         coordinates, normals, low, high, hazards = (part.T for part in footprint)
         starts, ends = spans(self.depths, coordinates)
         background = log_twist_ratio(self.clock, self.depths, low, high, hazards, mixture.twists)
         background += matmul(mixture.shifts, normals) - jnp.sum(mixture.shifts**2, axis=1, keepdims=True) / 2
-        fitted = jnp.concatenate(
-            [mixture.gaussians.log_ratios(coordinates), mixture.intensities.log_ratios(starts, ends)]
-        )
-        rungs = mixture.ladder.log_ratios(self.depths, ends)
-        return jnp.concatenate([jnp.zeros_like(rungs[:1]), rungs, fitted + mixture._per_fitted(background)])
+        laws = len(mixture.gaussians.means)
+        gaussians = mixture.gaussians.log_ratios(coordinates).reshape(2, laws, -1) + background[:laws]
+        intensities = mixture.intensities.log_ratios(starts, ends) + background[laws:]
+        return [jnp.zeros_like(ends[:1]), mixture.ladder.log_ratios(self.depths, ends), *gaussians, intensities]
+
+    def _log_density(self, footprint: Footprint) -> jax.Array:
+        """Family by family: XLA does not vectorise a loop over a concatenation."""
+        families = self._log_ratios_by_family(footprint)
+        shares = jnp.split(jnp.log(self.mixture.shares), np.cumsum([len(family) for family in families[:-1]]))
+        terms = [family + share[:, None] for family, share in zip(families, shares, strict=True)]
+        top = functools.reduce(jnp.maximum, [each.max(0) for each in terms])
+        return top + jnp.log(sum(jnp.exp(each - top).sum(0) for each in terms))
 
     def draw(self, streams: Streams) -> Draws:
         mixture, depth = self.mixture, sum(self.depths)
@@ -128,9 +139,8 @@ class MixtureSampler(SkeletonSampler):
         outcome, hazards = self.complete(streams, skeleton, chosen(mixture.twists), normals)
         low, high = (jnp.stack([jnp.broadcast_to(end, (streams.lanes,)) for end in ends]) for ends in skeleton[-2:])
         footprint = Footprint(coordinates.T, normals.T, low.T, high.T, jnp.stack(hazards, 1))
-        log_density = logsumexp(jnp.log(mixture.shares)[:, None] + self.log_ratios(footprint), axis=0)
         details = Details(footprint, jnp.where(skeleton.exists, skeleton.sizes, 0).T, outcome.margin, component)
-        return outcome.weighted(-log_density, details=details)
+        return outcome.weighted(-self._log_density(footprint), details=details)
 
     def weight_bound(self) -> float:
         return 1 / float(self.mixture.shares[0])

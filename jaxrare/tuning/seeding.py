@@ -23,7 +23,7 @@ def choose_depths(clock: Steps | Arrivals, causes: Sequence[Cause], at_least: Se
     sources = len(jump_sources(clock))
     needed = np.max([[0] * sources, *(cause.counts for cause in causes)], axis=0)
     most = sum(causes[0].counts) if causes else 0
-    budget = 12 if most <= 4 else 24 if most <= 12 else 48
+    budget = 8 if most <= 4 else 24 if most <= 12 else 48
     involved = needed > 0 if needed.any() else np.ones(sources, bool)
     spare = 3 if involved.sum() <= 4 else 1
     depths = np.where(involved, np.maximum(budget // involved.sum(), needed + spare), 2 if sources <= 4 else 1)

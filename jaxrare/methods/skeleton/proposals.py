@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
+from jaxrare.core.elementary import larger, smaller
 from jaxrare.core.numerics import epsilon, exponential_score, matmul, normal_score, pick, smallest
 from jaxrare.core.pytree import numpy_for
 from jaxrare.methods.skeleton.layout import row_slices
@@ -77,18 +78,21 @@ class Gaussians(NamedTuple):
     scales: Any  # (2, laws, axes)
 
     def draw(self, width: jax.Array, law: jax.Array, nominal: jax.Array) -> jax.Array:
-        scales = self.scales[:, :, :, None]
-        stretched = normal_score(nominal) * jnp.where(width == 0, scales[0], scales[1])
-        scores = self.means[:, :, None] + matmul(self.axes, stretched)
-        return exponential_score(pick(law, scores))
+        laws, size = self.means.shape
+        stretched = normal_score(nominal) * pick(width * laws + law, self.scales.reshape(2 * laws, size, 1))
+        turned = matmul(self.axes.reshape(-1, size), stretched).reshape(laws, size, -1)
+        return exponential_score(pick(law, self.means[:, :, None] + turned))
 
     def log_ratios(self, coordinates: jax.Array) -> jax.Array:
-        scores = normal_score(coordinates)
-        turned = jnp.swapaxes(self.axes, 1, 2)
-        squares = (matmul(turned, scores) - matmul(turned, self.means[:, :, None])) ** 2
-        exponents = jnp.swapaxes(matmul(jnp.swapaxes(self.scales**-2, 0, 1), squares), 0, 1)
-        log_ratios = (jnp.sum(scores**2, axis=0) - exponents) / 2 - jnp.sum(jnp.log(self.scales), axis=2)[:, :, None]
-        return log_ratios.reshape(-1, coordinates.shape[1])
+        """Written as two plain matrix products, which a CPU runs far faster than batched ones and sums."""
+        scores, (laws, size) = normal_score(coordinates), self.means.shape
+        # The nominal law comes last, as one more normal, so that its exponent is taken off in the same product.
+        turned = jnp.vstack([jnp.swapaxes(self.axes, 1, 2).reshape(-1, size), jnp.eye(size)])
+        centres = jnp.append(jnp.sum(self.axes * self.means[:, :, None], axis=1), jnp.zeros(size))
+        precisions = (self.scales[:, :, None, :] ** -2 * np.eye(laws)[:, :, None]).reshape(2 * laws, -1)
+        weights = jnp.hstack([-precisions, jnp.ones((2 * laws, size))]) / 2
+        exponents = matmul(weights, (matmul(turned, scores) - centres[:, None]) ** 2)
+        return exponents - jnp.sum(jnp.log(self.scales), axis=2).reshape(-1, 1)
 
 
 class Intensities(NamedTuple):
@@ -103,16 +107,19 @@ class Intensities(NamedTuple):
 
     def draw(self, depths: Sequence[int], law: jax.Array, nominal: jax.Array) -> jax.Array:
         def one(previous: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
-            continues, edges, widths, rates, before, exponential = row
+            continues, edges, widths, rates, paces, before, exponential = row
             start, edges, widths = jnp.where(continues, previous, 0), edges[:, None], widths[:, None]
-            rates, before = pick(law, rates[:, :, None]), pick(law, before[:, :, None])
-            target = exponential + jnp.sum(rates * jnp.clip(start - edges, 0, widths), axis=0)
-            end = jnp.sum(jnp.clip((target - before) / rates, 0, widths), axis=0)
+            # Sums over the bins are matrix products, since a CPU sums slowly down the first axis.
+            target = exponential + pick(law, matmul(rates, larger(smaller(start - edges, widths), 0.0)))
+            spent = (target - pick(law, before[:, :, None])) * pick(law, paces[:, :, None])
+            end = matmul(jnp.ones((1, len(edges))), larger(smaller(spent, widths), 0.0))[0]
             return end, jnp.maximum(end - start, epsilon() * end)
 
         rates = jnp.swapaxes(self.rates, 0, 1)
         before = matmul(rates * self.widths()[:, None], np.tri(rates.shape[2], k=-1, dtype=rates.dtype).T)
-        return jax.lax.scan(one, nominal[0], (chained(depths), self.edges, self.widths(), rates, before, nominal))[1]
+        return jax.lax.scan(
+            one, nominal[0], (chained(depths), self.edges, self.widths(), rates, 1 / rates, before, nominal)
+        )[1]
 
     def log_ratios(self, starts: jax.Array, ends: jax.Array) -> jax.Array:
         def add(total: jax.Array, row: Any) -> tuple[jax.Array, None]:
