@@ -47,7 +47,7 @@ def network(n):
 
 def network_of_20(n):
     routing = np.random.default_rng(0).dirichlet(np.ones(20), 20) * 0.5
-    return _network(n / 10, np.ones(20), np.linalg.solve(np.eye(20) - routing.T, np.ones(20)) / 0.8, routing)
+    return _network(n / 50, np.ones(20), np.linalg.solve(np.eye(20) - routing.T, np.ones(20)) / 0.8, routing)
 
 
 def _levy(n, noise, rival):
@@ -81,15 +81,15 @@ def gaussian_3072():
 
 
 HEAVY = {
-    two_lines: 2**17,
-    sgd: 2**18,
-    queue: 2**17,
-    network: 2**15,
+    two_lines: 2**16,
+    sgd: 2**17,
+    queue: 2**16,
+    network: 2**14,
     network_of_20: 2**12,
     jump_diffusion: 2**16,
-    variance_gamma: 2**14,
+    variance_gamma: 2**15,
 }
-OTHERS = {markov_fluid: 2**17, gaussian_448: 2**16, gaussian_3072: 2**13}
+OTHERS = {markov_fluid: 2**16, gaussian_448: 2**15, gaussian_3072: 2**12}
 
 
 def row(build, paths):
@@ -104,11 +104,11 @@ def row(build, paths):
 
     contenders = {"ours": ours(process, event, paths), "theirs": lambda: on_every_core(theirs, paths)}
     if build in HEAVY:
-        contenders["longer"] = ours(*build(4 * HORIZON)[:2], paths // 4)
+        contenders["longer"] = ours(*build(4 * HORIZON)[:2], paths)
     timed = warm_seconds(contenders)
     (seconds, result), (their_seconds, their_value) = timed["ours"], timed["theirs"]
     assert abs(result.value - their_value) < 6 * result.std_error, f"{build.__name__}: {result} against {their_value}"
-    growth = f"{4 * timed['longer'][0] / seconds:.1f}" if build in HEAVY else ""
+    growth = f"{timed['longer'][0] / seconds:.1f}" if build in HEAVY else ""
     times = (f"{each / paths * 1e6:.1f}" for each in (seconds, their_seconds))
     return build.__name__.replace("_", " "), *times, f"{their_seconds / seconds:.2f}", growth
 

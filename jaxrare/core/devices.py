@@ -22,6 +22,7 @@ _CPU_MEMORY_FLOATS = 2**24
 _CPU_BATCH_STEPS = 2**26  # about a third of a second, which bounds the wait after Ctrl-C
 _ACCELERATOR_BATCH_STEPS = 2**32
 _ACCELERATOR_BLOCK, _ACCELERATOR_UNROLL = 256, 16
+_EFFORT_GROUPS = 16
 
 
 def _power_of_two(at_most: float) -> int:
@@ -44,13 +45,23 @@ def plan(sampler: Any, device: Any, block: int | None) -> tuple[Any, int]:
     )
 
 
+def _draw_in_order_of_effort(sampler: Any, streams: Streams) -> Any:
+    """Paths of like cost run together, so that few wait for the dearest."""
+    effort = sampler.effort(streams)
+    if effort is None or streams.lanes % _EFFORT_GROUPS:
+        return sampler.draw(streams)
+    order = jnp.argsort(effort)
+    grouped = jax.lax.map(sampler.draw, Streams(*(key[order].reshape(_EFFORT_GROUPS, -1) for key in streams)))
+    return jax.tree.map(lambda leaf: leaf.reshape(streams.lanes, *leaf.shape[2:])[jnp.argsort(order)], grouped)
+
+
 def draw_batch(sampler: Any, seed: jax.Array, first: jax.Array, lanes: int, mesh: Mesh | None) -> Any:
     """Replications from the number `first`, given as two words, with `lanes` on each device."""
 
     def draw(sampler: Any, seed: jax.Array, first: jax.Array) -> Any:
         offset = 0 if mesh is None else jax.lax.axis_index("paths").astype(np.uint32) * np.uint32(lanes)
         low = first[0] + offset + jnp.arange(lanes, dtype=np.uint32)
-        return sampler.draw(Streams.numbered(seed, low, first[1] + (low < first[0])))
+        return _draw_in_order_of_effort(sampler, Streams.numbered(seed, low, first[1] + (low < first[0])))
 
     if mesh is not None:
         draw = jax.shard_map(

@@ -17,6 +17,7 @@ _LOG_TWO_HEAD = 0.693359375  # few enough bits that its multiples are exact
 # (log(1 + f) - f) / f², a minimax fit for 1 + f between √½ and √2; and the Taylor series of (exp(f) - 1 - f) / f².
 _LOG_SERIES = (0.08733799, -0.14307103, 0.14918153, -0.16570573, 0.19962062, -0.25001753, 0.33333950, -0.49999992)
 _EXP_SERIES = tuple(1 / math.factorial(order) for order in range(7, 1, -1))
+_SINE_SERIES = tuple((-1) ** order / math.factorial(2 * order + 1) for order in range(5, -1, -1))
 
 
 def _polynomial(coefficients: Sequence[Any], x: jax.Array) -> jax.Array:
@@ -69,3 +70,9 @@ def quick_expm1(x: jax.Array) -> jax.Array:
     f = x - whole * _LOG_TWO_HEAD - whole * (math.log(2) - _LOG_TWO_HEAD)
     power = bitcast_convert_type((whole.astype(np.int32) + 127) << 23, np.float32)
     return jnp.where(x > 88.37, np.inf, power * (_polynomial(_EXP_SERIES, f) * (f * f) + f) + (power - 1))
+
+
+def half_turn_sine(share: jax.Array) -> jax.Array:
+    """sin(π × (share - 1/2)), for a share between 0 and 1."""
+    angle = math.pi * (share - 0.5)
+    return angle * _polynomial(_SINE_SERIES, angle * angle) if share.dtype == np.float32 else jnp.sin(angle)

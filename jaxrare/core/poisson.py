@@ -18,7 +18,11 @@ _FIRST_COUNTER = 1 << 16  # leaves the start of the channel to callers
 
 def poisson(streams: Streams, mean: Any) -> jax.Array:
     mean = jnp.broadcast_to(mean, streams.key0.shape)
-    small = _by_inversion(streams, jnp.clip(mean, smallest(), _SMALL_MEAN))
+    small = jax.lax.cond(
+        jnp.any(mean < _SMALL_MEAN),
+        lambda: _by_inversion(streams, jnp.clip(mean, smallest(), _SMALL_MEAN)).astype(np.int32),
+        lambda: jnp.zeros(mean.shape, np.int32),
+    )
     large = _by_rejection(streams, jnp.maximum(mean, _SMALL_MEAN))
     return jnp.where(mean < _SMALL_MEAN, small, large).astype(np.int32)
 

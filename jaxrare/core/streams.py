@@ -6,7 +6,6 @@ JAX's own is a rolled loop on CPUs, which XLA cannot fuse with what follows.
 """
 
 import enum
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +15,7 @@ from jax.lax import bitcast_convert_type
 from jax.scipy.special import ndtri
 
 from jaxrare.core.checks import is_key
-from jaxrare.core.elementary import larger, stored
+from jaxrare.core.elementary import half_turn_sine, quick_log, stored
 from jaxrare.core.numerics import epsilon
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -32,6 +31,8 @@ class Channel(enum.IntEnum):
     CLOCK = 3
     NOISE = 4
     PROPOSAL = 5
+    ANGLE = 6
+    PEAK = 7
     JUMPS = 16
 
 
@@ -94,13 +95,14 @@ class Streams(NamedTuple):
     def _words(self, channel: int, counter: Any) -> tuple[jax.Array, jax.Array]:
         return threefry(self.key0, self.key1, jnp.asarray(counter).astype(np.uint32), np.uint32(channel))
 
-    def integers(self, channel: int, counter: Any = 0) -> jax.Array:
-        """Uniform on [0, 2^31)."""
-        return (self._words(channel, counter)[0] >> 1).astype(np.int32)
+    def pair(self, channel: int, counter: Any = 0) -> tuple[jax.Array, jax.Array]:
+        """Two integers, uniform on [0, 2^31)."""
+        first, second = self._words(channel, counter)
+        return (first >> 1).astype(np.int32), (second >> 1).astype(np.int32)
 
     def at_ticks(self, channel: int, ticks: jax.Array) -> jax.Array:
         """Uniform on [0, 2^31). Two ticks share a counter, and take a word each."""
-        return (jnp.where(ticks & 1, *self._words(channel, ticks >> 1)[::-1]) >> 1).astype(np.int32)
+        return jnp.where(ticks & 1, *self.pair(channel, ticks >> 1)[::-1])
 
     def block(self, channel: int, first: Any, length: int) -> jax.Array:
         """`at_ticks` for an even number of rows from an even first one, at half the cost."""
@@ -120,9 +122,12 @@ class Streams(NamedTuple):
         both = jax.lax.platform_dependent(cpu=in_one_pass, default=lambda: jnp.stack(words(), 1))
         return (both.reshape(length, self.lanes) >> 1).astype(np.int32)
 
+    def exponential_block(self, channel: int, first: Any, length: int) -> jax.Array:
+        return stored(lambda: to_exponential(self.block(channel, first, length)), jnp.ravel(first)[0])
+
     def uniform(self, channel: int, counter: Any = 0) -> jax.Array:
         """Uniform on (0, 1), resolved to 2^-31 near zero."""
-        return jnp.minimum(unit(self.integers(channel, counter)), 1 - epsilon())
+        return jnp.minimum(unit(self.pair(channel, counter)[0]), 1 - epsilon())
 
     def tail(self, channel: int, counter: Any = 0) -> tuple[jax.Array, jax.Array]:
         """A uniform as (is it above a half, distance to the nearer end), resolved to 2^-63 at both ends."""
@@ -139,7 +144,8 @@ class Streams(NamedTuple):
         return jnp.where(upper, -1, 1) * ndtri(distance)
 
     def central_normal(self, channel: int, counter: Any = 0) -> jax.Array:
-        return to_normal(self.integers(channel, counter))
+        first, second = self.pair(channel, counter)
+        return to_normal(to_exponential(first), second)
 
     def choice(self, channel: int, probabilities: jax.Array, counter: Any = 0) -> jax.Array:
         """An index drawn in proportion to `probabilities`."""
@@ -166,7 +172,10 @@ def halves(integers: jax.Array) -> tuple[jax.Array, jax.Array]:
     return (integers & 1) == 1, unit(integers >> 1)
 
 
-def to_normal(integers: jax.Array) -> jax.Array:
-    """A quick normal for the many draws that never decide an event alone: in float32 it ends near 5.3."""
-    upper, distance = halves(integers)
-    return jnp.where(upper, math.sqrt(2), -math.sqrt(2)) * jax.lax.erf_inv(1 - larger(2 * distance, epsilon()))
+def to_exponential(integers: jax.Array) -> jax.Array:
+    return -quick_log(unit(integers))
+
+
+def to_normal(exponential: jax.Array, integers: jax.Array) -> jax.Array:
+    """Box and Muller's transform: a quick normal, ending at 6.7, for the many draws that decide no event alone."""
+    return jnp.sqrt(2 * exponential) * half_turn_sine(unit(integers))

@@ -66,6 +66,9 @@ class Scored(Sampler):
 
         return Draws(draws.log_weight, jax.vmap(one)(draws.score, draws.values, draws.correction), draws.unfinished)
 
+    def effort(self, streams: Streams) -> jax.Array | None:
+        return self.sampler.effort(streams)
+
     def arranged(self, block: int, unroll: int) -> Sampler:
         return self._replace(sampler=self.sampler.arranged(block, unroll))
 

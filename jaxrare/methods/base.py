@@ -68,6 +68,10 @@ class Sampler(Pytree):
     def draw(self, streams: Streams) -> Draws:
         raise NotImplementedError
 
+    def effort(self, streams: Streams) -> jax.Array | None:
+        """Ranks replications by cost, if that varies widely and is known beforehand."""
+        return None
+
     def arranged(self, block: int, unroll: int) -> "Sampler":
         return self._replace(block=block, unroll=unroll)
 

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from jaxrare.core import checks
-from jaxrare.core.elementary import larger, quick_log, smaller, stored
+from jaxrare.core.elementary import larger, smaller
 from jaxrare.core.numerics import floats
-from jaxrare.core.streams import Channel, Streams, unit
+from jaxrare.core.streams import Channel, Streams
 from jaxrare.events.events import Condition
 from jaxrare.events.joint import JointMax
 from jaxrare.methods import fold
@@ -116,7 +116,7 @@ class EigenvectorSampler(RefillSampler):
         return Flowing(chain, tuple(zeros + level for level in self.levels), followed)
 
     def randoms(self, streams: Streams, first: jax.Array, length: int) -> Any:
-        waits = stored(lambda: -quick_log(unit(streams.block(Channel.CLOCK, first, length))), first[0])
+        waits = streams.exponential_block(Channel.CLOCK, first, length)
         return waits, streams.block(Channel.CHOICE, first, length)
 
     def step(self, state: Flowing, randoms: Any, number: jax.Array) -> Flowing:

@@ -82,7 +82,7 @@ class Tick(NamedTuple):
     duration: Number
     sizes: Any
     arrives: Any
-    streams: Any
+    noise: Any  # this tick's row of what the process drew for itself
 
 
 # (tally, point) -> tally: how a process shows its path to the statistics.
@@ -167,6 +167,14 @@ class Process(Pytree):
 
     def _begin(self, streams: Streams, normals: jax.Array) -> Any:
         return self.initial()
+
+    def _noise(self, streams: Streams, first: Any, length: int) -> Any:
+        """Random numbers of its own for a block of ticks in continuous time: one row a tick and one column a path."""
+        return None
+
+    def _effort(self, streams: Streams) -> jax.Array | None:
+        """Where some paths cost far more than others, a number that ranks them."""
+        return None
 
     def _first_point(self, state: Any) -> Point:
         value = self.observe(state)

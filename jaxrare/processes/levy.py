@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.elementary import quick_log
+from jaxrare.core.elementary import larger
 from jaxrare.core.numerics import floats, smallest
-from jaxrare.core.pytree import Number, is_traced
-from jaxrare.core.streams import Channel, Streams
+from jaxrare.core.pytree import Number, is_traced, select
+from jaxrare.core.streams import Channel, Streams, rows, to_normal
 from jaxrare.processes.base import Arrivals, Point, Process, Tick, Visit
 from jaxrare.processes.compound_poisson import CompoundPoisson
 from jaxrare.processes.noise import Brownian, Noise
@@ -25,6 +25,22 @@ class Bridged(NamedTuple):
 class Broken(NamedTuple):
     value: Number
     extra_sticks: Number
+
+
+class Attempt(NamedTuple):
+    length: Number
+    change: Number
+    stands: Any
+
+
+class Sticks(NamedTuple):
+    taken: Number
+    left: Number
+    change: Number
+    rises: Number
+    early_falls: Number
+    early_rises: Number
+    last_two: tuple[Number, Number]
 
 
 class Levy(Process):
@@ -79,7 +95,21 @@ class Levy(Process):
     def _begin(self, streams: Streams, normals: jax.Array) -> Any:
         if self._bridged:
             return Bridged(0.0, self.noise.sigma * jnp.sqrt(self.compound_poisson.horizon) * normals[0])
-        return Broken(0.0, 1 + jnp.floor(streams.exponential(Channel.NOISE) / -np.log(self.noise._stick_odds)))
+        return Broken(0.0, 0.0 if self._extreme is None else self._effort(streams))
+
+    def _effort(self, streams: Streams) -> jax.Array | None:
+        """How many sticks a path breaks beyond the first few."""
+        return (
+            None
+            if self._extreme is None
+            else 1 + jnp.floor(streams.exponential(Channel.PEAK) / -np.log(self.noise._stick_odds))
+        )
+
+    def _noise(self, streams: Streams, first: Any, length: int) -> Any:
+        if not self._bridged:
+            return streams.split(Channel.NOISE, rows(length, first))
+        radii, peaks = (streams.exponential_block(channel, first, length) for channel in (Channel.NOISE, Channel.PEAK))
+        return to_normal(radii, streams.block(Channel.ANGLE, first, length)), peaks
 
     def _first_point(self, state: Any) -> Point:
         return Point(0.0, 0.0, 0.0, None if self._extreme is None else lambda weights, drift: jnp.zeros(3))
@@ -102,43 +132,53 @@ class Levy(Process):
         """The endpoint is drawn first, where a sampler can shift it, and the way there is filled in."""
         duration, sigma = tick.duration, self.noise.sigma
         share = jnp.minimum(duration / jnp.maximum(self.compound_poisson.horizon - tick.time + duration, smallest()), 1)
-        normal = tick.streams.central_normal(Channel.NOISE, 2 * tick.number)
+        normal, exponential = tick.noise
         noise = share * state.to_come + sigma * jnp.sqrt(duration * (1 - share)) * normal
         change = noise + self.compound_poisson.drift * duration
 
         def peak(weights: Any, drift: Number) -> jax.Array:
             weight = jnp.sum(weights)
             rise = weight * change + drift * duration
-            log_uniform = quick_log(tick.streams.uniform(Channel.NOISE, 2 * tick.number + 1))
-            spread = jnp.sqrt(rise**2 - 2 * (weight * sigma) ** 2 * duration * log_uniform)
+            spread = jnp.sqrt(rise**2 + 2 * (weight * sigma) ** 2 * duration * exponential)
             return weight * state.value + drift * (tick.time - duration) + (rise + spread) / 2
 
         return Bridged(state.value + change, state.to_come - noise), peak
 
     def _break_sticks(self, state: Broken, tick: Tick) -> tuple[Broken, Any]:
         """The supremum is the sum of the rises over sticks broken uniformly off the interval."""
-        own, slope = tick.streams.split(Channel.NOISE, tick.number + 1), self.compound_poisson.drift
+        streams, slope, first = tick.noise, self.compound_poisson.drift, self.noise._first_sticks
+        weight, drift = (0.0, 0.0) if self._extreme is None else self._extreme._peak_asked()
+        last = 0.0 if self._extreme is None else first + state.extra_sticks  # the stick that takes all that is left
 
-        def change_over(stick: Any, length: Number) -> Number:
-            return (
-                self.noise._increment(own.split(Channel.NOISE, stick), jnp.maximum(length, smallest())) + slope * length
+        def attempt(turn: Any, stick: Number, left: Number) -> Attempt:
+            length = jnp.where(stick < last, left * streams.uniform(Channel.CLOCK, stick), left)
+            change, stands = self.noise._attempt(streams, turn, larger(length, smallest()))
+            return Attempt(length, floats(change) + slope * length, jnp.asarray(stands))
+
+        def take_one(carry: tuple[Any, Sticks, Attempt]) -> tuple[Any, Sticks, Attempt]:
+            turn, sticks, (length, change, stands) = carry
+            rise, early = weight * change + drift * length, sticks.taken < first
+            after = Sticks(
+                sticks.taken + 1,
+                sticks.left - length,
+                sticks.change + change,
+                sticks.rises + larger(rise, 0.0),
+                sticks.early_falls + jnp.where(early, larger(-rise, 0.0), 0),
+                sticks.early_rises + jnp.where(early, larger(rise, 0.0), 0),
+                (sticks.last_two[1], rise),
             )
+            sticks = select(stands, after, sticks)
+            # The next draw is made here and used in the next turn, so that XLA computes it once.
+            return turn + 1, sticks, attempt(turn + 1, sticks.taken, sticks.left)
 
+        zero = floats(0)
+        start = (0, Sticks(zero, tick.duration, zero, zero, zero, zero, (zero, zero)), attempt(0, zero, tick.duration))
+        sticks = jax.lax.while_loop(lambda carry: carry[1].taken <= last, take_one, start)[1]
+        after = state._replace(value=state.value + sticks.change)
         if self._extreme is None:
-            return state._replace(value=state.value + change_over(0, tick.duration)), None
-        weight, drift = self._extreme._peak_asked()
-        # Three suprema: from the first sticks, from all but the last, and from all. Each lumps the rest as one.
-        counts = self.noise._first_sticks + jnp.array([0, 1, 1]) * state.extra_sticks - jnp.array([0, 1, 0])
-
-        def break_one(carry: Any) -> Any:
-            stick, length, change, rises, rests = carry
-            broken = jnp.where(stick < counts[2], length * own.uniform(Channel.CLOCK, stick), length)
-            moved = change_over(stick, broken)
-            rise = weight * moved + drift * broken
-            rises, rests = rises + (stick < counts) * jnp.maximum(rise, 0), rests + (stick >= counts) * rise
-            return stick + 1, length - broken, change + moved, rises, rests
-
-        start = (0, tick.duration, floats(0), jnp.zeros(3), jnp.zeros(3))
-        _, _, change, rises, rests = jax.lax.while_loop(lambda carry: carry[0] <= counts[2], break_one, start)
-        heights = weight * state.value + drift * (tick.time - tick.duration) + rises + jnp.maximum(rests, 0)
-        return state._replace(value=state.value + change), lambda weights, drift: heights
+            return after, None
+        # Three suprema: with all but the first sticks lumped as one, with the last two lumped, and with none.
+        whole, (one, other) = weight * sticks.change + drift * tick.duration, sticks.last_two
+        lumped = sticks.rises - (larger(one, 0.0) + larger(other, 0.0) - larger(one + other, 0.0))
+        rises = jnp.stack([larger(sticks.early_rises, whole + sticks.early_falls), lumped, sticks.rises])
+        return after, lambda *_: weight * state.value + drift * (tick.time - tick.duration) + rises

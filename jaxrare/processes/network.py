@@ -18,6 +18,7 @@ from jaxrare.processes import overload
 from jaxrare.processes.base import Arrivals, Process, Tick
 
 _TABULATED_STATIONS = 4
+_SWEEPS = 4  # between tests for convergence, which cost more than a sweep
 
 
 class FluidNetwork(Process):
@@ -127,7 +128,9 @@ class FluidNetwork(Process):
         tolerance = 64 * epsilon() * capacity
 
         def improve(pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            return smaller(pair[0], workloads + matmul(pair[0], self.routing)), pair[0]
+            for _ in range(_SWEEPS):
+                pair = smaller(pair[0], workloads + matmul(pair[0], self.routing)), pair[0]
+            return pair
 
         start = improve((smaller(capacity, matmul(from_work, workloads)), capacity))
         return matmul(

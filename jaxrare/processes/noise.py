@@ -1,13 +1,16 @@
 """Lévy noise with infinitely many small moves."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.gamma import gamma
+from jaxrare.core.elementary import larger, quick_log
+from jaxrare.core.numerics import smallest
 from jaxrare.core.pytree import Number, Pytree
-from jaxrare.core.streams import Channel, Streams
+from jaxrare.core.streams import Channel, Streams, to_exponential
 
 
 class Noise(Pytree):
@@ -29,8 +32,9 @@ class Noise(Pytree):
         """One draw of the change over `duration`, which can be very short."""
         raise NotImplementedError(f"{type(self).__name__} must define increment(key, duration)")
 
-    def _increment(self, streams: Streams, duration: Number) -> Number:
-        return self.increment(streams.key(Channel.NOISE), duration)
+    def _attempt(self, streams: Streams, counter: Any, duration: Number) -> tuple[Number, Any]:
+        """A draw, and whether it stands. Leaving the retry to the caller lets each path go at its own pace."""
+        return self.increment(streams.key(Channel.NOISE, counter), duration), True
 
     def _trend(self, horizon: float) -> float:
         """The typical change in unit time."""
@@ -38,12 +42,7 @@ class Noise(Pytree):
         return float(np.median(changes)) / horizon
 
 
-class _BuiltIn(Noise):
-    def increment(self, key: jax.Array, duration: Number) -> Number:
-        return self._increment(Streams.of(key), duration)
-
-
-class Brownian(_BuiltIn):
+class Brownian(Noise):
     """Brownian motion with variance sigma² in unit time. Its suprema are exact, from the bridge between jumps.
 
     >>> rare.Brownian(2.0)
@@ -53,14 +52,14 @@ class Brownian(_BuiltIn):
     def __init__(self, sigma: Number) -> None:
         self.sigma = checks.positive("sigma", sigma)
 
-    def _increment(self, streams: Streams, duration: Number) -> Number:
-        return self.sigma * jnp.sqrt(duration) * streams.normal(Channel.NOISE)
+    def increment(self, key: jax.Array, duration: Number) -> Number:
+        return self.sigma * jnp.sqrt(duration) * Streams.of(key).normal(Channel.NOISE)
 
     def _trend(self, horizon: float) -> float:
         return 0.0
 
 
-class VarianceGamma(_BuiltIn):
+class VarianceGamma(Noise):
     """theta × G + sigma × W(G), for Brownian motion W and a gamma clock G with mean t and variance nu × t.
 
     >>> rare.VarianceGamma(sigma=0.2, nu=0.5)
@@ -76,9 +75,21 @@ class VarianceGamma(_BuiltIn):
         self.nu = checks.positive("nu", nu)
         self.theta = checks.number("theta", theta)
 
-    def _increment(self, streams: Streams, duration: Number) -> Number:
-        clock = self.nu * gamma(streams, duration / self.nu)
-        return self.theta * clock + self.sigma * jnp.sqrt(clock) * streams.central_normal(Channel.NOISE)
+    def _at(self, gamma: Number, normal: Number) -> Number:
+        return self.theta * self.nu * gamma + self.sigma * jnp.sqrt(self.nu * gamma) * normal
+
+    def increment(self, key: jax.Array, duration: Number) -> Number:
+        first, second = jax.random.split(key)
+        return self._at(jax.random.gamma(first, duration / self.nu), jax.random.normal(second))
+
+    def _attempt(self, streams: Streams, counter: Any, duration: Number) -> tuple[Number, Any]:
+        """Marsaglia and Tsang's "A simple method for generating gamma variables", at shape + 1 and scaled down."""
+        shape, x = duration / self.nu, streams.central_normal(Channel.COUNT, counter)
+        d, (test, shrink) = shape + 2 / 3, map(to_exponential, streams.pair(Channel.ANGLE, counter))
+        cube = larger((1 + x / jnp.sqrt(9 * d)) ** 3, smallest())
+        refused = -test > x * x / 2 + d * (1 - cube + quick_log(cube))
+        gamma = d * cube * jnp.exp(-shrink / larger(shape, 1e-30))
+        return self._at(gamma, streams.central_normal(Channel.NOISE, counter)), ~refused
 
     def _trend(self, horizon: float) -> float:
         return float(self.theta)

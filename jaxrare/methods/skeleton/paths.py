@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.core.elementary import quick_expm1, quick_log, stored
+from jaxrare.core.elementary import quick_expm1, stored
 from jaxrare.core.numerics import floats
 from jaxrare.core.poisson import poisson
-from jaxrare.core.streams import Channel, Streams, rows, unit
+from jaxrare.core.streams import Channel, Streams, rows
 from jaxrare.methods import fold
 from jaxrare.methods.base import Problem, Sampler
 from jaxrare.methods.skeleton.largest import Skeleton, distinct_ticks
@@ -49,6 +49,9 @@ class SkeletonSampler(Sampler):
         return min(max(32, 8 * sum(self.depths)), 128), self.problem.process._unroll if fold.floats_carried(
             self.problem
         ) <= 8 else 1
+
+    def effort(self, streams: Streams) -> jax.Array | None:
+        return self.problem.process._effort(streams)
 
     def steps(self) -> float:
         clock = self.clock
@@ -111,7 +114,7 @@ class SkeletonSampler(Sampler):
 
             def step(row: Any, state: Any) -> Any:
                 arrived = sizes_for([fold.row_of(block, row) for block in sizes])
-                tick = Tick(first + row, floats(first + row + 1), None, arrived, None, streams)
+                tick = Tick(first + row, floats(first + row + 1), None, arrived, None, None)
                 hazards = [
                     _credit(sums, *(fold.row_of(part, row) for part in own[::2]))
                     for sums, own in zip(state[1], drawn, strict=True)
@@ -151,8 +154,9 @@ class SkeletonSampler(Sampler):
             label = plant(small_label, first, ticks, planted_labels) if len(clock.laws) > 1 else 0
             # Given their number, arrival times are uniform: each takes this share of the time that is left.
             to_come = (arrivals - rows(length, first)).astype(float)
-            log_uniform = quick_log(unit(streams.block(Channel.CLOCK, first, length)))
-            share = jnp.where(to_come > 0, -quick_expm1(log_uniform / to_come), 1)
+            exponentials = streams.exponential_block(Channel.CLOCK, first, length)
+            share = jnp.where(to_come > 0, -quick_expm1(-exponentials / to_come), 1)
+            noise = self.problem.process._noise(streams, first, length)
 
             def step(row: Any, state: Any) -> Any:
                 carry, time_left, hazards = state
@@ -161,7 +165,8 @@ class SkeletonSampler(Sampler):
                     jnp.where((source >= own[0]) & (source <= own[-1]), fold.row_of(size, row), 0) for own in tails_of
                 ]
                 time_left, arrives = time_left - duration, number < arrivals
-                tick = Tick(number, clock.horizon - time_left, duration, sizes_for(drawn), arrives, streams)
+                own_noise = jax.tree.map(lambda block: fold.row_of(block, row), noise)
+                tick = Tick(number, clock.horizon - time_left, duration, sizes_for(drawn), arrives, own_noise)
                 hazards = _credit(
                     hazards, fold.row_of(small_label, row), jnp.where(arrives, fold.row_of(hazard, row), 0)
                 )

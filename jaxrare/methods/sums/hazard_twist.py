@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxrare.core import checks
-from jaxrare.core.streams import Channel, Streams, unit
+from jaxrare.core.streams import Channel, Streams
 from jaxrare.distributions.base import UP
 from jaxrare.methods.base import Draws, Method, Problem, Sampler
 from jaxrare.methods.sums.base import Partial, Sum, SumSampler
@@ -39,7 +39,7 @@ class HazardTwistSampler(SumSampler):
         return Partial(count, zeros, (factor, zeros))
 
     def randoms(self, streams: Streams, first: jax.Array, length: int) -> jax.Array:
-        return -jnp.log(unit(streams.block(Channel.JUMPS, first, length)))
+        return streams.exponential_block(Channel.JUMPS, first, length)
 
     def step(self, state: Partial, exponential: jax.Array, number: jax.Array) -> Partial:
         factor, log_weight = state.kept
