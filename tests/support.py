@@ -1,0 +1,31 @@
+"""What several test files share. Problems of one shape share a compilation, which keeps the suite short."""
+
+import math
+
+import jax
+import numpy as np
+
+import jaxrare as rare
+
+KEY = jax.random.key(0)
+RUIN = 3.8661e-5  # of `ruin()`, by lattice convolution; test_automatic.py recomputes it
+
+
+def ruin(level=160.0, cap=96.0, alpha=2.0, drift=-0.05):
+    walk = rare.RandomWalk(rare.Pareto(alpha).centered(), 80)
+    return walk, (rare.Max(drift=drift) >= level) & (rare.LargestJump() <= cap)
+
+
+def assert_near(result, reference, reference_error=0.0, errors=4):
+    allowed = errors * math.hypot(result.std_error, reference_error)
+    assert allowed < 0.3 * abs(reference), f"{result} is too rough to test"
+    assert abs(result.value - reference) <= allowed, f"{result} against {reference:.6g}"
+
+
+def assert_near_frequency(result, hits):
+    assert_near(result, np.mean(hits), np.std(hits) / math.sqrt(len(hits)))
+
+
+def assert_same_mean(first, second):
+    error = math.sqrt(np.var(first) / len(first) + np.var(second) / len(second))
+    assert abs(np.mean(first) - np.mean(second)) <= 4 * error
