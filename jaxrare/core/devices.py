@@ -1,10 +1,11 @@
 """Runs a sampler's batches on this host's devices, and sizes them for the platform."""
 
 import contextlib
+import importlib
 import math
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -22,7 +23,7 @@ _CPU_MEMORY_FLOATS = 2**24
 _CPU_BATCH_STEPS = 2**26  # about a third of a second, which bounds the wait after Ctrl-C
 _ACCELERATOR_BATCH_STEPS = 2**32
 _ACCELERATOR_BLOCK, _ACCELERATOR_UNROLL = 256, 16
-_EFFORT_GROUPS = 16
+_EFFORT_GROUPS = 8
 
 
 def _power_of_two(at_most: float) -> int:
@@ -77,7 +78,7 @@ def float_width(x64: bool) -> contextlib.AbstractContextManager[Any]:
     """A caller's `with enable_x64()` holds only in its own thread, so workers repeat it."""
     if x64 == jax.config.read("jax_enable_x64"):
         return contextlib.nullcontext()
-    return (getattr(jax, "enable_x64", None) or jax.experimental.enable_x64)(x64)  # type: ignore[attr-defined]
+    return (jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")).enable_x64(x64)
 
 
 class Batches:
@@ -125,7 +126,9 @@ class Batches:
             first, count = first + wanted, count - wanted
         return results
 
-    def stream(self, ranges: Iterable[tuple[int, int]], reader: Callable[[Any, int], Any]) -> Iterator[list[Any]]:
+    def stream(
+        self, ranges: Iterable[tuple[int, int]], reader: Callable[[Any, int], Any]
+    ) -> Generator[list[Any], None, None]:
         """`read` for each (first, count) in order, with later ranges dispatched before earlier ones are read."""
         ranges, x64 = iter(ranges), jax.config.read("jax_enable_x64")
 

@@ -191,7 +191,8 @@ class Affine(LogTailed):
         # The sign fixes the sources of jumps, so it is static; a traced multiplier is taken as positive.
         flipped = bool(not is_traced(scale) and scale < 0)
         if isinstance(law, Affine):
-            law, scale, shift, flipped = law.law, scale * law.scale, scale * law.shift + shift, flipped != law._flipped
+            scale, shift, flipped = scale * law.scale, scale * law.shift + shift, flipped != law._flipped
+            law = law.law
         self.law, self.scale, self.shift, self._flipped = law, scale, shift, flipped
 
     @property

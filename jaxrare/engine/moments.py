@@ -108,7 +108,7 @@ class Moments:
         if self.count < 2:
             return math.inf
         direction = np.asarray(gradient) * np.exp(self.log_scale)
-        size = np.abs(direction).max() or 1.0
+        size = float(np.abs(direction).max()) or 1.0
         return size * math.sqrt(
             max(direction / size @ self.squares @ (direction / size), 0) / (self.count * (self.count - 1))
         )

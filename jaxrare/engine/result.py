@@ -178,7 +178,7 @@ def summarise(
         log_value=float(moments.log_values[0]),
         std_error=std_error,
         rel_error=rel_error,
-        interval=(low, min(high + evidence.missed + bias_bound * value, 1.0)),
+        interval=(float(low), float(min(high + evidence.missed + bias_bound * value, 1.0))),
         samples=moments.count,
         hits=int(moments.hits[0]),
         cv2=cv2,

@@ -48,7 +48,7 @@ class Exceedances(Scores):
 
 
 class Scored(Sampler):
-    def __init__(self, sampler: Sampler, scores: Scores) -> None:
+    def __init__(self, sampler: Any, scores: Scores) -> None:
         self.sampler, self.scores = sampler, scores
 
     def draw(self, streams: Streams) -> Draws:
@@ -61,7 +61,7 @@ class Scored(Sampler):
                 levels = [jnp.broadcast_to(value, (3,)) for value in values]
                 columns = fold.debiased(
                     correction, jax.vmap(self.scores)(self.sampler.problem.judge(levels)[0], levels)
-                )  # type: ignore[attr-defined]
+                )
             return jnp.where(jnp.isnan(score), jnp.nan, columns)
 
         return Draws(draws.log_weight, jax.vmap(one)(draws.score, draws.values, draws.correction), draws.unfinished)

@@ -105,7 +105,8 @@ def expectation(
         checks.instance("statistic", each, Statistic, "rare.Final()")
     seed, problem = host_seed(key, process, event, statistics), Problem(process, event, statistics)
     scores, stopping = Payoff(payoff, len(statistics)), Stopping(rel_error, samples, max_seconds)
-    outcome, infinite, found = Run.interrupted(3), None, ()
+    outcome, infinite = Run.interrupted(3), None
+    found: tuple[str, ...] = ()
     try:
         choice = choose(problem, subseed(seed, TUNING), stopping, with_shares=False)
         if isinstance(choice.sampler, Known):

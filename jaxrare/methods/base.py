@@ -51,8 +51,8 @@ class Draws(NamedTuple):
     The score is the event's indicator, except under debiasing; it is NaN where the path was not a number.
     """
 
-    log_weight: jax.Array
-    score: jax.Array
+    log_weight: Any
+    score: Any
     unfinished: Any = None  # paths that met the cap on their length
     values: Any = None  # the problem's statistics, where whole paths were simulated
     correction: Any = None  # the weight of the finer values, under debiasing

@@ -105,7 +105,7 @@ class BigJumpSampler(SkeletonSampler):
     def draw(self, streams: Streams) -> Draws:
         counts = self.counts()
         conditioned = streams.uniform(Channel.CHOICE) >= self.w
-        background = [0] * (len(self.depths) - len(self.gamma))
+        background: list[Any] = [0] * (len(self.depths) - len(self.gamma))
         forced = Forced(
             [jnp.where(conditioned, count, 0) for count in [*counts.sample(streams), *background]],
             [jnp.where(conditioned, cutoff, 0) for cutoff in [*map(jnp.exp, counts.log_cutoffs), *background]],

@@ -130,7 +130,7 @@ class EigenvectorSampler(RefillSampler):
             for s, at, gap in zip(strides, reached, state.gaps, strict=True)
         ]
         leaves = [jnp.where(stride < 0, at, jnp.inf) for stride, at in zip(strides, reached, strict=True)]
-        entry = functools.reduce(larger, enters, 0.0)
+        entry = functools.reduce(larger, enters, floats(0))
         inside = entry < functools.reduce(smaller, leaves, wait)
         spent = jnp.where(inside, entry, wait)
         column, mask = integers & (self.width - 1), self.width - 1

@@ -102,7 +102,7 @@ def conclude(problem: Problem, carry: Any, time: Any = None) -> Outcome:
         margin = jnp.where(jnp.isnan(value).any(), jnp.nan, jnp.ravel(margin)[-1])  # under debiasing, the finest
         return Outcome(jnp.where(jnp.isnan(margin), jnp.nan, debiased(correction, hit)), margin, values, correction)
 
-    return jax.vmap(one, in_axes=-1)(*carry, time)
+    return jax.vmap(one, in_axes=-1)(carry[0], carry[1], time)
 
 
 def debiased(correction: jax.Array | None, values: jax.Array) -> jax.Array:

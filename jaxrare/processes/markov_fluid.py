@@ -30,7 +30,7 @@ class MarkovFluid(Process):
         from scipy.sparse.csgraph import connected_components  # slow to import
 
         generator = checks.array("generator", checks.concrete("generator", generator), 2)
-        states, moves = len(generator), generator * ~np.eye(*generator.shape, dtype=bool)
+        states, moves = len(generator), generator * (1 - np.eye(*generator.shape))
         if generator.shape != (states, states) or not 2 <= states <= MAX_STATES:
             raise ValueError(f"generator must be square, with 2 to {MAX_STATES} states; got shape {generator.shape}")
         if moves.min() < 0 or np.any(np.abs(generator.sum(1)) > 1e-6 * moves.sum(1)):

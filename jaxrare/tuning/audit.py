@@ -41,19 +41,18 @@ class Audit:
                 "the audit's pilot found too few hits to tell how much of the event gamma leaves out: allow more time"
             )
             return Finding(0.0, (doubt,) if value else ())
-        outside = self.share_outside * self.probability
+        outside, pilot_error = self.share_outside * self.probability, 0.02 + 1 / math.sqrt(self.pilot_hits)
         cure = "lower gamma or jumps, tune them with rare.tune(..., start=method), or leave `method` out"
         # Outside B only the nominal component samples, and with few hits there the sample variance shows nothing.
         if samples * self.w * outside < _ENOUGH_HITS and outside > _TOLERATED_BIAS * std_error:
             return Finding(
-                outside,
+                outside * (1 + 3 * pilot_error),
                 (
                     f"about {self.share_outside:.2%} of the event has too few jumps above gamma and is all but "
                     f"unsampled, so the estimate is probably too low and its error bar too narrow: {cure}",
                 ),
             )
-        pilot_error = self.probability * (0.02 + 1 / math.sqrt(self.pilot_hits))
-        if value and abs(value - self.probability) > 5 * math.hypot(std_error, pilot_error):
+        if value and abs(value - self.probability) > 5 * math.hypot(std_error, pilot_error * self.probability):
             doubt = f"an independent pilot gives {self.probability:.3g}, far outside the error bar: {cure}"
             return Finding(max(self.probability - value, 0.0), (doubt,))
         return Finding(0.0, ())

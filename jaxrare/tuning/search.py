@@ -89,7 +89,9 @@ class Search:
             return False
         # Dearer causes matter to the variance up to twice the least cost; on a short horizon, any few jumps can.
         fewest, cheapest = sum(found[0].counts), min(cause.cost for cause in found)
-        return sum(vector) <= fewest + 3 or (self.prices @ vector <= 2 * cheapest and sum(vector) <= 2 * fewest + 6)
+        return sum(vector) <= fewest + 3 or (
+            float(self.prices @ vector) <= 2 * cheapest and sum(vector) <= 2 * fewest + 6
+        )
 
     def _mutate(self, jumps: Jumps) -> Jumps:
         """A symmetric step at a random scale, for some of the jumps or for all together."""

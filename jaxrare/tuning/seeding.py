@@ -32,7 +32,7 @@ def choose_depths(clock: Steps | Arrivals, causes: Sequence[Cause], at_least: Se
 
 def build_ladder(depths: Sequence[int], causes: Sequence[Cause], generator: np.random.Generator) -> Ladder:
     """Rungs at each cause's own thresholds, then looser ones, with more and smaller jumps."""
-    sources = np.flatnonzero(depths)
+    sources = [source for source, depth in enumerate(depths) if depth]
     rungs = 32 if len(sources) <= 4 else 96
     counts, log_cutoffs = np.zeros((rungs, len(depths)), np.int32), np.zeros((rungs, len(depths)))
     # One jump at every scale, in case the search missed a cause.
@@ -46,7 +46,7 @@ def build_ladder(depths: Sequence[int], causes: Sequence[Cause], generator: np.r
     order = [cause for other in causes for cause in (other, causes[0])] if len(causes) > 2 else causes
     for rung in range(blind, rungs):
         turn, cause = (rung - blind) // len(order), order[(rung - blind) % len(order)]
-        for source in np.flatnonzero(cause.counts):
+        for source in np.flatnonzero(cause.counts).tolist():
             own = np.where(cause.paths.sources == source, cause.paths.log_rarities, -np.inf).max(1)
             tight = float(np.quantile(own, 0.9))
             extra = 0 if turn < 2 else generator.geometric(1 / (1.5 + cause.counts[source] / 2)) - 1

@@ -1,5 +1,6 @@
 """The relative error of `BigJump` as a smooth function of γ and w."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -76,6 +77,9 @@ def _look_outside(pilot: Pilot, union: Counts, typical: np.ndarray) -> None:
     def slack(details: Details) -> np.ndarray:
         return (log_gammas(pilot, details, union) - typical).min(2).max(1)
 
+    def emphasis(ranked: np.ndarray, flat: np.ndarray, details: Details, values: Any) -> np.ndarray:
+        return np.interp(slack(details), ranked, flat)
+
     for _ in range(min(math.ceil(-depth / math.log(10) / _DECADES_A_ROUND), _MOST_DEEP_ROUNDS)):
         known = slack(pool.details)
         order = np.argsort(known)
@@ -83,7 +87,7 @@ def _look_outside(pilot: Pilot, union: Counts, typical: np.ndarray) -> None:
         log_share_below = np.logaddexp.accumulate(pool.log_weights[order]) - pool.log_probability
         # Weighting by one over the share of the event below gives every decade of that share the same attention.
         flat = -np.logaddexp(log_share_below, max(depth, log_share_below[min(30, len(order) - 1)]))
-        pilot.round(lambda details, values, ranked=ranked, flat=flat: np.interp(slack(details), ranked, flat))
+        pilot.round(functools.partial(emphasis, ranked, flat))
 
 
 class Surrogate(Pytree):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.core.numerics import running_sum, smallest
+from jaxrare.core.numerics import floats, running_sum, smallest
 from jaxrare.methods.skeleton.layout import groups_of, row_slices, sources_of
 from jaxrare.processes.base import Arrivals, Steps
 
@@ -43,9 +43,9 @@ def _uniform_order(spacings: jax.Array, ends: list[Any], edges: list[Any]) -> ja
 
 
 def _walk_tails(clock: Steps, spacings: list[jax.Array], forced: Forced | None) -> list[jax.Array]:
-    tails = []
+    tails: list[Any] = []
     for group in groups_of(clock):
-        remaining, ceiling = clock.steps, 1.0
+        remaining, ceiling = clock.steps, floats(1)
         for index in group:
             ends, edges = [], []
             if forced is not None:

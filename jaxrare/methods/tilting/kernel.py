@@ -119,7 +119,9 @@ class TiltSampler(RefillSampler):
             jnp.minimum(wait, clock.horizon - path.time),
         )
         log_ratios = jnp.where(arrives, log_rates - jnp.log(nominal), 0) - (jnp.exp(log_rates) - nominal) * duration
-        carry = self.problem.process._wait(*path.carry, Tick(0, time, duration, None, False, None), self.problem.visit)
+        carry = self.problem.process._wait(
+            path.carry[0], path.carry[1], Tick(0, time, duration, None, False, None), self.problem.visit
+        )
         return self._weighed(path._replace(carry=carry, time=time), log_weights, log_ratios)
 
     def _jump(self, path: Tilted, choice: jax.Array, uniform: jax.Array, nominal: list[jax.Array]) -> Tilted:
@@ -133,7 +135,7 @@ class TiltSampler(RefillSampler):
         else:
             time, log_means = path.time + 1, self._cgfs(tilts).sum(1)
         carry = process._arrive(
-            *path.carry, Tick(0, time, None, sizes_for(list(sizes)), True, None), self.problem.visit
+            path.carry[0], path.carry[1], Tick(0, time, None, sizes_for(list(sizes)), True, None), self.problem.visit
         )
         return self._weighed(
             path._replace(carry=carry, time=time), log_weights, jnp.sum(tilts * sizes, axis=1) - log_means
