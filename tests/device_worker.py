@@ -6,9 +6,9 @@ import math
 import sys
 
 import jax
-from support import KEY, ruin
 
 import jaxrare as rare
+from jaxrare.examples import ruin
 
 
 def join(address, host):
@@ -22,15 +22,16 @@ def join(address, host):
 
 
 def estimates():
+    key = jax.random.key(0)
     given = {"method": rare.BigJump(0.22, 0.16, 2), "audit": False}
     insurer = rare.CompoundPoisson(1.0, rare.Exponential(1.0), math.inf, -1.5)
     results = [
-        rare.estimate(KEY, *ruin(), samples=100_001, **given),
-        rare.estimate(KEY, insurer, rare.Max() > 600, samples=10_001),
-        rare.estimate(KEY, *ruin(), samples=20_000),
+        rare.estimate(key, *ruin(), samples=100_001, **given),
+        rare.estimate(key, insurer, rare.Max() > 600, samples=10_001),
+        rare.estimate(key, *ruin(), samples=20_000),
         # Only the last host asks to stop.
         rare.estimate(
-            KEY,
+            key,
             *ruin(),
             rel_error=1e-6,
             callback=lambda so_far: so_far.samples > 2e5 and jax.process_index() == jax.process_count() - 1,

@@ -58,7 +58,7 @@ CASES = {
     "reducible": lambda: rare.MarkovFluid([[-1, 1], [0, 0]], [1, -2]),
     "levels has 3": estimating(rare.MarkovFluid(SWITCH, [[1, -2], [1, -3]]), rare.JointMax([1, 2, 3]) > 0),
     "not positive semi-definite": lambda: rare.GaussianProcess(lambda s, t: 1.0 * (abs(s - t) < 3), lambda k: -k),
-    "past the limit of 8,192": estimating(rare.FractionalBrownian(0.9, -0.01), rare.Max() > 100),
+    "past the limit of 8,192": estimating(rare.FractionalBrownian(0.7, -0.05), rare.Max() > 100),
     "does not outrun": estimating(rare.GaussianProcess(np.minimum, 0.0), rare.Max() > 5),
     "probability .of exceeding": lambda: rare.tail_risk(KEY, WALK, rare.Final(), 0.995),
     "build must return": lambda: rare.sweep(KEY, lambda level: WALK, [1.0]),

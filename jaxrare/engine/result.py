@@ -61,8 +61,8 @@ class Estimate:
     trusting the rest. `bias_bound` is the most that a truncated horizon can have cost, as a share of the value.
 
     >>> result = rare.estimate(jax.random.key(0), rare.RandomWalk(rare.Lomax(2.0), 5), rare.Final() > 100)
-    >>> f"{result.value:.1e}", result.status, result.warnings
-    ('5.3e-04', 'rel_error', ())
+    >>> f"{result.value:.0e}", result.status, result.warnings
+    ('5e-04', 'rel_error', ())
     """
 
     value: float

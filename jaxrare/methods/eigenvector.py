@@ -158,6 +158,9 @@ class EigenvectorSampler(RefillSampler):
     def steps(self) -> float:
         return float(self.typical)
 
+    def rounding(self) -> float:
+        return max(super().rounding(), 1e-9)  # the tilt is a numerical root
+
     def floats_held(self) -> int:
         return 64 + (0 if self.problem is None else fold.floats_carried(self.problem))
 

@@ -84,7 +84,8 @@ def _horizon(process: GaussianProcess, along: HalfSpace, bias: float) -> tuple[i
     later = np.logaddexp.accumulate([logsumexp(stretches), *near[:0:-1]])[::-1] - near.max()
     if stretches[-1] - near.max() > math.log(bias) - 20:
         raise Unsuited(
-            "the mean does not outrun the standard deviation, so the event may be certain: give a finite `steps`"
+            f"the mean does not outrun the standard deviation within the limit of {MAX_STEPS:,} steps, nor long after, "
+            "so the event may be certain: give a finite `steps`"
         )
     needed = 1 + int(np.sum(later > math.log(bias)))
     if needed > MAX_STEPS:

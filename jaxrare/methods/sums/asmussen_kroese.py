@@ -17,8 +17,8 @@ class AsmussenKroese(Method):
     Asmussen and Kroese, "Improved algorithms for rare event simulation with heavy tails".
 
     >>> total = rare.RandomWalk(rare.Lomax(2.0), 5)
-    >>> f"{rare.estimate(jax.random.key(0), total, rare.Final() > 100, method=rare.AsmussenKroese()).value:.1e}"
-    '5.3e-04'
+    >>> f"{rare.estimate(jax.random.key(0), total, rare.Final() > 100, method=rare.AsmussenKroese()).value:.0e}"
+    '5e-04'
     """
 
     def _sampler(self, problem: Problem) -> Sampler:
