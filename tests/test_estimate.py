@@ -125,6 +125,9 @@ def test_runs_merge_and_survive_json():
     assert merged.std_error == pytest.approx(np.hypot(first.std_error, 3 * second.std_error) / 4, rel=1e-3)
     with pytest.raises(ValueError, match="same key"):
         rare.merge(first, stored)
+    shorter = rare.estimate(KEY, rare.RandomWalk(rare.Lomax(2.0), 4), rare.Final() > 100)
+    with pytest.raises(ValueError, match="different"):
+        rare.merge(shorter, rare.estimate(jax.random.key(1), rare.RandomWalk(rare.Lomax(2.0), 5), rare.Final() > 100))
     with pytest.raises(ValueError, match="different"):
         rare.merge(second, rare.estimate(KEY, *ruin(150.0), method=METHOD, samples=100_000, audit=False))
 

@@ -3,6 +3,7 @@
 import hashlib
 import html
 import math
+import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,8 +11,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxrare.core.pytree import Pytree
 from jaxrare.engine import diagnostics
 from jaxrare.engine.moments import Moments
+from jaxrare.methods.base import Problem
 
 FORMAT = 1
 
@@ -30,11 +33,24 @@ def finite_or_none(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
-def fingerprint(problem: Any) -> str:
-    """Tells problems apart by their numbers, to float32's precision."""
-    with np.errstate(over="ignore"):
-        leaves = [np.asarray(leaf, np.float32).tobytes() for leaf in jax.tree.leaves(problem)]
-    return hashlib.sha256(b"".join(leaves)).hexdigest()[:16]
+def _described(part: Any) -> bytes:
+    if isinstance(part, Pytree):
+        public = [item for item in sorted(vars(part).items()) if not item[0].startswith("_")]
+        return _described([type(part).__name__, *public])
+    if isinstance(part, tuple | list):
+        return b"(" + b",".join(map(_described, part)) + b")"
+    if isinstance(part, numbers.Real | np.ndarray | jax.Array):
+        with np.errstate(over="ignore"):
+            return np.asarray(part, "<f4").tobytes()
+    return (part if isinstance(part, str) else getattr(part, "__name__", type(part).__name__)).encode()
+
+
+def fingerprint(problem: Problem) -> str:
+    """Tells problems apart by their public attributes, to float32's precision, and functions only by name.
+
+    Stored estimates hold it, so it must not change from one release to the next.
+    """
+    return hashlib.sha256(_described([problem.process, problem.process._horizon(), problem.event])).hexdigest()[:16]
 
 
 @dataclass(frozen=True)
