@@ -22,7 +22,7 @@ from jaxrare.measures.columns import Exceedances, finest, steer
 from jaxrare.measures.expectation import INFINITE_MEAN
 from jaxrare.measures.quantity import UNKNOWN, Quantity, Result
 from jaxrare.measures.ultimate import Risk, ultimate_risk
-from jaxrare.methods.base import Problem, Sampler
+from jaxrare.methods.base import Known, Problem, Sampler
 from jaxrare.methods.crude import Crude
 from jaxrare.processes.base import Process
 
@@ -71,7 +71,8 @@ def _approach(
 ) -> tuple[Choice, Survey]:
     """Tunes at a level, surveys the tail beyond it and moves out, until the level is just short of the quantile."""
     log_aim = math.log(min(2 * probability, (1 + probability) / 2))
-    survey = Survey.of(Crude()._sampler(Problem(process, statistic >= 0, [statistic])), subseed(seed, 0))
+    crude = Crude()._sampler(Problem(process, statistic >= 0, [statistic]))
+    survey = Survey.of(crude, subseed(seed, 0))
     short, level = survey.quantile(max(log_aim + 1, math.log(0.5))), survey.quantile(log_aim)
     if not math.isfinite(level):
         raise ValueError("statistic is infinite or NaN on too many paths to have a quantile there")
@@ -79,11 +80,13 @@ def _approach(
         choice = choose(
             Problem(process, statistic >= level, [statistic]), subseed(seed, number), stopping, with_shares=False
         )
+        if isinstance(choice.sampler, Known):  # the level is where the path starts, so plain paths will do
+            return Choice(Crude(), crude, "the quantile is not rare"), survey
         survey = Survey.of(choice.sampler, subseed(seed, number, 2**20))
         excess = survey.log_tail(level) - log_aim
         if excess < (math.log(probability) - log_aim) / 2:
             level = (short + level) / 2
-        elif excess < 1 or survey.quantile(log_aim) <= level or stopping.out_of_time():
+        elif excess < 1 or survey.quantile(log_aim) <= level or stopping.tuning_out_of_time():
             break
         else:
             short, level = level, survey.quantile(log_aim)

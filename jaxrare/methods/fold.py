@@ -100,15 +100,14 @@ def conclude(problem: Problem, carry: Any, time: Any = None) -> Outcome:
         values = problem.finish(tally, Point(time, value, jnp.zeros_like(value)))
         hit, margin = problem.judge(values)
         margin = jnp.where(jnp.isnan(value).any(), jnp.nan, jnp.ravel(margin)[-1])  # under debiasing, the finest
-        return Outcome(jnp.where(jnp.isnan(margin), jnp.nan, debiased(correction, hit)), margin, values, correction)
+        score = hit if correction is None else debiased(correction, jnp.broadcast_to(hit, (3,)))
+        return Outcome(jnp.where(jnp.isnan(margin), jnp.nan, score), margin, values, correction)
 
     return jax.vmap(one, in_axes=-1)(carry[0], carry[1], time)
 
 
-def debiased(correction: jax.Array | None, values: jax.Array) -> jax.Array:
+def debiased(correction: jax.Array, values: jax.Array) -> jax.Array:
     """Rhee and Glynn's single-term estimate, from a function's values at three levels of refinement."""
-    if correction is None:
-        return values
     coarse, finer, finest = floats(values)
     return coarse + correction * (finest - finer)
 
