@@ -39,6 +39,7 @@ class Choice(NamedTuple):
     pilot: Pilot | None = None
     warnings: tuple[str, ...] = ()
     brief: bool = False  # whether the run will be short enough to reuse the pilot's compilation
+    least_samples: float = 0
 
 
 class Request(NamedTuple):
@@ -167,4 +168,7 @@ def _tuned_mixture(request: Request, with_shares: bool) -> Choice:
             "no specialised method fits and no few big jumps cause the event, so a general sampler was fitted to it"
         )
     brief = planned_samples(pilot.cv2) * pilot.sampler.steps() < _BRIEF_STEPS
-    return Choice(pilot.mixture, pilot.sampler, reason, pilot, pilot.doubts(), brief)
+    # Stopping as soon as the error looks small favours runs that have yet to meet a large weight, and so biases them
+    # low. Going well past that point cures it, and costs little while the run is no longer than the pilot's.
+    least_samples = 2 * min(planned_samples(pilot.cv2), pilot.pool.samples)
+    return Choice(pilot.mixture, pilot.sampler, reason, pilot, pilot.doubts(), brief, least_samples)

@@ -118,9 +118,8 @@ class Report:
 
     def run(self, settings: Settings, callback: Callable[[Moments], Any] | None = None) -> Run:
         settings = dataclasses.replace(settings, brief=self.choice.brief)
-        return self.known() or run(
-            self.sampler, subseed(self.seed, SAMPLING), self.stopping, settings, callback=callback
-        )
+        stopping = dataclasses.replace(self.stopping, least_samples=self.choice.least_samples)
+        return self.known() or run(self.sampler, subseed(self.seed, SAMPLING), stopping, settings, callback=callback)
 
     def known(self) -> Run | None:
         if not isinstance(self.sampler, Known):

@@ -145,7 +145,9 @@ class Pilot:
             self.sampler, self.pool.details.footprint, log_weights, self.generator, optimizer, steps
         )
         self.mixture = self.mixture._replace(shares=shares)
-        return np.expm1(losses + logsumexp(log_weights) - 2 * logsumexp(self.pool.log_weights + extra))
+        history = np.expm1(losses + logsumexp(log_weights) - 2 * logsumexp(self.pool.log_weights + extra))
+        self.cv2 = float(np.nanmin(history))
+        return history
 
     def _nearest(self, draws: Draws, among: np.ndarray, count: int) -> np.ndarray:
         """The hits, topped up to `count` with the paths that came nearest."""
