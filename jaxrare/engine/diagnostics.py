@@ -42,7 +42,9 @@ def interval(moments: Moments, std_error: float, weight_bound: float) -> tuple[f
     value, spread = float(moments.values[0]), Z * std_error
     if weight_bound == 1 and math.isclose(value * count, hits, rel_tol=1e-5):
         return float(betaincinv(hits, count - hits + 1, tail)) if hits else 0.0, most
-    upper = value + spread if moments.effective_hits[0] >= _FEW_HITS else max(weight_bound * most, value)
+    # Weights are skewed to the right, so a run more often lacks a large one than has one too many: allow for it.
+    one_more = math.exp(min(moments.log_scale[0], 0)) / count
+    upper = value + spread + one_more if moments.effective_hits[0] >= _FEW_HITS else max(weight_bound * most, value)
     return min(max(value - spread, 0.0), 1.0), min(upper, 1.0)
 
 
