@@ -13,6 +13,7 @@ from jaxrare.engine.stopping import DEFAULT_REL_ERROR, Stopping
 from jaxrare.methods.base import Method, Problem, Sampler, Unsuited
 from jaxrare.methods.crude import Crude
 from jaxrare.methods.eigenvector import EigenvectorTilt
+from jaxrare.methods.mixture import Mixture
 from jaxrare.methods.ruin.lyapunov import LyapunovMixture
 from jaxrare.methods.ruin.pollaczek_khinchine import PollaczekKhinchine
 from jaxrare.methods.settled import Exact
@@ -27,6 +28,7 @@ from jaxrare.processes.markov_fluid import MarkovFluid
 from jaxrare.tuning.pilot import NOT_RARE, ROUND, SMALL_ROUND, Pilot
 
 _GOOD_CV2 = 10.0  # past this, the mixture is usually better than conditioning
+_POOR_CV2 = 100.0
 _SEEN = 0.01  # a route this likely turns up in any run
 _IGNORABLE = 0.003
 _BRIEF_STEPS = 2**29
@@ -40,6 +42,17 @@ class Choice(NamedTuple):
     warnings: tuple[str, ...] = ()
     brief: bool = False  # whether the run will be short enough to reuse the pilot's compilation
     least_samples: float = 0
+
+    def doubts(self, moments: Moments) -> tuple[str, ...]:
+        """A tuned mixture whose variance stays high has missed how the event happens: its weights have a long tail."""
+        cv2 = moments.count * moments.rel_errors[0] ** 2
+        if not isinstance(self.method, Mixture) or not moments.hits[0] or not cv2 > _POOR_CV2:
+            return self.warnings
+        return (
+            *self.warnings,
+            f"the tuned sampler fits this event poorly (cv² is {cv2:.0f}), as happens when many moderate jumps cause "
+            "it, so the estimate may be too low and its error bar too narrow: take many more samples, and compare keys",
+        )
 
 
 class Request(NamedTuple):
@@ -83,14 +96,14 @@ def _light_tails(request: Request) -> Choice | None:
     )
 
 
-def _one_big_term_suffices(sampler: Sampler, seed: np.ndarray) -> bool:
+def _one_big_term_suffices(sampler: Sampler, seed: np.ndarray, at_most: float = math.inf) -> bool:
     """Conditioning must have a low variance in a trial, and no way to the level that a trial would miss."""
     terms = sampler.terms  # type: ignore[attr-defined]
     if not is_heavy(terms.law, UP):
         return False
     parts = Batches(sampler, seed).read(0, SMALL_ROUND, reduce_batch)
     trial = sum((Moments.unpack(*part) for part in parts), Moments.empty())
-    if not trial.hits[0] or trial.count * trial.rel_errors[0] ** 2 > _GOOD_CV2 or trial.values[0] > NOT_RARE:
+    if not trial.hits[0] or trial.count * trial.rel_errors[0] ** 2 > _GOOD_CV2 or trial.values[0] > at_most:
         return False
     return trial.values[0] > _SEEN or terms.log_bound_without_big_term() < math.log(_IGNORABLE) + trial.log_values[0]
 
@@ -112,7 +125,7 @@ def _subexponential_sum(request: Request) -> Choice | None:
     if request.whole_paths:
         return None
     choice = request.given(AsmussenKroese(), "the event is a heavy-tailed sum that one big term takes past its level")
-    return choice if _one_big_term_suffices(choice.sampler, request.seed) else None
+    return choice if _one_big_term_suffices(choice.sampler, request.seed, NOT_RARE) else None
 
 
 _RULES: tuple[Callable[[Request], Choice | None], ...] = (
@@ -158,6 +171,7 @@ def _tuned_mixture(request: Request, with_shares: bool) -> Choice:
     pilot.adapt(planned_samples)
     if not pilot.rare:
         return request.given(Crude(), "the event is not rare, so plain sampling is quickest")._replace(pilot=pilot)
+    struggled = pilot.cv2 > _POOR_CV2 / 2
     if with_shares and planned_samples(pilot.cv2) > 2 * size:
         pilot.finish()
     if pilot.causes:
@@ -170,5 +184,5 @@ def _tuned_mixture(request: Request, with_shares: bool) -> Choice:
     brief = planned_samples(pilot.cv2) * pilot.sampler.steps() < _BRIEF_STEPS
     # Stopping as soon as the error looks small favours runs that have yet to meet a large weight, and so biases them
     # low. Going well past that point cures it, and costs little while the run is no longer than the pilot's.
-    least_samples = 2 * min(planned_samples(pilot.cv2), pilot.pool.samples)
+    least_samples = 2 * min(math.inf if struggled else planned_samples(pilot.cv2), pilot.pool.samples)
     return Choice(pilot.mixture, pilot.sampler, reason, pilot, pilot.doubts(), brief, least_samples)

@@ -132,7 +132,7 @@ class Report:
 
     def of(self, outcome: Run) -> Estimate:
         moments, sampler = outcome.moments, self.sampler
-        missed, doubts = 0.0, self.choice.warnings
+        missed, doubts = 0.0, self.choice.doubts(moments)
         if self.audit is not None and moments.count:
             missed, found = self.audit.judge(moments.count, float(moments.values[0]), moments.std_error([1.0]))
             doubts += found

@@ -17,6 +17,7 @@ from jaxrare.tune import Tuned
 __all__ = ["convergence", "error_surface", "fitted_tail", "paths", "tail_curve"]
 
 _BIG_JUMP = 0.15  # of a path's range
+_UNUSUAL = 8  # times its median jump
 
 
 def _axes(ax: Any, **labels: Any) -> Any:
@@ -63,7 +64,7 @@ def tail_curve(curve: TailCurve, ax: Any = None, *, asymptote: bool = True) -> A
 
 
 def paths(drawn: Paths, ax: Any = None, *, coordinate: int = 0) -> Any:
-    """One coordinate of conditioned paths. Jumps of more than 15% of a path's range are marked.
+    """One coordinate of conditioned paths. A jump is marked if it is 15% of its path's range and 8 times the median.
 
     >>> walk = rare.RandomWalk(rare.Normal(0.0, 1.0), 50)
     >>> ax = rare.plot.paths(rare.conditioned_paths(jax.random.key(0), walk, rare.Final() > 40, count=5))
@@ -74,7 +75,8 @@ def paths(drawn: Paths, ax: Any = None, *, coordinate: int = 0) -> Any:
     for times, *parts in zip(drawn.times, drawn.values, drawn.jumps, strict=True):
         values, jumps = (part.reshape(len(times), -1)[:, coordinate] for part in parts)
         ax.plot(times, values, color="C0", linewidth=0.9, alpha=0.6)
-        marks.append(np.stack([times, values])[:, np.abs(jumps) > _BIG_JUMP * np.ptp(values)])
+        usual = np.median(np.abs(jumps[jumps != 0])) if jumps.any() else 0
+        marks.append(np.stack([times, values])[:, np.abs(jumps) > max(_BIG_JUMP * np.ptp(values), _UNUSUAL * usual)])
     if np.hstack(marks).size:
         ax.scatter(*np.hstack(marks), color="C3", s=16, zorder=3, label="big jump")
         ax.legend()

@@ -142,3 +142,9 @@ def test_the_analysis_finds_ties_and_dearer_causes_of_any_function():
 def test_the_analysis_says_when_no_few_jumps_will_do():
     found = rare.analyze(KEY, *ruin(cap=3.0))
     assert found.jumps is None and "No few big jumps" in str(found)
+
+
+def test_a_mixture_that_fits_poorly_says_so():
+    elsewhere = rare.estimate(KEY, *ruin(level=250.0)).method
+    with pytest.warns(rare.EstimateWarning, match="fits this event poorly"):
+        rare.estimate(KEY, *ruin(level=120.0, cap=45.0), method=elsewhere, samples=1_000_000)

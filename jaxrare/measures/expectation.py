@@ -112,9 +112,10 @@ def expectation(
         if isinstance(choice.sampler, Known):
             raise ValueError(f"no paths are sampled, because {choice.sampler.why}: use a finite horizon")
         sampler, infinite, found = steer(choice, scores, stopping.rel_error or DEFAULT_REL_ERROR)
-        found += choice.warnings + _unbounded_wait(choice.sampler)
+        found += _unbounded_wait(choice.sampler)
         focus = _focus if infinite is None else lambda moments: (moments.take([0]), float(moments.rel_errors[0]))
         outcome = run(sampler, subseed(seed, SAMPLING), stopping, Settings(progress=progress), columns=3, focus=focus)
+        found += choice.doubts(outcome.moments)
     except KeyboardInterrupt:
         pass
     on_event, given_event, probability = _quantities(outcome.moments)

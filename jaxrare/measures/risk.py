@@ -141,7 +141,7 @@ def _finite_risk(
     outcome = run(sampler, subseed(seed, SAMPLING), stopping, settings, columns=_GRID + 1, focus=focus)
     level, shortfall = _from_sums(outcome.moments, grid, base, probability)
     watched, error = focus(outcome.moments)
-    found += (*choice.warnings, *doubts(watched, outcome.status, error, stopping.rel_error))
+    found += (*choice.doubts(outcome.moments), *doubts(watched, outcome.status, error, stopping.rel_error))
     if level is UNKNOWN:
         found += ("the quantile was not found where the pilot put it: allow more time, or look at rare.tail_curve",)
     return Risk(
