@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from jaxrare.engine.result import html_table
-from jaxrare.estimate import host_seed
 from jaxrare.events.events import Event
 from jaxrare.methods.base import Problem
 from jaxrare.methods.skeleton.layout import finite_clock
 from jaxrare.processes.base import Process
+from jaxrare.report import host_seed
 from jaxrare.tuning.asymptote import log_measure
 from jaxrare.tuning.fluid import FluidPaths
 from jaxrare.tuning.search import Search, Vector

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrare.core.devices import Batches
-from jaxrare.distributions.base import UP, is_heavy
+from jaxrare.distributions.base import UP
+from jaxrare.distributions.properties import is_heavy
 from jaxrare.engine.moments import Moments, reduce_batch
 from jaxrare.engine.stopping import DEFAULT_REL_ERROR, Stopping
 from jaxrare.methods.base import Method, Problem, Sampler, Unsuited

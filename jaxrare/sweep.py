@@ -11,9 +11,9 @@ from jaxrare.engine.diagnostics import announce
 from jaxrare.engine.result import Estimate
 from jaxrare.engine.run import Run, Settings, run
 from jaxrare.engine.stopping import Stopping
-from jaxrare.estimate import SAMPLING, Report, host_seed
 from jaxrare.methods.base import Method, Problem
 from jaxrare.methods.together import Together
+from jaxrare.report import SAMPLING, Report, host_seed
 
 _AT_ONCE = 16
 

@@ -12,11 +12,11 @@ from jaxrare.core import checks
 from jaxrare.engine.diagnostics import announce
 from jaxrare.engine.result import html_table
 from jaxrare.engine.stopping import Stopping
-from jaxrare.estimate import host_seed
 from jaxrare.events.events import Event
 from jaxrare.methods.base import Method, Problem
 from jaxrare.methods.big_jump import BigJump
 from jaxrare.processes.base import Process
+from jaxrare.report import host_seed
 from jaxrare.tuning import shares
 from jaxrare.tuning.pilot import ROUND
 from jaxrare.tuning.surrogate import STEPS, Surrogate, pilot_for

@@ -12,7 +12,7 @@ from jaxrare.examples import EXAMPLES
 ROOT = Path(__file__).parents[1]
 PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text()]
 LAYERS = ["core", "distributions", "processes", "events", "methods", "tuning", "engine", "choice", "cross_check"]
-LAYERS += ["estimate", "tune", "analysis", "sweep", "measures", "plot"]
+LAYERS += ["report", "estimate", "tune", "analysis", "sweep", "measures", "plot"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

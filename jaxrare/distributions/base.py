@@ -267,45 +267,11 @@ def _tail_mean(law: Distribution, side: str) -> float:
     return float(values @ masses + values[-1] * math.exp(-32.0) / (1 - 1 / index))
 
 
-def typical_value(law: Distribution, draws: float) -> float:
-    """The mean or, where there is none, the average that `draws` draws typically show."""
-    if math.isfinite(mean := float(law.mean())):
-        return mean
-    values, masses = quadrature(law, math.log(max(draws, 4.0)))
-    return float(np.average(values, weights=masses))
-
-
 def finite_mean(law: Distribution, purpose: str) -> Number:
     mean = law.mean()
     if not is_traced(mean) and not np.isfinite(mean).all():
         raise ValueError(f"{purpose} needs a finite mean, and {law} has none: use a tail index above 1")
     return mean
-
-
-def is_heavy(law: Distribution, side: str) -> bool:
-    """Whether a tail is heavier than exponential: its far quantiles then spread further and further apart."""
-    if side not in law.tails or law._tilt_range() is not None:
-        return False
-    if law._index(side) < math.inf:
-        return True
-    nearer, farther = np.abs(np.diff(evaluate(law, "_near", [-16.0, -24.0, -32.0], side)))
-    return not farther <= 1.02 * nearer
-
-
-def is_nonnegative(law: Distribution, unknown: bool = False) -> bool:
-    """`unknown` is the answer for a traced law."""
-    return law._nonnegative or (unknown if is_traced(law) else bool(evaluate(law, "cdf", -smallest()) == 0))
-
-
-def scalar_law(name: str, law: Any) -> Distribution:
-    """Checks an argument, and that a user's law has declared a lower tail if it has one."""
-    checks.instance(name, law, Distribution, "rare.Pareto(2.0)")
-    if not isinstance(law, LogTailed) and not is_traced(law):
-        if law.tails not in ((UP,), (DOWN, UP)):
-            raise ValueError(f'{type(law).__name__}.tails must be ("up",) or ("down", "up"), got {law.tails!r}')
-        if DOWN not in law.tails and evaluate(law, "ppf", 0.0) == -np.inf and evaluate(law, "cdf", -1.0) > 0:
-            raise ValueError(f'{name} is unbounded below: set tails = ("down", "up") on {type(law).__name__}')
-    return law
 
 
 def _bisect(reached: Any, like: jax.Array) -> jax.Array:

@@ -9,8 +9,9 @@ import numpy as np
 from jaxrare.core import checks
 from jaxrare.core.numerics import matmul
 from jaxrare.core.pytree import Number, Pytree
-from jaxrare.distributions.base import Distribution, scalar_law
+from jaxrare.distributions.base import Distribution
 from jaxrare.distributions.light import Normal
+from jaxrare.distributions.properties import scalar_law
 
 
 class MultivariateNormal(Pytree):

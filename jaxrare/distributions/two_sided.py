@@ -10,8 +10,9 @@ from scipy import special
 from jaxrare.core import checks
 from jaxrare.core.numerics import LOG_HALF, floats, log_complement
 from jaxrare.core.pytree import Number, numpy_for
-from jaxrare.distributions.base import DOWN, UP, Distribution, LogTailed, is_nonnegative, scalar_law
+from jaxrare.distributions.base import DOWN, UP, Distribution, LogTailed
 from jaxrare.distributions.power import mean_ratio
+from jaxrare.distributions.properties import is_nonnegative, scalar_law
 from jaxrare.distributions.special import TailTable
 
 _LOG_THIRD = -math.log(3)

@@ -12,7 +12,7 @@ from jaxrare.core.compile import kernel
 from jaxrare.core.numerics import smallest
 from jaxrare.core.pytree import Pytree, canonical
 from jaxrare.core.streams import Streams
-from jaxrare.distributions.base import is_heavy
+from jaxrare.distributions.properties import is_heavy
 from jaxrare.methods import fold
 from jaxrare.methods.base import Draws, Sampler
 from jaxrare.tuning import seeding

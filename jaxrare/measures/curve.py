@@ -15,13 +15,13 @@ from jaxrare.engine.diagnostics import announce
 from jaxrare.engine.result import Estimate
 from jaxrare.engine.run import Run, Settings, run
 from jaxrare.engine.stopping import Stopping
-from jaxrare.estimate import SAMPLING, Report, host_seed
 from jaxrare.events.statistics import Statistic
 from jaxrare.measures.columns import Exceedances, Scored, finest
 from jaxrare.measures.quantity import Result
 from jaxrare.methods.base import Problem, Unsuited
 from jaxrare.methods.ruin.pollaczek_khinchine import PollaczekKhinchine
 from jaxrare.processes.base import Process
+from jaxrare.report import SAMPLING, Report, host_seed
 from jaxrare.tuning.pilot import Pilot
 
 _AT_ONCE = 16

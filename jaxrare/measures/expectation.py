@@ -16,7 +16,6 @@ from jaxrare.engine.diagnostics import announce, doubts
 from jaxrare.engine.moments import Moments
 from jaxrare.engine.run import Run, Settings, run
 from jaxrare.engine.stopping import DEFAULT_REL_ERROR, Stopping
-from jaxrare.estimate import SAMPLING, TUNING, host_seed
 from jaxrare.events.events import Event
 from jaxrare.events.statistics import Statistic
 from jaxrare.measures.columns import Scores, steer
@@ -24,6 +23,7 @@ from jaxrare.measures.quantity import UNKNOWN, Quantity, Result
 from jaxrare.methods.base import Known, Problem
 from jaxrare.methods.ruin.lyapunov import LyapunovSampler
 from jaxrare.processes.base import Process
+from jaxrare.report import SAMPLING, TUNING, host_seed
 
 INFINITE_MEAN = "the mean is infinite, because one jump can raise the amount without bound and its tail is too heavy"
 _LEAST_SHARE = 0.1

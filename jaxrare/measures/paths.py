@@ -17,12 +17,12 @@ from jaxrare.core.pytree import Number, canonical
 from jaxrare.core.streams import Streams, subseed
 from jaxrare.engine.diagnostics import announce
 from jaxrare.engine.stopping import Stopping
-from jaxrare.estimate import SAMPLING, TUNING, host_seed
 from jaxrare.events.events import Event
 from jaxrare.events.statistics import Statistic
 from jaxrare.measures.quantity import Result
 from jaxrare.methods.base import Known, Problem, Sampler
 from jaxrare.processes.base import Point, Process
+from jaxrare.report import SAMPLING, TUNING, host_seed
 
 MAX_POINTS = 4096
 _TRIAL, _MOST_CANDIDATES = 4096, 2**22

@@ -16,7 +16,6 @@ from jaxrare.engine.diagnostics import Z, announce, doubts
 from jaxrare.engine.moments import Moments
 from jaxrare.engine.run import Settings, run
 from jaxrare.engine.stopping import Stopping
-from jaxrare.estimate import SAMPLING, TUNING, host_seed
 from jaxrare.events.statistics import Statistic
 from jaxrare.measures.columns import Exceedances, finest, steer
 from jaxrare.measures.expectation import INFINITE_MEAN
@@ -25,6 +24,7 @@ from jaxrare.measures.ultimate import Risk, ultimate_risk
 from jaxrare.methods.base import Known, Problem, Sampler
 from jaxrare.methods.crude import Crude
 from jaxrare.processes.base import Process
+from jaxrare.report import SAMPLING, TUNING, host_seed
 
 _GRID = 24
 _SURVEY, _FEWEST_BEYOND = 32_768, 30

@@ -14,11 +14,11 @@ from jaxrare.engine.diagnostics import announce, doubts
 from jaxrare.engine.moments import Moments
 from jaxrare.engine.run import Run, Settings, run
 from jaxrare.engine.stopping import MIN_SAMPLES, Stopping
-from jaxrare.estimate import SAMPLING, Report, host_seed
 from jaxrare.measures.quantity import UNKNOWN, Quantity, Result
 from jaxrare.methods.base import Method
 from jaxrare.methods.settled import bind
 from jaxrare.methods.together import Together
+from jaxrare.report import SAMPLING, Report, host_seed
 from jaxrare.sweep import built
 
 # The five-point formula, applied to the log of the probability.

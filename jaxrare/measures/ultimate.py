@@ -9,11 +9,11 @@ from jaxrare.core.streams import subseed
 from jaxrare.engine.result import Estimate
 from jaxrare.engine.run import Settings
 from jaxrare.engine.stopping import Stopping
-from jaxrare.estimate import Report
 from jaxrare.events.statistics import Statistic
 from jaxrare.measures.quantity import Quantity
 from jaxrare.methods.base import Problem
 from jaxrare.processes.base import Process
+from jaxrare.report import Report
 
 # How far below the asked probability each level lies, in logs.
 _DEPTHS = (-0.5, 0.0, 0.7, 1.5, 2.5, 4.0, 6.0, 8.0)

@@ -11,7 +11,8 @@ import numpy as np
 from jaxrare.core import checks
 from jaxrare.core.pytree import Number, Pytree, is_traced, select
 from jaxrare.core.streams import Streams
-from jaxrare.distributions.base import Distribution, scalar_law
+from jaxrare.distributions.base import Distribution
+from jaxrare.distributions.properties import scalar_law
 
 
 def _laws(laws: Distribution | Sequence[Distribution]) -> tuple[Distribution, ...]:

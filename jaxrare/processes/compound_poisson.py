@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxrare.core import checks
 from jaxrare.core.pytree import Number
-from jaxrare.distributions.base import Distribution, finite_mean, scalar_law
+from jaxrare.distributions.base import Distribution, finite_mean
+from jaxrare.distributions.properties import scalar_law
 from jaxrare.processes.base import Arrivals, LinearMap, Process
 
 

@@ -13,7 +13,8 @@ from jaxrare.core import checks
 from jaxrare.core.elementary import larger, smaller
 from jaxrare.core.numerics import epsilon, floats, matmul
 from jaxrare.core.pytree import Number
-from jaxrare.distributions.base import UP, Distribution, is_nonnegative, scalar_law
+from jaxrare.distributions.base import UP, Distribution
+from jaxrare.distributions.properties import is_nonnegative, scalar_law
 from jaxrare.processes import overload
 from jaxrare.processes.base import Arrivals, Process, Tick
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxrare.core import checks
 from jaxrare.core.elementary import larger, smaller
 from jaxrare.core.pytree import Number, select
-from jaxrare.distributions.base import Distribution, is_nonnegative, scalar_law, typical_value
+from jaxrare.distributions.base import Distribution
+from jaxrare.distributions.properties import is_nonnegative, scalar_law, typical_value
 from jaxrare.processes.base import Point, Process, Steps, Tick, Visit
 
 MAX_SERVERS = 1000

@@ -11,8 +11,9 @@ import numpy as np
 from jaxrare.core import checks
 from jaxrare.core.numerics import floats, smallest
 from jaxrare.core.pytree import Number, is_traced
-from jaxrare.distributions.base import Distribution, scalar_law
+from jaxrare.distributions.base import Distribution
 from jaxrare.distributions.multivariate import MultivariateNormal, assemble, increment_law, independent_parts
+from jaxrare.distributions.properties import scalar_law
 from jaxrare.processes.base import Process, Steps
 
 _LARGEST_MOVE = 1e18  # its square is finite in float32

@@ -11,7 +11,7 @@ from jaxrare.core.compile import kernel
 from jaxrare.core.numerics import floats
 from jaxrare.core.pytree import canonical
 from jaxrare.core.streams import Streams
-from jaxrare.distributions.base import typical_value
+from jaxrare.distributions.properties import typical_value
 from jaxrare.methods import fold
 from jaxrare.methods.base import Problem
 from jaxrare.methods.skeleton.largest import distinct_ticks

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrare.core.numerics import smallest
-from jaxrare.distributions.base import is_heavy
+from jaxrare.distributions.properties import is_heavy
 from jaxrare.tuning.fluid import FluidPaths, Jumps
 
 _POPULATION, _LEAST_POPULATION = 1024, 64

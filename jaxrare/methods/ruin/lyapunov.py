@@ -10,8 +10,9 @@ import numpy as np
 from jaxrare.core.numerics import floats, smallest
 from jaxrare.core.pytree import select
 from jaxrare.core.streams import Channel, Streams, unit
-from jaxrare.distributions.base import DOWN, UP, is_heavy
+from jaxrare.distributions.base import DOWN, UP
 from jaxrare.distributions.light import Exponential
+from jaxrare.distributions.properties import is_heavy
 from jaxrare.methods import fold
 from jaxrare.methods.base import Draws, Method, Problem, Sampler, Unsuited
 from jaxrare.methods.linear import Increments, single_passage

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core.streams import Channel, Streams, rows
-from jaxrare.distributions.base import is_nonnegative
 from jaxrare.distributions.integrated import IntegratedTail
+from jaxrare.distributions.properties import is_nonnegative
 from jaxrare.methods.base import Method, Problem, Sampler, Unsuited
 from jaxrare.methods.linear import Increments, single_passage
 from jaxrare.methods.sums.asmussen_kroese import AsmussenKroeseSampler
