@@ -46,8 +46,8 @@ class Choice(NamedTuple):
 
     def doubts(self, moments: Moments) -> tuple[str, ...]:
         """A tuned mixture whose variance stays high has missed how the event happens: its weights have a long tail."""
-        cv2 = moments.count * moments.rel_errors[0] ** 2
-        if not isinstance(self.method, Mixture) or not moments.hits[0] or not cv2 > _POOR_CV2:
+        cv2 = moments.count * moments.rel_errors[0] ** 2 if moments.hits[0] else 0.0
+        if not isinstance(self.method, Mixture) or cv2 <= _POOR_CV2:
             return self.warnings
         return (
             *self.warnings,
