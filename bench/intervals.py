@@ -1,6 +1,6 @@
 """How often the automatic 95% interval covers the exact answer, and how cv² changes as n grows 30-fold.
 
-Every run searches and tunes afresh. Usage: coverage.py [runs] [rel_error]
+Every run searches and tunes afresh. Usage: intervals.py [runs] [rel_error]
 """
 
 import os
