@@ -89,7 +89,7 @@ HEAVY = {
     jump_diffusion: 2**16,
     variance_gamma: 2**15,
 }
-OTHERS = {markov_fluid: 2**16, gaussian_448: 2**15, gaussian_3072: 2**12}
+OTHERS = {markov_fluid: 2**18, gaussian_448: 2**15, gaussian_3072: 2**12}
 
 
 def row(build, paths):
