@@ -184,6 +184,6 @@ def _tuned_mixture(request: Request, with_shares: bool) -> Choice:
         )
     brief = planned_samples(pilot.cv2) * pilot.sampler.steps() < _BRIEF_STEPS
     # Stopping as soon as the error looks small favours runs that have yet to meet a large weight, and so biases them
-    # low. Going well past that point cures it, and costs little while the run is no longer than the pilot's.
+    # low. Going well past that point lessens it, and costs little while the run is no longer than the pilot's.
     least_samples = 2 * min(math.inf if struggled else planned_samples(pilot.cv2), pilot.pool.samples)
     return Choice(pilot.mixture, pilot.sampler, reason, pilot, pilot.doubts(), brief, least_samples)

@@ -4,11 +4,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxrare.choice import Choice, choose
 from jaxrare.core import checks
+from jaxrare.core.pytree import is_traced
 from jaxrare.core.streams import seed_of, subseed
 from jaxrare.cross_check import CrossCheck
 from jaxrare.engine.moments import Moments
@@ -25,7 +25,7 @@ SAMPLING, TUNING = 0, 1
 
 
 def host_seed(key: Any, *arguments: Any) -> np.ndarray:
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((key, arguments))):
+    if is_traced((key, arguments)):
         raise TypeError(
             "this call runs on the host, so it cannot be traced: use rare.sample inside jit and vmap, and "
             "rare.sensitivity for derivatives"

@@ -24,7 +24,7 @@ seeds = st.integers(0, 2**31)
 def _follow(problem, durations, sizes):
     def step(carry, row):
         time, duration, drawn = row
-        tick = Tick(0, time, duration, sizes_for(list(drawn)), None, None)
+        tick = Tick(time, duration, sizes_for(list(drawn)), None, None)
         return fold.advance(problem, carry, tick), None
 
     times = jnp.arange(1.0, len(sizes) + 1) if durations is None else jnp.cumsum(durations)

@@ -60,7 +60,7 @@ def advance(problem: Problem, carry: Any, tick: Tick, active: Any = None) -> Any
 
 def wait(problem: Problem, carry: Any, time: jax.Array, duration: jax.Array) -> Any:
     def one(carry: Any, time: jax.Array, duration: jax.Array) -> Any:
-        tick = Tick(0, time, duration, None, False, None)
+        tick = Tick(time, duration, None, False, None)
         return typed_like(problem.process._wait(carry[0], carry[1], tick, problem.visit), carry)
 
     return jax.vmap(one, in_axes=-1, out_axes=-1)(carry, time, duration)

@@ -78,7 +78,6 @@ class Point(NamedTuple):
 class Tick(NamedTuple):
     """One turn of the clock for one path: `duration` passes, then `sizes` arrive, unless the horizon came first."""
 
-    number: Number
     time: Number
     duration: Number
     sizes: Any

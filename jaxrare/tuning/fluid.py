@@ -73,7 +73,7 @@ def _judge(problem: Problem, means: Any, jumps: Any) -> Verdict:
             if not isinstance(clock, Steps):
                 lumps = sizes_for([rate * duration * mean for rate, mean in zip(clock.rates, means, strict=True)])
                 carry = jax.vmap(problem.process.jump, in_axes=(-1, None), out_axes=-1)(carry[0], lumps), carry[1]
-            return fold.advance(problem, carry, Tick(first + row, time, None if walk else duration, drawn, None, None))
+            return fold.advance(problem, carry, Tick(time, None if walk else duration, drawn, None, None))
 
         return jax.lax.fori_loop(0, jnp.minimum(length, ticks - first), step, carry)
 

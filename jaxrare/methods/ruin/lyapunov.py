@@ -105,7 +105,7 @@ class LyapunovSampler(RefillSampler):
             state = state._replace(carry=fold.wait(self.problem, state.carry, time, duration), time=time)
             size, drawn = self._draw(1, state, *randoms[1])
             state = select(self.done(state), state, drawn)
-        carry = fold.advance(self.problem, state.carry, Tick(number, time, None, size, None, None))
+        carry = fold.advance(self.problem, state.carry, Tick(time, None, size, None, None))
         return select(self.done(state), state, state._replace(carry=carry, time=time))
 
     def done(self, state: Walker) -> jax.Array:

@@ -1,12 +1,11 @@
 """The sources of jumps of a process, and how many of the largest each has in the skeleton."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxrare.core.pytree import Number, is_traced
+from jaxrare.core.pytree import Number
 from jaxrare.distributions.base import Distribution
 from jaxrare.processes.base import Arrivals, Process, Steps
 
@@ -23,7 +22,7 @@ class Source(NamedTuple):
 
 def finite_clock(process: Process) -> Steps | Arrivals:
     clock = process.clock()
-    if not is_traced(clock.horizon) and clock.horizon == math.inf:
+    if process._endless():
         raise ValueError("this needs a finite horizon: shorten it, or leave `method` out to have one chosen")
     return clock
 

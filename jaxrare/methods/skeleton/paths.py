@@ -114,7 +114,7 @@ class SkeletonSampler(Sampler):
 
             def step(row: Any, state: Any) -> Any:
                 arrived = sizes_for([fold.row_of(block, row) for block in sizes])
-                tick = Tick(first + row, floats(first + row + 1), None, arrived, None, None)
+                tick = Tick(floats(first + row + 1), None, arrived, None, None)
                 hazards = [
                     _credit(sums, *(fold.row_of(part, row) for part in own[::2]))
                     for sums, own in zip(state[1], drawn, strict=True)
@@ -166,7 +166,7 @@ class SkeletonSampler(Sampler):
                 ]
                 time_left, arrives = time_left - duration, number < arrivals
                 own_noise = jax.tree.map(lambda block: fold.row_of(block, row), noise)
-                tick = Tick(number, clock.horizon - time_left, duration, sizes_for(drawn), arrives, own_noise)
+                tick = Tick(clock.horizon - time_left, duration, sizes_for(drawn), arrives, own_noise)
                 hazards = _credit(
                     hazards, fold.row_of(small_label, row), jnp.where(arrives, fold.row_of(hazard, row), 0)
                 )

@@ -58,7 +58,7 @@ class TiltSampler(RefillSampler):
             costs.min() - costs,
             barriers.astype(np.int32),
         )
-        self.finite = bool(process._horizon() < math.inf)
+        self.finite = not process._endless()
         if not self.finite and not all(condition.lasting for condition in problem.event.conditions()):
             raise Unsuited("on an infinite horizon the event must be a crossing, such as Max() > level")
         per_time = self._ticks_in_unit_time()
@@ -120,7 +120,7 @@ class TiltSampler(RefillSampler):
         )
         log_ratios = jnp.where(arrives, log_rates - jnp.log(nominal), 0) - (jnp.exp(log_rates) - nominal) * duration
         carry = self.problem.process._wait(
-            path.carry[0], path.carry[1], Tick(0, time, duration, None, False, None), self.problem.visit
+            path.carry[0], path.carry[1], Tick(time, duration, None, False, None), self.problem.visit
         )
         return self._weighed(path._replace(carry=carry, time=time), log_weights, log_ratios)
 
@@ -135,7 +135,7 @@ class TiltSampler(RefillSampler):
         else:
             time, log_means = path.time + 1, self._cgfs(tilts).sum(1)
         carry = process._arrive(
-            path.carry[0], path.carry[1], Tick(0, time, None, sizes_for(list(sizes)), True, None), self.problem.visit
+            path.carry[0], path.carry[1], Tick(time, None, sizes_for(list(sizes)), True, None), self.problem.visit
         )
         return self._weighed(
             path._replace(carry=carry, time=time), log_weights, jnp.sum(tilts * sizes, axis=1) - log_means
