@@ -3,6 +3,8 @@ import os
 # Tests run one process a core, where BLAS's own threads would only contend.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("JAX_NUMPY_DTYPE_PROMOTION", "strict")
+os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +12,7 @@ import pytest
 from hypothesis import settings
 
 import jaxrare as rare
-from jaxrare.core.devices import float_width
+from jaxrare.core.modes import float_width
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

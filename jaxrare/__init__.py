@@ -2,6 +2,7 @@
 
 from jaxrare import plot
 from jaxrare.analysis import analyze
+from jaxrare.core.doubt import EstimateWarning
 from jaxrare.distributions.base import Distribution
 from jaxrare.distributions.fitted import fit_tail
 from jaxrare.distributions.light import Exponential, Gamma, Normal
@@ -9,7 +10,6 @@ from jaxrare.distributions.multivariate import MultivariateNormal
 from jaxrare.distributions.power import Burr, GeneralizedPareto, Lomax, Pareto
 from jaxrare.distributions.subexponential import LogNormal, Weibull
 from jaxrare.distributions.two_sided import StudentT, Symmetric, TwoSidedPareto
-from jaxrare.engine.diagnostics import EstimateWarning
 from jaxrare.engine.result import Estimate, merge
 from jaxrare.estimate import estimate, sample
 from jaxrare.events.joint import JointMax

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
+from jaxrare.core.modes import host_call
 from jaxrare.engine.result import html_table
 from jaxrare.events.events import Event
 from jaxrare.methods.base import Problem
@@ -43,6 +44,7 @@ class Analysis:
         return html_table({"finding": self.summary, "sources": ", ".join(self.sources), "causes": self.causes})
 
 
+@host_call
 def analyze(key: jax.Array, process: Process, event: Event) -> Analysis:
     """Searches paths of a few big jumps, with every other jump at its mean, for those that cause the event.
 

@@ -11,7 +11,7 @@ from jaxrare.distributions.base import UP
 from jaxrare.distributions.properties import is_heavy
 from jaxrare.engine.moments import Moments, reduce_batch
 from jaxrare.engine.stopping import DEFAULT_REL_ERROR, Stopping
-from jaxrare.methods.base import Method, Problem, Sampler, Unsuited
+from jaxrare.methods.base import Known, Method, Problem, Sampler, Unsuited
 from jaxrare.methods.crude import Crude
 from jaxrare.methods.eigenvector import EigenvectorTilt
 from jaxrare.methods.mixture import Mixture
@@ -27,6 +27,7 @@ from jaxrare.methods.tilting.subsolution import Subsolution
 from jaxrare.processes.gaussian import GaussianProcess
 from jaxrare.processes.markov_fluid import MarkovFluid
 from jaxrare.tuning.pilot import NOT_RARE, ROUND, SMALL_ROUND, Pilot
+from jaxrare.tuning.resolution import resolution_doubts
 
 _GOOD_CV2 = 10.0  # past this, the mixture is usually better than conditioning
 _POOR_CV2 = 100.0
@@ -51,8 +52,8 @@ class Choice(NamedTuple):
             return self.warnings
         return (
             *self.warnings,
-            f"the tuned sampler fits this event poorly (cv² is {cv2:.0f}), as happens when many moderate jumps cause "
-            "it, so the estimate may be too low and its error bar too narrow: take many more samples, and compare keys",
+            f"the tuned sampler fits this event poorly (cv² is {cv2:.0f}), so its error bar may be too narrow: "
+            "take many more samples, and compare keys",
         )
 
 
@@ -102,7 +103,7 @@ def _one_big_term_suffices(sampler: Sampler, seed: np.ndarray, at_most: float = 
     terms = sampler.terms  # type: ignore[attr-defined]
     if not is_heavy(terms.law, UP):
         return False
-    parts = Batches(sampler, seed).read(0, SMALL_ROUND, reduce_batch)
+    (parts,) = Batches(sampler, seed).stream([(0, SMALL_ROUND)], reduce_batch)
     trial = sum((Moments.unpack(*part) for part in parts), Moments.empty())
     if not trial.hits[0] or trial.count * trial.rel_errors[0] ** 2 > _GOOD_CV2 or trial.values[0] > at_most:
         return False
@@ -143,7 +144,14 @@ _RULES: tuple[Callable[[Request], Choice | None], ...] = (
 def choose(
     problem: Problem, seed: np.ndarray, stopping: Stopping, *, whole_paths: bool = False, with_shares: bool = True
 ) -> Choice:
-    request, refusals = Request(problem, seed, stopping, whole_paths or bool(problem.extras)), {}
+    with stopping.tuning():
+        choice = _first_that_fits(Request(problem, seed, stopping, whole_paths or bool(problem.extras)), with_shares)
+    doubts = () if isinstance(choice.sampler, Known) else resolution_doubts(problem)
+    return choice._replace(warnings=(*doubts, *choice.warnings))
+
+
+def _first_that_fits(request: Request, with_shares: bool) -> Choice:
+    problem, refusals = request.problem, {}
     for rule in _RULES:
         try:
             if choice := rule(request):
@@ -168,7 +176,7 @@ def _tuned_mixture(request: Request, with_shares: bool) -> Choice:
         return min(cv2 / stopping.rel_error**2 if stopping.rel_error else math.inf, stopping.samples or math.inf)
 
     size = ROUND if planned_samples(10.0) > 2 * ROUND else SMALL_ROUND
-    pilot = Pilot(request.problem, request.seed, size=size, out_of_time=stopping.tuning_out_of_time)
+    pilot = Pilot(request.problem, request.seed, size=size)
     pilot.adapt(planned_samples)
     if not pilot.rare:
         return request.given(Crude(), "the event is not rare, so plain sampling is quickest")._replace(pilot=pilot)

@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrare.core.deadline import OutOfTime
+from jaxrare.core.doubt import announce
+from jaxrare.core.modes import broadcasting, host_call
 from jaxrare.core.pytree import canonical
 from jaxrare.core.streams import Streams, seed_of
-from jaxrare.engine.diagnostics import announce
 from jaxrare.engine.result import Estimate
 from jaxrare.engine.run import Run, Settings
 from jaxrare.engine.stopping import Stopping
@@ -21,6 +23,7 @@ from jaxrare.processes.base import Process
 from jaxrare.report import Report, checked_method, host_seed
 
 
+@host_call
 def estimate(
     key: jax.Array,
     process: Process,
@@ -55,8 +58,8 @@ def estimate(
     report = Report(problem, seed, stopping)
     try:
         report.prepare(method, audit)
-    except KeyboardInterrupt:
-        outcome = Run.interrupted()
+    except (KeyboardInterrupt, OutOfTime) as stop:
+        outcome = Run.stopped(stop)
     else:
         watch = None if callback is None else lambda moments: callback(report.of(Run(moments, "running", [])))
         outcome = report.run(settings, watch)
@@ -65,6 +68,7 @@ def estimate(
     return result
 
 
+@broadcasting
 def sample(key: jax.Array, process: Process, event: Event, method: Method, *, log: bool = False) -> jax.Array:
     """One replication: a number whose mean is the probability. It is pure, for your own `jit` and `vmap`.
 

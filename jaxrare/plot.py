@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxrare.core import checks
+from jaxrare.core.modes import host_call
 from jaxrare.distributions.base import evaluate
 from jaxrare.distributions.fitted import FittedTail
 from jaxrare.engine.diagnostics import Z
@@ -83,6 +84,7 @@ def paths(drawn: Paths, ax: Any = None, *, coordinate: int = 0) -> Any:
     return ax
 
 
+@host_call
 def error_surface(tuned: Tuned, ax: Any = None, *, source: int = 0) -> Any:
     """The surrogate's cv² over γ and w, with the tuner's route. Other sources keep their tuned γ.
 

@@ -12,13 +12,14 @@ from jaxrare.core.pytree import is_traced
 from jaxrare.core.streams import seed_of, subseed
 from jaxrare.cross_check import CrossCheck
 from jaxrare.engine.moments import Moments
-from jaxrare.engine.result import Estimate, Evidence, fingerprint, summarise
+from jaxrare.engine.result import ASKED_FOR, Estimate, Evidence, summarise
 from jaxrare.engine.run import Run, Settings, run
 from jaxrare.engine.stopping import Stopping
-from jaxrare.methods.base import Known, Method, Problem, Sampler
+from jaxrare.methods.base import Known, Method, Problem, Sampler, Unsuited
 from jaxrare.methods.big_jump import BigJump
 from jaxrare.methods.settled import bind
 from jaxrare.tuning.audit import Audit
+from jaxrare.tuning.resolution import resolution_doubts
 
 # Labels of the independent uses of one key.
 SAMPLING, TUNING = 0, 1
@@ -40,7 +41,7 @@ def checked_method(method: Any) -> Method:
 def chosen(problem: Problem, method: Method | None, seed: np.ndarray, stopping: Stopping) -> Choice:
     if method is None:
         return choose(problem, subseed(seed, TUNING), stopping)
-    return Choice(method, bind(checked_method(method), problem), "it was asked for")
+    return Choice(method, bind(checked_method(method), problem), ASKED_FOR, warnings=resolution_doubts(problem))
 
 
 class Report:
@@ -50,17 +51,21 @@ class Report:
         self.problem, self.seed, self.stopping = problem, seed, stopping
         self.choice = Choice(Method(), Sampler(), "none was chosen in time")
         self.audit: Audit | CrossCheck | None = None
-        self._evidence = Evidence(Moments.empty(), problem=fingerprint(problem), seeds=(seed.tobytes().hex(),))
+        self._evidence = Evidence(Moments.empty(), problem=problem.identity, seeds=(seed.tobytes().hex(),))
 
     def prepare(self, method: Method | None, audit: bool) -> None:
         self.choice = chosen(self.problem, method, self.seed, self.stopping)
-        if not audit or method is None or not method._audited or isinstance(self.sampler, Known):
+        if not audit or method is None or not method._audited_on(self.problem) or isinstance(self.sampler, Known):
             return
         seed = subseed(self.seed, TUNING)
         if isinstance(method, BigJump):
-            self.audit = Audit(self.problem, method, seed, self.stopping.tuning_out_of_time)
-        else:
+            with self.stopping.tuning():
+                self.audit = Audit(self.problem, method, seed)
+            return
+        try:
             self.audit = CrossCheck(self.problem, seed, self.stopping)
+        except Unsuited:
+            self.choice = self.choice._replace(reason=f"{ASKED_FOR}, and no other method applies to check it")
 
     @property
     def sampler(self) -> Sampler:

@@ -1,15 +1,19 @@
 """The front door to many related probabilities."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 
+from jaxrare.core.deadline import OutOfTime
+from jaxrare.core.doubt import announce
+from jaxrare.core.modes import host_call
 from jaxrare.core.streams import subseed
-from jaxrare.engine.diagnostics import announce
+from jaxrare.engine.moments import Moments
 from jaxrare.engine.result import Estimate
-from jaxrare.engine.run import Run, Settings, run
+from jaxrare.engine.run import Run, Settings, every_column, run
 from jaxrare.engine.stopping import Stopping
 from jaxrare.methods.base import Method, Problem
 from jaxrare.methods.together import Together
@@ -27,6 +31,13 @@ def built(build: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[
     return Problem(*parts[:2]), parts[2] if len(parts) == 3 else None
 
 
+def _sound_members(stopping: Stopping, steps: float, moments: Moments) -> tuple[Moments, float]:
+    """A member that is given up neither stops the others nor holds them."""
+    sound = [place for place in range(len(moments.mean)) if not stopping.given_up(moments.take([place]), steps)]
+    return every_column(moments.take(sound) if sound else moments)
+
+
+@host_call
 def sweep(
     key: jax.Array,
     build: Callable[[Any], tuple[Any, ...]],
@@ -53,6 +64,7 @@ def sweep(
     problems = [built(build, value.item() if hasattr(value, "item") and not value.shape else value) for value in values]
     reports = [Report(problem, seed, whole) for problem, _ in problems]
     outcomes: dict[int, Run] = {}
+    unfinished = Run.stopped(KeyboardInterrupt())
     try:
         for index, (report, (_, method)) in enumerate(zip(reports, problems, strict=True)):
             report.prepare(method, audit)
@@ -65,12 +77,17 @@ def sweep(
             size = math.ceil(len(pending) / turns)
             members = [pending[min(turn * size + place, len(pending) - 1)] for place in range(size)]
             sampler, stopping = Together([reports[i].sampler for i in members]), whole.share(1 / (turns - turn))
-            outcome = run(sampler, subseed(seed, SAMPLING), stopping, Settings(progress=progress), columns=size)
-            outcomes |= {index: outcome.column(place) for place, index in enumerate(members)}
+            focus = functools.partial(_sound_members, stopping, sampler.steps())
+            outcome = run(
+                sampler, subseed(seed, SAMPLING), stopping, Settings(progress=progress), columns=size, focus=focus
+            )
+            for place, index in enumerate(members):
+                own = outcome.column(place)
+                outcomes[index] = own._replace(status=stopping.given_up(own.moments, sampler.steps()) or own.status)
             if outcome.status == "interrupted":
                 break
-    except KeyboardInterrupt:
-        pass
-    results = [report.of(outcomes.get(index, Run.interrupted())) for index, report in enumerate(reports)]
+    except (KeyboardInterrupt, OutOfTime) as stop:
+        unfinished = Run.stopped(stop)
+    results = [report.of(outcomes.get(index, unfinished)) for index, report in enumerate(reports)]
     announce(dict.fromkeys(warning for result in results for warning in result.warnings))
     return results

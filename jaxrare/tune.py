@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxrare.choice import choose
 from jaxrare.core import checks
-from jaxrare.engine.diagnostics import announce
+from jaxrare.core.doubt import announce
+from jaxrare.core.modes import host_call
 from jaxrare.engine.result import html_table
 from jaxrare.engine.stopping import Stopping
 from jaxrare.events.events import Event
@@ -45,6 +46,7 @@ class Tuned:
         return html_table({"method": self.method, "predicted cv²": f"{self.cv2:.3g}"}, self.warnings)
 
 
+@host_call
 def tune(
     key: jax.Array,
     process: Process,
@@ -101,6 +103,7 @@ def _best_big_jump(problem: Problem, seed: np.ndarray, start: BigJump, optimizer
     return Tuned(method, float(history["cv2"][best]), history, objective, doubts)
 
 
+@host_call
 def surrogate(key: jax.Array, process: Process, event: Event, jumps: Any) -> Surrogate:
     """The relative error of one replication of `BigJump(gamma, w, jumps)`, as a smooth function of (gamma, w).
 

@@ -1,11 +1,15 @@
 """What several test files share. Problems of one shape share a compilation, which keeps the suite short."""
 
+import contextlib
 import math
 
 import jax
 import numpy as np
 
 import jaxrare as rare
+from jaxrare.core.devices import Batches
+from jaxrare.core.modes import broadcasting
+from jaxrare.methods.base import Problem
 
 KEY = jax.random.key(0)
 RUIN = 3.8661e-5  # of `ruin()`, by lattice convolution; test_automatic.py recomputes it
@@ -29,3 +33,29 @@ def assert_near_frequency(result, hits):
 def assert_same_mean(first, second):
     error = math.sqrt(np.var(first) / len(first) + np.var(second) / len(second))
     assert abs(np.mean(first) - np.mean(second)) <= 4 * error
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry whenever XLA compiles."""
+    seen, listening = [], [True]
+
+    def note(event, seconds, **details):
+        if listening and event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield seen
+    finally:
+        listening.clear()
+
+
+def crude(process, event, samples=100_000):
+    return rare.estimate(KEY, process, event, method=rare.Crude(), samples=samples)
+
+
+@broadcasting
+def drawn(process, event, method, count, extras=()):
+    sampler = method._sampler(Problem(process, event, extras))
+    return Batches(sampler, np.array([1, 2], np.uint32), brief=True).collect(count)

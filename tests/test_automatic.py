@@ -10,6 +10,7 @@ from scipy import integrate, stats
 from support import KEY, RUIN, assert_near, ruin
 
 import jaxrare as rare
+from jaxrare.core.modes import float_width
 from jaxrare.methods.mixture import MixtureSampler
 
 
@@ -46,7 +47,7 @@ def test_ruin_matches_convolution(level, cap, alpha, drift):
 
 
 def test_it_works_in_float64():
-    with rare.core.devices.float_width(True):
+    with float_width(True):
         assert_near(rare.estimate(KEY, *ruin()), RUIN)
 
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from lattice import sum_tail
 from scipy import stats
-from support import KEY, RUIN, assert_near, assert_near_frequency, assert_same_mean, ruin
+from support import KEY, RUIN, assert_near, assert_near_frequency, assert_same_mean, drawn, ruin
 
 import jaxrare as rare
-from jaxrare.core.devices import Batches
+from jaxrare.core.modes import broadcasting
 from jaxrare.measures.paths import Recorder
 from jaxrare.methods.base import Problem
 
@@ -18,8 +18,7 @@ def two_sided_steps(generator, shape):
 
 
 def drawn_jumps(process, method, slots):
-    sampler = method._sampler(Problem(process, rare.Final() > 0, [Recorder(slots, 1.0)]))
-    draws = Batches(sampler, np.array([1, 2], np.uint32), brief=True).collect(40_000)
+    draws = drawn(process, rare.Final() > 0, method, 40_000, [Recorder(slots, 1.0)])
     return draws.values[-1][1][2], np.exp(draws.log_weight)
 
 
@@ -45,6 +44,7 @@ def test_the_conditional_law_of_poisson_jumps_is_that_of_rejection():
         assert_same_mean((jumps > size).sum(1), (nominal > size).sum(1))
 
 
+@broadcasting
 def test_the_probability_of_b_does_not_cancel():
     problem = Problem(rare.RandomWalk(rare.TwoSidedPareto(2.0, 2.0), 1000), rare.Final() > 0)
     sampler = rare.BigJump(1e3, 0.5, (3, 2))._sampler(problem)

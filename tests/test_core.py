@@ -6,6 +6,7 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 from jaxrare.core.elementary import half_turn_sine, quick_expm1, quick_log
+from jaxrare.core.modes import broadcasting
 from jaxrare.core.poisson import poisson
 from jaxrare.core.streams import Streams, rows, threefry
 
@@ -21,11 +22,13 @@ def test_threefry_is_jaxs_at_twenty_rounds():
     )
 
 
+@broadcasting
 def test_a_block_holds_the_numbers_of_its_ticks():
     block = jax.jit(lambda first: streams(4096).block(7, first, 64))(10)
     np.testing.assert_array_equal(block, streams(4096).at_ticks(7, rows(64, 10)))
 
 
+@broadcasting
 def test_quick_normals_are_normal_and_uncorrelated():
     normals = np.asarray(jax.jit(lambda: streams(200_000).central_normal(1, rows(2)))())
     assert stats.kstest(normals.ravel(), "norm").pvalue > 1e-3
@@ -40,15 +43,29 @@ def test_quick_normals_are_normal_and_uncorrelated():
         (half_turn_sine, lambda share: -np.cos(np.pi * share), np.linspace(0, 0.4, 1000)),
     ],
 )
+@broadcasting
 def test_elementary_functions_keep_float32_accuracy(quick, exact, points):
     points = points.astype(np.float32)
     np.testing.assert_allclose(jax.jit(quick)(points), exact(points.astype(float)), rtol=4e-7)
 
 
 @pytest.mark.parametrize("mean", [0.01, 3.0, 10.0, 197.0, 900_000.5])
+@broadcasting
 def test_poisson_counts_follow_their_law(mean):
     counts = np.asarray(jax.jit(poisson)(streams(100_000), mean))
     spread = stats.poisson.cdf(counts - 1, mean) + np.random.default_rng(0).random(len(counts)) * stats.poisson.pmf(
         counts, mean
     )
     assert stats.kstest(spread, "uniform").pvalue > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("counter", "key", "expected"),
+    [
+        ((0, 0), (0, 0), (0x9D1C5EC6, 0x8BD50731)),
+        ((0xFFFFFFFF,) * 2, (0xFFFFFFFF,) * 2, (0xFD36D048, 0x2D17272C)),
+        ((0x243F6A88, 0x85A308D3), (0x13198A2E, 0x03707344), (0xBA3E4725, 0xF27D669E)),
+    ],
+)
+def test_threefry_at_thirteen_rounds_gives_random123s_known_answers(counter, key, expected):
+    assert tuple(np.concatenate(threefry(*np.array([*key, *counter], np.uint32)[:, None]))) == expected

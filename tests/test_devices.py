@@ -15,6 +15,7 @@ from support import KEY, ruin
 import jaxrare as rare
 from jaxrare import examples
 from jaxrare.core import devices
+from jaxrare.core.modes import broadcasting
 from jaxrare.core.pytree import canonical
 from jaxrare.methods.base import Problem
 
@@ -95,6 +96,7 @@ class Accelerator:
 
 
 @pytest.mark.parametrize("name", KERNELS)
+@broadcasting
 def test_every_kernel_lowers_for_accelerators(name):
     process, event, method = KERNELS[name]()
     sampler, lanes = devices.plan(method._sampler(Problem(process, event)), Accelerator(), None)
@@ -107,6 +109,7 @@ def test_every_kernel_lowers_for_accelerators(name):
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
+@broadcasting
 def test_an_accelerators_arrangement_draws_the_same_paths():
     sampler, words = rare.BigJump(0.22, 0.16, 2)._sampler(Problem(*ruin())), np.zeros(2, np.uint32)
     arranged = (devices.plan(sampler, device, None)[0] for device in (Accelerator(), jax.devices()[0]))

@@ -119,3 +119,16 @@ def test_the_integrated_tail_of_a_lomax_law_is_a_lomax_law(alpha):
     np.testing.assert_allclose(
         evaluate(IntegratedTail(rare.Lomax(alpha)), "sf", levels), (1 + levels) ** (1 - alpha), rtol=5e-5
     )
+
+
+def test_a_fit_honours_masks_and_takes_one_column():
+    data = stats.lomax(2.0).rvs(2000, random_state=0)
+    for other in (np.ma.masked_equal(np.append(data, [9999.0] * 3), 9999.0), pd.DataFrame({"loss": data})):
+        assert rare.fit_tail(other, 2.0).shape == rare.fit_tail(data, 2.0).shape
+
+
+def test_a_pile_at_a_limit_is_told_and_rounding_is_not():
+    data = stats.lomax(2.0).rvs(20_000, random_state=0)
+    with pytest.warns(rare.EstimateWarning, match="policy limit"):
+        rare.fit_tail(np.minimum(data, 20), 3.0)
+    assert rare.fit_tail(np.round(data), 3.5).shape == pytest.approx(0.5, abs=0.15)

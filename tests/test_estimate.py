@@ -10,6 +10,7 @@ from support import KEY, RUIN, assert_near, ruin
 
 import jaxrare as rare
 from jaxrare.core import devices
+from jaxrare.core.modes import broadcasting
 from jaxrare.engine.moments import Moments
 from jaxrare.engine.run import _ranges
 from jaxrare.methods.big_jump import BigJumpSampler
@@ -89,7 +90,7 @@ def test_the_bar_shows_when_asked_and_the_result_is_one_line(capsys):
 
 
 def test_running_out_of_memory_halves_the_batch(monkeypatch):
-    expected, draw, tried = run(samples=100_000), devices._draw_at_length, []
+    expected, draw, tried = run(samples=100_000), devices._draw_at_length.lower, []
 
     def small_device(sampler, seed, first, lanes, mesh):
         tried.append(lanes)
@@ -97,17 +98,18 @@ def test_running_out_of_memory_halves_the_batch(monkeypatch):
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
         return draw(sampler, seed, first, lanes, mesh)
 
-    monkeypatch.setattr(devices, "_draw_at_length", small_device)
+    monkeypatch.setattr(devices._draw_at_length, "lower", small_device)
     assert run(samples=100_000, batch_size=20_000).value == pytest.approx(expected.value, rel=1e-5)
     assert tried[:3] == [20_000, 10_000, 5000]
 
 
+@broadcasting
 def test_counters_pass_two_to_the_32():
     sampler = METHOD._sampler(rare.methods.base.Problem(*ruin()))
     batches = devices.Batches(sampler, np.array([1, 2], np.uint32))
 
     def maxima(first):
-        return batches.read(first, 8, lambda draws, wanted: draws.values[0])[0][:8]
+        return next(batches.stream([(first, 8)], lambda draws, wanted: draws.values[0]))[0][:8]
 
     np.testing.assert_array_equal(maxima(2**32 - 4)[4:], maxima(2**32)[:4])
     assert not np.any(maxima(2**32) == maxima(0))

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxrare as rare
-from jaxrare.core.devices import float_width
+from jaxrare.core.modes import broadcasting, float_width
 from jaxrare.core.pytree import canonical
 from jaxrare.core.streams import Streams
 from jaxrare.methods import fold
@@ -32,6 +32,7 @@ def _follow(problem, durations, sizes):
     return fold.conclude(problem, jax.lax.scan(step, carry, (times, durations, sizes))[0]).values[1:]
 
 
+@broadcasting
 def follow(process, statistics, sizes, durations=None):
     """The statistics of the one path that has these jumps, in float64."""
     with float_width(True):

@@ -1,19 +1,15 @@
 """Checks on arguments. Traced values pass through: they cannot be inspected."""
 
-import hashlib
 import math
 import numbers
-import re
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core.pytree import Number, is_traced
 
-# Past this, float32 loses a unit step beside the running sum.
+# Ticks are counted in floats, and float32 counts exactly only to sixteen times this.
 MAX_STEPS = 1_000_000
 
 
@@ -60,6 +56,8 @@ def steps(value: Any) -> Any:
 def array(name: str, value: Any, *ndims: int) -> Number:
     if is_traced(value):
         return jnp.asarray(value, float)
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries: fill them in, or take them out")
     try:
         value = np.array(value, float)
     except (TypeError, ValueError) as error:
@@ -77,29 +75,3 @@ def instance(name: str, value: Any, kind: type, example: str) -> Any:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be a jaxrare {kind.__name__}, such as {example}; got {value!r}")
     return value
-
-
-class Trace(NamedTuple):
-    shape: tuple[int, ...]
-    # JAX knows a function by its identity, so it would miss a change to a global that the function reads. Keeping
-    # this beside the function makes that a new compilation, not a stale answer.
-    digest: str
-
-
-def traceable(name: str, function: Callable[..., Any], *arguments: Any) -> Trace:
-    """What a user's function computes, or an error that says why JAX cannot run it."""
-    if not callable(function):
-        raise TypeError(f"{name} must be a function, got {function!r}")
-    try:
-        program = jax.make_jaxpr(lambda *values: jnp.asarray(function(*values)))(*arguments)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise TypeError(
-            f"JAX cannot trace {name}: use jax.numpy in place of numpy or math, and jnp.where in place of `if`"
-        ) from error
-    constants = [np.asarray(value).tobytes() for value in program.consts if not is_traced(value) and not is_key(value)]
-    text = re.sub(r"0x[0-9a-f]+", "", str(program))
-    return Trace(program.out_avals[0].shape, hashlib.sha256(b"".join([text.encode(), *constants])).hexdigest())
-
-
-def is_key(value: Any) -> bool:
-    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)

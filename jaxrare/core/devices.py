@@ -1,12 +1,14 @@
 """Runs a sampler's batches on this host's devices, and sizes them for the platform."""
 
-import contextlib
-import importlib
+import functools
 import math
+import operator
 import os
+import re
+import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -15,6 +17,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrare.core.compile import kernel
+from jaxrare.core.deadline import OutOfTime, check_deadline, seconds_left
 from jaxrare.core.pytree import canonical
 from jaxrare.core.streams import Streams
 
@@ -24,6 +27,8 @@ _CPU_BATCH_STEPS = 2**26  # about a third of a second, which bounds the wait aft
 _ACCELERATOR_BATCH_STEPS = 2**32
 _ACCELERATOR_BLOCK, _ACCELERATOR_UNROLL = 256, 16
 _EFFORT_GROUPS = 8
+_GRACE_SECONDS = 0.5  # after a compilation that overran the deadline, for the batch that makes it worth something
+Reader = Callable[[Any, int], Any]
 
 
 def _power_of_two(at_most: float) -> int:
@@ -71,14 +76,7 @@ def draw_batch(sampler: Any, seed: jax.Array, first: jax.Array, lanes: int, mesh
     return draw(sampler, seed, first)
 
 
-_draw_briefly, _draw_at_length = (compiled(draw_batch, static_argnums=(3, 4)) for compiled in (kernel, jax.jit))
-
-
-def float_width(x64: bool) -> contextlib.AbstractContextManager[Any]:
-    """A caller's `with enable_x64()` holds only in its own thread, so workers repeat it."""
-    if x64 == jax.config.read("jax_enable_x64"):
-        return contextlib.nullcontext()
-    return (jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")).enable_x64(x64)
+_draw_briefly, _draw_at_length = (kernel(draw_batch, (3, 4), brief=brief) for brief in (True, False))
 
 
 class Batches:
@@ -98,66 +96,83 @@ class Batches:
         self.devices = len(devices)
         self.mesh = Mesh(np.array(devices), ("paths",)) if self.devices > 1 else None
         place = NamedSharding(self.mesh, PartitionSpec()) if self.mesh else devices[0]
+        self._programs: dict[int, Any] = {}
+        self._grace = 0.0
         self.sampler, self.seed = jax.device_put((canonical(sampler), seed), place)
         # XLA keeps one CPU device's cores busy only with several batches at once.
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        self.workers = min(cores, 16) if devices[0].platform == "cpu" and self.mesh is None else 1
+        self.workers = min(cores, 16) if devices[0].platform == "cpu" and self.mesh is None else 0
 
     @property
     def size(self) -> int:
         return self.lanes * self.devices
 
-    def read(self, first: int, count: int, reader: Callable[[Any, int], Any]) -> list[Any]:
-        """`reader(draws, wanted)` for each batch of a range. A batch that does not fit in memory is halved."""
-        results = []
-        while count > 0:
-            lanes = self.lanes
-            wanted = min(count, lanes * self.devices)
-            words = np.array([first % 2**32, first >> 32], np.uint32)
+    def _launch(self, first: int, wanted: int, reader: Reader, pool: ThreadPoolExecutor) -> Callable[[], Any]:
+        """Starts a batch, and returns what waits for it. Only this thread compiles, so its JAX context holds."""
+        arguments = self.sampler, self.seed, np.array([first % 2**32, first >> 32], np.uint32)
+        if self.lanes not in self._programs:
+            check_deadline()
+            self._programs[self.lanes] = self._draw.lower(*arguments, self.lanes, self.mesh).compile()
+            self._grace = time.perf_counter() + _GRACE_SECONDS
+        program = self._programs[self.lanes]
+        if self.workers:
+            drawn = pool.submit(lambda: jax.block_until_ready(program(*arguments)))
+            return lambda: jax.device_get(reader(self._result(drawn), wanted))
+        read = reader(program(*arguments), wanted)
+        return lambda: self._result(pool.submit(jax.device_get, read))
+
+    def _result(self, future: Future[Any]) -> Any:
+        seconds = max(seconds_left(), self._grace - time.perf_counter(), 0)
+        try:
+            return future.result(seconds if seconds < math.inf else None)
+        except TimeoutError:
+            raise OutOfTime from None
+
+    def _pieces(self, first: int, count: int, reader: Reader, pool: ThreadPoolExecutor) -> Callable[[], list[Any]]:
+        """Starts a range, and returns what waits for its batches. One that does not fit in memory is halved."""
+        lanes, size = self.lanes, self.size
+
+        def retried(error: Exception) -> list[Any]:
+            if lanes == 1 or not re.search("RESOURCE_EXHAUSTED|Out of memory", str(error)):
+                raise error
+            self.lanes = min(self.lanes, lanes // 2)
+            return self._pieces(first, count, reader, pool)()
+
+        def finish() -> list[Any]:
             try:
-                results.append(
-                    jax.device_get(reader(self._draw(self.sampler, self.seed, words, lanes, self.mesh), wanted))
-                )
-            except jax.errors.JaxRuntimeError as error:
-                if "RESOURCE_EXHAUSTED" not in str(error) or lanes == 1:
-                    raise
-                self.lanes = lanes // 2
-                continue
-            first, count = first + wanted, count - wanted
-        return results
+                return [wait() for wait in waits]
+            except (jax.errors.JaxRuntimeError, ValueError) as error:
+                return retried(error)
 
-    def stream(
-        self, ranges: Iterable[tuple[int, int]], reader: Callable[[Any, int], Any]
-    ) -> Generator[list[Any], None, None]:
-        """`read` for each (first, count) in order, with later ranges dispatched before earlier ones are read."""
-        ranges, x64 = iter(ranges), jax.config.read("jax_enable_x64")
+        starts = range(first, first + count, size)
+        if len(starts) > 1:  # one at a time, since memory is short
+            sizes = [min(size, first + count - start) for start in starts]
+            return lambda: [
+                part for pair in zip(starts, sizes, strict=True) for part in self._pieces(*pair, reader, pool)()
+            ]
+        try:
+            waits = [self._launch(start, count, reader, pool) for start in starts]
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            return functools.partial(retried, error)
+        return finish
 
-        def work(first: int, count: int) -> list[Any]:
-            with float_width(x64):
-                return self.read(first, count, reader)
-
-        for first, count in ranges:
-            yield self.read(first, count, reader)  # compiles here, once, where errors and Ctrl-C reach the caller
-            break
-        # Collectives must be launched in one order on every device, so a mesh of CPUs gets a single worker.
-        pool = ThreadPoolExecutor(1 if self.mesh and jax.default_backend() == "cpu" else max(self.workers, 2))
-        pending: deque[Any] = deque()
+    def stream(self, ranges: Iterable[tuple[int, int]], reader: Reader) -> Generator[list[Any], None, None]:
+        """`reader(draws, wanted)` for the batches of each (first, count). Later ranges start early."""
+        pool, pending = ThreadPoolExecutor(max(self.workers, 1)), deque[Any]()
         try:
             for first, count in ranges:
-                pending.append(pool.submit(work, first, count))
+                pending.append(self._pieces(first, count, reader, pool))
                 if len(pending) > self.workers + 1:
-                    yield pending.popleft().result()
+                    yield pending.popleft()()
+                    check_deadline()
             while pending:
-                yield pending.popleft().result()
+                yield pending.popleft()()
         finally:
-            pool.shutdown(cancel_futures=True)
+            pool.shutdown(wait=False, cancel_futures=True)
 
     def collect(self, count: int, reader: Callable[[Any], Any] = lambda draws: draws) -> Any:
         """The first `count` replications on the host, as one batch of NumPy arrays."""
-
-        def trimmed(draws: Any, wanted: int) -> Any:
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[:wanted], reader(draws))
-
         ranges = ((first, min(self.size, count - first)) for first in range(0, count, self.size))
-        parts = [part for results in self.stream(list(ranges), trimmed) for part in results]
+        results = self.stream(ranges, lambda draws, wanted: (wanted, reader(draws)))
+        parts = [jax.tree.map(operator.itemgetter(slice(size)), part) for some in results for size, part in some]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc, ndtri
 
-from jaxrare.core.pytree import Number
+from jaxrare.core.doubt import announce
+from jaxrare.core.modes import is_float64
+from jaxrare.core.pytree import Number, is_traced
 
 LOG_HALF = math.log(0.5)
 
@@ -24,6 +26,23 @@ def epsilon() -> float:
 
 def floats(value: Number) -> jax.Array:
     return jnp.asarray(value, float)
+
+
+def fits(value: Any) -> bool:
+    """Whether numbers from the host survive being narrowed to the float width."""
+    if isinstance(value, jax.Array) or is_traced(value) or is_float64():
+        return True
+    sizes, limits = np.abs(np.asarray(value, float)), np.finfo(np.float32)
+    return not np.any(((sizes > 0) & (sizes < limits.tiny)) | ((sizes > limits.max) & (sizes < np.inf)))
+
+
+def argument(value: Number) -> jax.Array:
+    """`floats`, for a number that a user may have given."""
+    if not fits(value):
+        announce(
+            ["an argument is beyond float32's range, and became 0 or infinite: use float64, with JAX_ENABLE_X64=1"]
+        )
+    return floats(value)
 
 
 def log_complement(log_p: Number) -> jax.Array:

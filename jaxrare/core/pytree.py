@@ -1,5 +1,6 @@
 """The immutable pytree behind every law, process, statistic, event and method."""
 
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import jax
@@ -84,10 +85,28 @@ def canonical(tree: Any) -> Any:
     """Leaves as arrays of JAX's default width, so that a float and a NumPy scalar compile alike."""
 
     def convert(leaf: Any) -> Any:
-        if isinstance(leaf, jax.core.Tracer):
+        if isinstance(leaf, jax.core.Tracer | jax.ShapeDtypeStruct) or is_key(leaf):
             return leaf
         leaf = np.asarray(leaf)
         with np.errstate(over="ignore"):
             return leaf.astype(jax.dtypes.canonicalize_dtype(float if leaf.dtype.kind == "f" else leaf.dtype))
 
     return jax.tree.map(convert, tree)
+
+
+def is_key(value: Any) -> bool:
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+@dataclass(frozen=True)
+class Aside:
+    """Host-side notes on a pytree, which neither reach the device nor tell compilations apart."""
+
+    value: Any = field(compare=False)
+
+
+class Static(Pytree):
+    """A value that only tells compilations apart."""
+
+    def __init__(self, value: str) -> None:
+        self.value = value

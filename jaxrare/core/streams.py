@@ -14,9 +14,9 @@ import numpy as np
 from jax.lax import bitcast_convert_type
 from jax.scipy.special import ndtri
 
-from jaxrare.core.checks import is_key
 from jaxrare.core.elementary import half_turn_sine, quick_log, stored
 from jaxrare.core.numerics import epsilon
+from jaxrare.core.pytree import is_key
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)

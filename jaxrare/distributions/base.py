@@ -9,11 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.numerics import LOG_HALF, floats, log_complement, smallest
+from jaxrare.core.identity import code_of, overridden, trace, user_code
+from jaxrare.core.modes import broadcasting, is_float64, on_host
+from jaxrare.core.numerics import LOG_HALF, argument, fits, floats, log_complement, smallest
 from jaxrare.core.pytree import Number, Pytree, canonical, is_traced
 from jaxrare.core.streams import Channel, Streams
 
 DOWN, UP = "down", "up"
+_NEARLY_ONE = 0.999  # past this, float32 keeps too few digits of the distance to one
+_DEFINING = ("sf", "logsf", "cdf", "isf", "ppf")
 
 
 class Distribution(Pytree):
@@ -46,7 +50,7 @@ class Distribution(Pytree):
         """log P(X > x)."""
         if type(self).sf is Distribution.sf:
             raise NotImplementedError(f"{type(self).__name__} must define sf or logsf")
-        return jnp.log(self.sf(floats(x)))
+        return jnp.log(self.sf(argument(x)))
 
     def cdf(self, x: Number) -> jax.Array:
         """P(X ≤ x)."""
@@ -54,29 +58,34 @@ class Distribution(Pytree):
 
     def isf(self, q: Number) -> jax.Array:
         """The level exceeded with probability q."""
-        log_q = jnp.minimum(jnp.log(floats(q)), -smallest())  # q = 1 gives the lower end of the support
+        log_q = jnp.minimum(jnp.log(argument(q)), -smallest())  # q = 1 gives the lower end of the support
         return _bisect(lambda x: self.logsf(x) <= log_q, log_q)
 
     def ppf(self, p: Number) -> jax.Array:
         """The p-quantile."""
-        p = floats(p)
-        return _bisect(lambda x: self.cdf(x) >= p, p) if DOWN in self.tails else self.isf(1 - p)
+        p = argument(p)
+        if DOWN in self.tails:
+            return _bisect(lambda x: self.cdf(x) >= p, p)
+        if overridden(self, "cdf"):  # which then knows the low end better than 1 - p does
+            return _bisect(lambda x: self.cdf(x) >= jnp.maximum(p, smallest()), p)
+        return self.isf(1 - p)
 
     def mean(self) -> Number:
         """The expectation: infinite if one tail is too heavy, NaN if both are."""
         return sum(_tail_mean(checks.concrete("a law without its own mean()", self), side) for side in (DOWN, UP))
 
+    @broadcasting
     def sample(self, key: jax.Array, shape: Any = ()) -> jax.Array:
         """Independent draws, with tails that reach a probability of 2^-63 in either width."""
         shape = (shape,) if isinstance(shape, int) else tuple(shape)
-        return self._draw(Streams.of(key), Channel.JUMPS, jnp.arange(math.prod(shape)).reshape(shape))
+        return as_defined(self)._draw(Streams.of(key), Channel.JUMPS, jnp.arange(math.prod(shape)).reshape(shape))
 
     def centered(self) -> "Distribution":
         """This law less its mean."""
-        return self - finite_mean(self, "centered()")
+        return self - finite_mean(as_defined(self), "centered()")
 
     def _logcdf(self, x: Number) -> jax.Array:
-        return jnp.log(self.cdf(floats(x)))
+        return jnp.log(self.cdf(argument(x)))
 
     def _upper(self, log_q: jax.Array) -> jax.Array:
         """`isf` from a log probability. Laws with two tails need it only for q ≤ 1/2; `_lower` mirrors it."""
@@ -155,12 +164,20 @@ class LogTailed(Distribution):
         return jnp.exp(self._logcdf(x))
 
     def isf(self, q: Number) -> jax.Array:
-        return self._invert(UP, floats(q))
+        return self._invert(UP, q)
 
     def ppf(self, p: Number) -> jax.Array:
-        return self._invert(DOWN, floats(p))
+        return self._invert(DOWN, p)
 
-    def _invert(self, side: str, tail: jax.Array) -> jax.Array:
+    @broadcasting
+    def _invert(self, side: str, tail: Number) -> jax.Array:
+        if not is_float64() and not is_traced((self, tail)) and not isinstance(tail, jax.Array):
+            tail = np.asarray(tail, float)
+            if not fits(tail) or np.any((tail > _NEARLY_ONE) & (tail < 1)):
+                with on_host():
+                    wide = np.asarray(self._invert(side, tail))
+                return argument(wide)
+        tail = floats(tail)
         near = self._near(side, jnp.log(jnp.minimum(tail, 0.5)))
         far = self._near(DOWN if side == UP else UP, jnp.log(jnp.minimum(1 - tail, 0.5)))
         return jnp.where((tail >= 0) & (tail <= 1), jnp.where(tail <= 0.5, near, far), jnp.nan)
@@ -188,6 +205,7 @@ class Affine(LogTailed):
         known = not is_traced((scale, shift))
         if known and scale == 0:
             raise ValueError("a law's multiplier must not be zero")
+        law = as_defined(law)
         # The sign fixes the sources of jumps, so it is static; a traced multiplier is taken as positive.
         flipped = bool(not is_traced(scale) and scale < 0)
         if isinstance(law, Affine):
@@ -203,7 +221,7 @@ class Affine(LogTailed):
         return UP if (side == UP) != self._flipped else DOWN
 
     def _standard(self, x: Number) -> jax.Array:
-        return (floats(x) - self.shift) / self.scale
+        return (argument(x) - self.shift) / self.scale
 
     def logsf(self, x: Number) -> jax.Array:
         return (self.law._logcdf if self._flipped else self.law.logsf)(self._standard(x))
@@ -237,15 +255,61 @@ class Affine(LogTailed):
         return self.scale * self.law._tilt(theta * self.scale, (draw - self.shift) / self.scale) + self.shift
 
 
-@functools.partial(jax.jit, static_argnums=(1, 3))
-def _call(law: Distribution, name: str, values: jax.Array, leading: tuple[str, ...]) -> jax.Array:
+class Redefined(Distribution):
+    """A user's subclass of a built-in law. Only what they wrote is used, since the rest describes the parent."""
+
+    def __init__(self, law: Distribution) -> None:
+        self.law = law
+
+    @property
+    def tails(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.law.tails
+
+    def _source(self, *names: str) -> Any:
+        return self.law if overridden(self.law, *names) else super()
+
+    def logsf(self, x: Number) -> jax.Array:
+        own = overridden(self.law, "sf", "logsf", "cdf")
+        if own and "logsf" not in own:
+            return jnp.log(self.law.sf(x)) if "sf" in own else jnp.log1p(-self.law.cdf(x))
+        return self.law.logsf(x)
+
+    def cdf(self, x: Number) -> jax.Array:
+        return self._source("cdf").cdf(x)
+
+    def isf(self, q: Number) -> jax.Array:
+        return self._source("isf").isf(q)
+
+    def ppf(self, p: Number) -> jax.Array:
+        return self._source("ppf").ppf(p)
+
+    def mean(self) -> Number:
+        return self._source("mean").mean()
+
+
+def as_defined(law: Distribution) -> Distribution:
+    return Redefined(law) if isinstance(law, LogTailed) and overridden(law, *_DEFINING) else law
+
+
+@user_code.register
+def _(law: Distribution, shape: tuple[int, ...]) -> list[str]:
+    def digest(name: str) -> str:
+        return trace(f"{type(law).__name__}.{name}", lambda law, x: getattr(law, name)(x), law, np.ones(2)).digest
+
+    return [name + digest(name) for name in overridden(law, *_DEFINING)]
+
+
+@functools.partial(jax.jit, static_argnums=(1, 3, 4))
+def _call(law: Distribution, name: str, values: jax.Array, leading: tuple[str, ...], code: str) -> jax.Array:
     return getattr(law, name)(*leading, values)
 
 
+@broadcasting
 def evaluate(law: Distribution, name: str, values: Any, *leading: str) -> np.ndarray:
     """One of a law's functions for host code: compiled whole, which is far quicker than op by op."""
+    code = code_of(law)
     with jax.ensure_compile_time_eval():
-        return np.asarray(_call(canonical(law), name, canonical(np.asarray(values, float)), leading), float)
+        return np.asarray(_call(canonical(law), name, canonical(np.asarray(values, float)), leading, code), float)
 
 
 def _half_quantiles(law: Distribution, side: str, depth: float) -> tuple[np.ndarray, np.ndarray]:

@@ -8,25 +8,49 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.numerics import floats, log_complement
+from jaxrare.core.doubt import announce
+from jaxrare.core.numerics import argument, floats, log_complement
 from jaxrare.core.pytree import Number
 from jaxrare.distributions.base import DOWN, UP, LogTailed
 from jaxrare.distributions.power import GeneralizedPareto
 
 MIN_EXCESSES = 10
+# A pile is this many equal values at the far end, or this share of the tail elsewhere: enough to bend the fit.
+_PILE, _PILE_SHARE, _NEIGHBOURS = 3, 0.05, 4
 
 
 def fit_tail(data: Any, threshold: float, *, lower: float | None = None) -> "FittedTail":
     """The empirical law up to `threshold`, and the maximum-likelihood generalised Pareto above it.
 
-    `data` is a list, an array or a pandas Series. With `lower`, the tail below that level is fitted too. The result
+    `data` is a list, a masked or plain array, a Series or a one-column frame.
+    With `lower`, the tail below that level is fitted too. The result
     has `shape`, `scale` and `excesses` for its upper tail, and each fit as a law: `upper_tail` and `lower_tail`.
 
     >>> losses = rare.Pareto(2.0).sample(jax.random.key(0), 20_000)
     >>> round(rare.fit_tail(losses, threshold=3.0).shape, 1)
     0.5
     """
-    return FittedTail(checks.array("data", data, 1), threshold, lower)
+    if isinstance(data, np.ma.MaskedArray) and data.shape[1:] in ((), (1,)):
+        data = data.compressed()
+    data = checks.array("data", data, 1, 2)
+    if data.shape[1:] not in ((), (1,)):
+        raise ValueError(f"data has {data.shape[1]} columns: give the one that holds the amounts")
+    law = FittedTail(data.ravel(), threshold, lower)
+    announce(_piles(law.data[law.data > threshold]))
+    announce([] if lower is None else _piles(law.data[law.data < lower][::-1]))
+    return law
+
+
+def _piles(tail: np.ndarray) -> list[str]:
+    """Values, given from the threshold outwards, that repeat far more than their neighbours, as rounding would not."""
+    values, counts = (part[:: 1 if tail[0] < tail[-1] else -1] for part in np.unique(tail, return_counts=True))
+    least = np.append(np.full(len(counts) - 1, max(_PILE_SHARE * len(tail), 2 * _PILE)), _PILE)
+    return [
+        f"{counts[i]:,} of the {len(tail):,} values in the tail are exactly {values[i]:g}, as if capped at a policy "
+        "limit, and a tail fitted through them is wrong: fit the values before they were capped"
+        for i in np.flatnonzero(counts >= least)
+        if counts[i] >= _PILE * np.median(counts[max(i - _NEIGHBOURS, 0) : i + _NEIGHBOURS + 1])
+    ]
 
 
 class FittedTail(LogTailed):
@@ -58,7 +82,7 @@ class FittedTail(LogTailed):
         return int(self._upper_count)
 
     def _log_tails(self, x: Number) -> tuple[jax.Array, jax.Array]:
-        x, size = floats(x), len(self.data)
+        x, size = argument(x), len(self.data)
         rank = jnp.searchsorted(floats(self.data), x, side="right")
         below, above = jnp.log(rank / size), jnp.log((size - rank) / size)
         if self.lower is not None:

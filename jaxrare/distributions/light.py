@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from jaxrare.core import checks
-from jaxrare.core.numerics import LOG_HALF, floats, log_complement
+from jaxrare.core.numerics import LOG_HALF, argument, floats, log_complement
 from jaxrare.core.pytree import Number, numpy_for
 from jaxrare.distributions.base import DOWN, UP, LogTailed
 from jaxrare.distributions.special import TABLE_DEPTH, TailTable, log_gamma, normal_logsf, normal_upper
@@ -28,10 +28,10 @@ class Normal(LogTailed):
         self.scale = checks.positive("scale", scale)
 
     def logsf(self, x: Number) -> jax.Array:
-        return normal_logsf((floats(x) - self.loc) / self.scale)
+        return normal_logsf((argument(x) - self.loc) / self.scale)
 
     def _logcdf(self, x: Number) -> jax.Array:
-        return normal_logsf((self.loc - floats(x)) / self.scale)
+        return normal_logsf((self.loc - argument(x)) / self.scale)
 
     def _upper(self, log_q: jax.Array) -> jax.Array:
         return self.loc + self.scale * normal_upper(log_q)
@@ -83,7 +83,7 @@ class Exponential(_GammaFamily):
         self.scale = checks.positive("scale", scale)
 
     def logsf(self, x: Number) -> jax.Array:
-        return -jnp.maximum(floats(x), 0) / self.scale
+        return -jnp.maximum(argument(x), 0) / self.scale
 
     def _upper(self, log_q: jax.Array) -> jax.Array:
         return -self.scale * log_q
@@ -115,7 +115,7 @@ class Gamma(_GammaFamily):
         return self.shape * jnp.log(z) - z - log_gamma(self.shape) - jnp.log(z + 1 - self.shape - fraction)
 
     def _log_tails(self, x: Number) -> tuple[jax.Array, jax.Array]:
-        z = jnp.clip(floats(x) / self.scale, 0, jnp.finfo(floats(0).dtype).max)
+        z = jnp.clip(argument(x) / self.scale, 0, jnp.finfo(floats(0).dtype).max)
         above, below = self._above.log_tail(jnp.log(z)), self._below.log_tail(-jnp.log(z))
         far = above < -TABLE_DEPTH
         above = jnp.where(far, self._far_logsf(jnp.where(far, z, self.shape + TABLE_DEPTH)), above)

@@ -3,10 +3,10 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core import checks
+from jaxrare.core.modes import broadcasting
 from jaxrare.core.numerics import matmul
 from jaxrare.core.pytree import Number, Pytree
 from jaxrare.distributions.base import Distribution
@@ -38,6 +38,7 @@ class MultivariateNormal(Pytree):
     def centered(self) -> "MultivariateNormal":
         return self._replace(loc=self.loc * 0)
 
+    @broadcasting
     def sample(self, key: jax.Array, shape: Any = ()) -> jax.Array:
         shape = (shape,) if isinstance(shape, int) else tuple(shape)
         return self.loc + matmul(Normal(0.0, 1.0).sample(key, (*shape, len(self.loc))), self._factor.T)
@@ -57,5 +58,7 @@ def independent_parts(law: Increment) -> tuple[Distribution, ...]:
 def assemble(law: Increment, parts: Any) -> jax.Array:
     """A draw of `law` from draws of its independent parts."""
     if isinstance(law, MultivariateNormal):
-        return law.loc + jnp.sum(law._factor * jnp.asarray(parts), axis=-1)
+        parts = parts if isinstance(parts, tuple) else (parts,)
+        # Term by term: under a user's own `jit`, jaxlib 0.10.2 gets a sum over a broadcast wrong.
+        return sum((law._factor[:, place] * part for place, part in enumerate(parts)), law.loc)
     return parts

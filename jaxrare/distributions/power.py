@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrare.core import checks
 from jaxrare.core.elementary import quick_expm1
-from jaxrare.core.numerics import floats, log_complement
+from jaxrare.core.numerics import argument, log_complement
 from jaxrare.core.pytree import Number, numpy_for
 from jaxrare.distributions.base import UP, LogTailed
 from jaxrare.distributions.special import log_gamma
@@ -39,7 +39,7 @@ class Pareto(_Indexed):
     """
 
     def logsf(self, x: Number) -> jax.Array:
-        return -self.alpha * jnp.log1p(jnp.maximum(floats(x) - self.scale, 0) / self.scale)
+        return -self.alpha * jnp.log1p(jnp.maximum(argument(x) - self.scale, 0) / self.scale)
 
     def _upper(self, log_q: jax.Array) -> jax.Array:
         return self.scale * jnp.exp(log_q * (-1 / self.alpha))
@@ -56,7 +56,7 @@ class Lomax(_Indexed):
     """
 
     def logsf(self, x: Number) -> jax.Array:
-        return -self.alpha * jnp.log1p(jnp.maximum(floats(x), 0) / self.scale)
+        return -self.alpha * jnp.log1p(jnp.maximum(argument(x), 0) / self.scale)
 
     def _upper(self, log_q: jax.Array) -> jax.Array:
         return self.scale * quick_expm1(log_q * (-1 / self.alpha))
@@ -79,7 +79,7 @@ class GeneralizedPareto(LogTailed):
         self.scale = checks.positive("scale", scale)
 
     def logsf(self, x: Number) -> jax.Array:
-        z = jnp.maximum(floats(x), 0) / self.scale
+        z = jnp.maximum(argument(x), 0) / self.scale
         shape = jnp.where(self.shape == 0, 1.0, self.shape)
         return jnp.where(self.shape == 0, -z, -jnp.log1p(jnp.maximum(shape * z, -1)) / shape)
 
@@ -109,7 +109,7 @@ class Burr(LogTailed):
         self.scale = checks.positive("scale", scale)
 
     def logsf(self, x: Number) -> jax.Array:
-        return -self.k * jax.nn.softplus(self.c * jnp.log(jnp.maximum(floats(x), 0) / self.scale))
+        return -self.k * jax.nn.softplus(self.c * jnp.log(jnp.maximum(argument(x), 0) / self.scale))
 
     def _upper(self, log_q: jax.Array) -> jax.Array:
         root = log_q / self.k

@@ -6,9 +6,21 @@ from typing import Any
 import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.numerics import smallest
+from jaxrare.core.identity import overridden
+from jaxrare.core.numerics import epsilon, smallest
 from jaxrare.core.pytree import is_traced
-from jaxrare.distributions.base import DOWN, UP, Distribution, LogTailed, evaluate, quadrature
+from jaxrare.distributions.base import (
+    DOWN,
+    UP,
+    Affine,
+    Distribution,
+    LogTailed,
+    Redefined,
+    as_defined,
+    evaluate,
+    quadrature,
+)
+from jaxrare.distributions.light import Normal
 
 
 def typical_value(law: Distribution, draws: float) -> float:
@@ -36,10 +48,37 @@ def is_nonnegative(law: Distribution, unknown: bool = False) -> bool:
 
 def scalar_law(name: str, law: Any) -> Distribution:
     """Checks an argument, and that a user's law has declared a lower tail if it has one."""
-    checks.instance(name, law, Distribution, "rare.Pareto(2.0)")
+    law = as_defined(checks.instance(name, law, Distribution, "rare.Pareto(2.0)"))
+    if isinstance(law, Redefined) and not overridden(law.law, "sf", "logsf", "cdf") and not is_traced(law):
+        tails = np.array([0.9, 0.5, 0.1, 1e-3, 1e-6])
+        levels = [evaluate(law, "isf", tails), evaluate(law, "ppf", 1 - tails)]
+        if not np.allclose(evaluate(law, "sf", levels), tails, rtol=0.05, atol=0):
+            raise ValueError(f"{type(law.law).__name__} changes its quantiles but not its parent's sf: define sf too")
     if not isinstance(law, LogTailed) and not is_traced(law):
         if law.tails not in ((UP,), (DOWN, UP)):
             raise ValueError(f'{type(law).__name__}.tails must be ("up",) or ("down", "up"), got {law.tails!r}')
         if DOWN not in law.tails and evaluate(law, "ppf", 0.0) == -np.inf and evaluate(law, "cdf", -1.0) > 0:
             raise ValueError(f'{name} is unbounded below: set tails = ("down", "up") on {type(law).__name__}')
     return law
+
+
+def centre_and_spread(law: Distribution) -> tuple[float, float]:
+    """The median, and the distance between the quartiles."""
+    law, location = without_location(law)
+    low, middle, high = evaluate(law, "isf", [0.75, 0.5, 0.25])
+    return float(location + middle), float(high - low)
+
+
+def without_location(law: Distribution) -> tuple[Distribution, float]:
+    """The law less the shift that its parameters state, and that shift. Nothing is rounded."""
+    if isinstance(law, Normal):
+        return law._replace(loc=0.0), float(law.loc)
+    if isinstance(law, Affine):
+        inner, location = without_location(law.law)
+        return law._replace(law=inner, shift=0.0), float(law.scale * location + law.shift)
+    return law, 0.0
+
+
+def rounding_shows(size: float, spread: float) -> bool:
+    """Whether steps of this spread lose a thousandth of it beside a total of this size."""
+    return epsilon() * abs(size) > 1e-3 * spread > 0

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxrare.core import checks
-from jaxrare.core.numerics import floats
+from jaxrare.core.numerics import argument
 from jaxrare.core.pytree import Number, numpy_for
 from jaxrare.distributions.base import LogTailed
 from jaxrare.distributions.special import log_gamma, normal_logsf, normal_upper
@@ -24,7 +24,7 @@ class LogNormal(LogTailed):
         self.sigma = checks.positive("sigma", sigma)
 
     def _standard(self, x: Number) -> jax.Array:
-        return (jnp.log(jnp.maximum(floats(x), 0)) - self.mu) / self.sigma
+        return (jnp.log(jnp.maximum(argument(x), 0)) - self.mu) / self.sigma
 
     def logsf(self, x: Number) -> jax.Array:
         return normal_logsf(self._standard(x))
@@ -56,7 +56,7 @@ class Weibull(LogTailed):
         self.scale = checks.positive("scale", scale)
 
     def logsf(self, x: Number) -> jax.Array:
-        return -((jnp.maximum(floats(x), 0) / self.scale) ** self.shape)
+        return -((jnp.maximum(argument(x), 0) / self.scale) ** self.shape)
 
     def _upper(self, log_q: jax.Array) -> jax.Array:
         return self.scale * jnp.exp(jnp.log(jnp.abs(log_q)) * (1 / self.shape))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from jaxrare.core import checks
-from jaxrare.core.numerics import LOG_HALF, floats, log_complement
+from jaxrare.core.numerics import LOG_HALF, argument, log_complement
 from jaxrare.core.pytree import Number, numpy_for
 from jaxrare.distributions.base import DOWN, UP, Distribution, LogTailed
 from jaxrare.distributions.power import mean_ratio
@@ -46,10 +46,10 @@ class TwoSidedPareto(LogTailed):
         return jnp.where(far, power, 3 - 6 * power)
 
     def logsf(self, x: Number) -> jax.Array:
-        return self._log_above(floats(x), self.right, self.left)
+        return self._log_above(argument(x), self.right, self.left)
 
     def _logcdf(self, x: Number) -> jax.Array:
-        return self._log_above(-floats(x), self.left, self.right)
+        return self._log_above(-argument(x), self.left, self.right)
 
     def _upper(self, log_q: jax.Array) -> jax.Array:
         return self._size(log_q, self.right)
@@ -69,7 +69,7 @@ class _Even(LogTailed):
     tails = (DOWN, UP)
 
     def _logcdf(self, x: Number) -> jax.Array:
-        return self.logsf(-floats(x))
+        return self.logsf(-argument(x))
 
     def _lower(self, log_p: jax.Array) -> jax.Array:
         return -self._upper(log_p)
@@ -84,14 +84,14 @@ class Symmetric(_Even):
 
     def __init__(self, law: Distribution) -> None:
         self.law = scalar_law("law", law)
-        self._folded = is_nonnegative(law)
+        self._folded = is_nonnegative(self.law)
 
     def logsf(self, x: Number) -> jax.Array:
-        size = jnp.abs(floats(x))
+        size = jnp.abs(argument(x))
         beyond = self.law.logsf(size)
         if not self._folded:
             beyond = jnp.logaddexp(beyond, self.law._logcdf(-size))
-        return jnp.where(floats(x) >= 0, LOG_HALF + beyond, log_complement(LOG_HALF + beyond))
+        return jnp.where(argument(x) >= 0, LOG_HALF + beyond, log_complement(LOG_HALF + beyond))
 
     def _upper(self, log_q: jax.Array) -> jax.Array:
         if self._folded:
@@ -126,8 +126,8 @@ class StudentT(_Even):
         return np.where(log_z < -40, math.log(2) + (math.log(self.df) - log_z) / 2, np.arcsinh(x))
 
     def logsf(self, x: Number) -> jax.Array:
-        beyond = self._table.log_tail(jnp.arcsinh(jnp.abs(floats(x))))
-        return jnp.where(floats(x) >= 0, beyond, log_complement(beyond))
+        beyond = self._table.log_tail(jnp.arcsinh(jnp.abs(argument(x))))
+        return jnp.where(argument(x) >= 0, beyond, log_complement(beyond))
 
     def _upper(self, log_q: jax.Array) -> jax.Array:
         return jnp.sinh(self._table.value(log_q))

@@ -1,36 +1,16 @@
 """What the sums say about whether an estimate can be trusted."""
 
 import math
-import sys
-import warnings
-from collections.abc import Iterable
 
 from scipy.special import betaincinv, ndtri
 
+from jaxrare.core.doubt import percent
 from jaxrare.engine.moments import Moments
 
 CONFIDENCE = 0.95
 Z = float(ndtri(0.5 + CONFIDENCE / 2))
 _FEW_HITS = 30
 _TOP_VALUE_SHARE = 0.02
-
-
-class EstimateWarning(UserWarning):
-    """An estimate may be wrong by more than its error bar says.
-
-    >>> import warnings
-    >>> with warnings.catch_warnings():
-    ...     warnings.simplefilter("error", rare.EstimateWarning)  # make doubt an exception
-    """
-
-
-def announce(messages: Iterable[str]) -> None:
-    """Raises warnings at the user's own line."""
-    level, frame = 1, sys._getframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxrare."):
-        level, frame = level + 1, frame.f_back
-    for message in messages:
-        warnings.warn(message, EstimateWarning, stacklevel=level)
 
 
 def interval(moments: Moments, std_error: float, weight_bound: float) -> tuple[float, float]:
@@ -48,35 +28,34 @@ def interval(moments: Moments, std_error: float, weight_bound: float) -> tuple[f
     return min(max(value - spread, 0.0), 1.0), min(upper, 1.0)
 
 
-def doubts(moments: Moments, status: str, error: float, target: float | None) -> list[str]:
-    found = []
-    if moments.invalid:
+def doubts(moments: Moments, status: str, error: float, target: float | None, given: bool = False) -> list[str]:
+    """`given` says that the user chose the method, so that leaving it out is a cure."""
+    found, count = [], moments.count
+    more = {"max_seconds": "raise max_seconds", "samples": "raise samples"}.get(status, "take more samples")
+    cure = f"{more}, or leave `method` out to have one tuned" if given else more
+    if invalid := int(moments.invalid.max()):
         found.append(
-            f"{moments.invalid:,} of {moments.count:,} paths gave NaN and were counted as misses: "
-            "look for overflow or a division by zero in the model"
+            f"{invalid:,} of {count:,} paths gave NaN and were counted as misses: look in the model for overflow, "
+            "a division by zero, or the log or root of a negative number"
         )
-    if moments.unfinished:
+    if unfinished := int(moments.unfinished.max()):
         found.append(
-            f"{moments.unfinished:,} of {moments.count:,} paths met the cap on their length and were counted as "
-            "misses, so the estimate is too low: use a finite horizon, or another method"
+            f"{unfinished:,} of {count:,} paths met the cap on their length and were counted as misses, so what they "
+            "would have added is left out: use a finite horizon, or another method"
         )
-    if not moments.count:
-        found.append("the run was stopped before its first batch, so it has no estimate")
+    if not count:
+        late = ": raise max_seconds, which includes compiling" if status == "max_seconds" else ""
+        found.append(f"the run was stopped before its first batch, so it has no estimate{late}")
     elif moments.hits.min() == 0:
         found.append(
-            f"none of {moments.count:,} samples hit the event, so 0 is no estimate and only the interval's upper end "
-            "means anything: check that the event can happen, and leave `method` out to have one tuned"
+            f"none of {count:,} samples hit the event, so 0 is no estimate and only the interval's upper end means "
+            f"anything: check that the event can happen; if it can, {cure}"
         )
     elif moments.effective_hits.min() < _FEW_HITS:
-        found.append(
-            f"the estimate rests on about {max(moments.effective_hits.min(), 1):.0f} effective hit(s), too few for an "
-            "error bar: take more samples, or leave `method` out to have one tuned"
-        )
-    elif ((moments.top_variance_share > 0.5) & (abs(moments.mean) * moments.count < 1 / _TOP_VALUE_SHARE)).any():
-        found.append(
-            "one weight makes most of the variance, so the error bar is unreliable: take more samples, or leave "
-            "`method` out to have one tuned"
-        )
+        hits = max(moments.effective_hits.min(), 1)
+        found.append(f"the estimate rests on about {hits:.0f} effective hit(s), too few for an error bar: {cure}")
+    elif ((moments.top_variance_share > 0.5) & (abs(moments.mean) * count < 1 / _TOP_VALUE_SHARE)).any():
+        found.append(f"one weight makes most of the variance, so the error bar is unreliable: {cure}")
     elif target is not None and error > target and status in ("samples", "max_seconds"):
-        found.append(f"{status} ran out at a relative error of {error:.2%}, short of {target:.2%}: raise {status}")
+        found.append(f"{status} ran out at a relative error of {percent(error)}, short of {percent(target)}: {more}")
     return found

@@ -26,9 +26,9 @@ def _reduce(log_weight: jax.Array, score: jax.Array, unfinished: Any, wanted: ja
     scaled = jnp.where(hit, jnp.sign(score) * jnp.exp(log_size - log_scale), 0)
     mean = jnp.sum(scaled, axis=0) / wanted
     centred = jnp.where(used, scaled - mean, 0)
-    cut = 0 if unfinished is None else jnp.sum(used[:, 0] & unfinished)
-    faults = jnp.array([cut, jnp.sum(jnp.any(invalid, axis=1))])
-    return jnp.concatenate([faults, jnp.sum(hit, axis=0), log_scale, mean, matmul(centred.T, centred).ravel()])
+    cut = used & (False if unfinished is None else unfinished.reshape(len(score), -1))
+    counts = [jnp.sum(jnp.broadcast_to(flags, score.shape), axis=0) for flags in (cut, invalid, hit)]
+    return jnp.concatenate([*counts, log_scale, mean, matmul(centred.T, centred).ravel()])
 
 
 def reduce_batch(draws: Draws, wanted: int) -> tuple[int, jax.Array]:
@@ -40,8 +40,8 @@ class Moments:
     """One column an estimand. `mean` and `squares` are in units of exp(log_scale), the largest replication."""
 
     count: int
-    unfinished: int
-    invalid: int
+    unfinished: np.ndarray
+    invalid: np.ndarray
     hits: np.ndarray
     log_scale: np.ndarray
     mean: np.ndarray
@@ -50,20 +50,17 @@ class Moments:
     @classmethod
     def empty(cls, columns: int = 1) -> "Moments":
         zeros = np.zeros(columns)
-        return cls(0, 0, 0, zeros, zeros + _NO_SCALE, zeros, np.zeros((columns, columns)))
+        return cls(0, zeros, zeros, zeros, zeros + _NO_SCALE, zeros, np.zeros((columns, columns)))
 
     @classmethod
     def unpack(cls, count: int, packed: Any) -> "Moments":
         packed = np.asarray(packed, np.float64)
-        columns = round((math.sqrt(1 + 4 * len(packed)) - 3) / 2)
-        hits, log_scale, mean = packed[2 : 2 + 3 * columns].reshape(3, columns)
-        squares = packed[2 + 3 * columns :].reshape(columns, columns)
-        return cls(count, int(packed[0]), int(packed[1]), hits, log_scale, mean, squares)
+        columns = round((math.sqrt(25 + 4 * len(packed)) - 5) / 2)  # five rows, then a square
+        rows = packed.reshape(-1, columns)
+        return cls(count, rows[0], rows[1], rows[2], rows[3], rows[4], rows[5:])
 
     def pack(self) -> np.ndarray:
-        return np.concatenate(
-            [[self.unfinished, self.invalid], self.hits, self.log_scale, self.mean, self.squares.ravel()]
-        )
+        return np.vstack([self.unfinished, self.invalid, self.hits, self.log_scale, self.mean, self.squares]).ravel()
 
     def __add__(self, other: "Moments") -> "Moments":
         if not self.count or not other.count:
@@ -83,13 +80,8 @@ class Moments:
         )
 
     def take(self, columns: list[int]) -> "Moments":
-        parts = (
-            self.hits[columns],
-            self.log_scale[columns],
-            self.mean[columns],
-            self.squares[np.ix_(columns, columns)],
-        )
-        return Moments(self.count, self.unfinished, self.invalid, *parts)
+        rows = (row[columns] for row in (self.unfinished, self.invalid, self.hits, self.log_scale, self.mean))
+        return Moments(self.count, *rows, self.squares[np.ix_(columns, columns)])  # type: ignore[call-arg]
 
     def rescaled(self, log_factor: float) -> "Moments":
         return replace(self, log_scale=self.log_scale + log_factor)
@@ -119,6 +111,11 @@ class Moments:
         return np.divide(
             spread, np.abs(self.mean), out=np.full_like(spread, np.inf), where=(self.mean != 0) & (self.count > 1)
         )
+
+    @property
+    def broken(self) -> np.ndarray:
+        """The columns in which most paths were NaN or were cut short."""
+        return self.invalid + self.unfinished > self.count / 2
 
     @property
     def effective_hits(self) -> np.ndarray:

@@ -1,22 +1,20 @@
 """An estimate of a probability, and how estimates are stored and merged."""
 
-import hashlib
 import html
+import itertools
 import math
-import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
-import numpy as np
-
-from jaxrare.core.pytree import Pytree
+from jaxrare.core.doubt import announce, percent
+from jaxrare.core.identity import Identity
 from jaxrare.engine import diagnostics
 from jaxrare.engine.moments import Moments
-from jaxrare.methods.base import Problem
 
-FORMAT = 1
+FORMAT = 2  # format 1 knew a problem by its description alone, and is still written where that says all
+ASKED_FOR = "it was asked for"
+_ERRORS_APART = 5
 
 
 def html_table(rows: Mapping[str, Any], warnings: Sequence[str] = ()) -> str:
@@ -33,26 +31,6 @@ def finite_or_none(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
-def _described(part: Any) -> bytes:
-    if isinstance(part, Pytree):
-        public = [item for item in sorted(vars(part).items()) if not item[0].startswith("_")]
-        return _described([type(part).__name__, *public])
-    if isinstance(part, tuple | list):
-        return b"(" + b",".join(map(_described, part)) + b")"
-    if isinstance(part, numbers.Real | np.ndarray | jax.Array):
-        with np.errstate(over="ignore"):
-            return np.asarray(part, "<f4").tobytes()
-    return (part if isinstance(part, str) else getattr(part, "__name__", type(part).__name__)).encode()
-
-
-def fingerprint(problem: Problem) -> str:
-    """Tells problems apart by their public attributes, to float32's precision, and functions only by name.
-
-    Stored estimates hold it, so it must not change from one release to the next.
-    """
-    return hashlib.sha256(_described([problem.process, problem.process._horizon(), problem.event])).hexdigest()[:16]
-
-
 @dataclass(frozen=True)
 class Evidence:
     """What an estimate rests on: enough to rebuild it, or to merge it with another."""
@@ -60,7 +38,7 @@ class Evidence:
     moments: Moments
     weight_bound: float = math.inf
     missed: float = 0.0  # probability that the sampler is known to leave out
-    problem: str = ""
+    problem: Identity = field(default_factory=Identity)
     seeds: tuple[str, ...] = ()
     lasting_warnings: tuple[str, ...] = ()  # those that more samples do not cure
     exact: bool = False
@@ -108,8 +86,8 @@ class Estimate:
 
     def _headline(self) -> str:
         if self.value == 0 and self.log_value > -math.inf:
-            return f"exp({self.log_value:.3f}) ± {self.rel_error:.2%}"
-        return f"{self.value:.4g} ± {self.rel_error:.2%}" if math.isfinite(self.rel_error) else f"{self.value:.4g}"
+            return f"exp({self.log_value:.3f}) ± {percent(self.rel_error)}"
+        return f"{self.value:.4g} ± {percent(self.rel_error)}" if math.isfinite(self.rel_error) else f"{self.value:.4g}"
 
     def _repr_html_(self) -> str:
         rows = {
@@ -124,6 +102,7 @@ class Estimate:
     def to_dict(self) -> dict[str, Any]:
         """Plain values for JSON or pandas. An infinite number becomes None, and the method its description."""
         evidence = self._evidence
+        code = {"code": evidence.problem.code, "basis": evidence.problem.basis} if evidence.problem.code else {}
         numbers = ("value", "log_value", "std_error", "rel_error", "cv2", "seconds", "bias_bound")
         return {
             **{name: finite_or_none(getattr(self, name)) for name in numbers},
@@ -131,12 +110,13 @@ class Estimate:
             "interval": list(self.interval),
             "warnings": list(self.warnings),
             "method": str(self.method),
-            "format": FORMAT,
+            "format": FORMAT if code else 1,
             "evidence": {
                 "sums": evidence.moments.pack().tolist(),
                 "weight_bound": finite_or_none(evidence.weight_bound),
                 "missed": evidence.missed,
-                "problem": evidence.problem,
+                "problem": evidence.problem.description,
+                **code,
                 "seeds": list(evidence.seeds),
                 "lasting_warnings": list(evidence.lasting_warnings),
                 "exact": evidence.exact,
@@ -147,9 +127,9 @@ class Estimate:
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Estimate":
         """The estimate that `to_dict` stored. Its `method` is a description, not an object."""
-        if stored.get("format") != FORMAT:
+        if stored.get("format") not in range(1, FORMAT + 1):
             raise ValueError(
-                f"stored has format {stored.get('format')!r}, and this jaxrare reads format {FORMAT}: "
+                f"stored has format {stored.get('format')!r}, and this jaxrare reads formats up to {FORMAT}: "
                 "pass the whole of to_dict(), or upgrade jaxrare"
             )
         kept = stored["evidence"]
@@ -157,7 +137,7 @@ class Estimate:
             Moments.unpack(stored["samples"], kept["sums"]),
             kept["weight_bound"] or math.inf,
             kept["missed"],
-            kept["problem"],
+            Identity(kept["problem"], kept.get("code", ""), kept.get("basis", "")),
             tuple(kept["seeds"]),
             tuple(kept["lasting_warnings"]),
             kept["exact"],
@@ -185,7 +165,7 @@ def summarise(
     if evidence.exact:
         low, high, rel_error, std_error, cv2, doubts = value, value, 0.0, 0.0, 0.0, []
     else:
-        doubts = diagnostics.doubts(moments, status, rel_error, target)
+        doubts = diagnostics.doubts(moments, status, rel_error, target, reason.startswith(ASKED_FOR))
         if value > 0 and rel_error < (floor := evidence.rounding * (1 + abs(math.log(value)))):
             rel_error, std_error = floor, floor * value
         low, high = diagnostics.interval(moments, std_error, evidence.weight_bound)
@@ -209,6 +189,19 @@ def summarise(
     )
 
 
+def _discord(runs: Sequence[Estimate]) -> list[str]:
+    """Identity cannot see every difference: not in format 1's functions, nor across JAX versions or below float32."""
+    sound = [run for run in runs if run.samples and not run.warnings]
+    extremes = [pick(sound, key=lambda run: run.value) for pick in (min, max) if sound]
+    for one, other in itertools.product(extremes, sound):
+        if abs(one.value - other.value) > _ERRORS_APART * math.hypot(one.std_error, other.std_error) > 0:
+            return [
+                f"two of the merged estimates, {one.value:.4g} and {other.value:.4g}, differ by far more than their "
+                "errors: check that they are of one problem"
+            ]
+    return []
+
+
 def merge(*estimates: Estimate | Mapping[str, Any]) -> Estimate:
     """Pools runs of one problem, made with different keys, as if they were one. It takes `to_dict()` results too.
 
@@ -224,15 +217,15 @@ def merge(*estimates: Estimate | Mapping[str, Any]) -> Estimate:
     seeds = tuple(seed for part in parts for seed in part.seeds)
     if len(set(seeds)) < len(seeds):
         raise ValueError("two of the estimates used the same key, so they share samples: give each run its own key")
-    if len({part.problem for part in parts}) > 1:
+    if not all(one.matches(other) for one, other in itertools.combinations({part.problem for part in parts}, 2)):
         raise ValueError("the estimates are of different processes or events: merge only runs of one problem")
     evidence = Evidence(
         sum((part.moments for part in parts), Moments.empty()),
         max(part.weight_bound for part in parts),
         max(part.missed for part in parts),
-        parts[0].problem,
+        max((part.problem for part in parts), key=lambda problem: bool(problem.code)),
         seeds,
-        tuple(dict.fromkeys(warning for part in parts for warning in part.lasting_warnings)),
+        tuple(dict.fromkeys([*(each for part in parts for each in part.lasting_warnings), *_discord(runs)])),
         all(part.exact for part in parts),
         max(part.rounding for part in parts),
     )
@@ -245,5 +238,5 @@ def merge(*estimates: Estimate | Mapping[str, Any]) -> Estimate:
         seconds=seconds,
         bias_bound=bias_bound,
     )
-    diagnostics.announce(result.warnings)
+    announce(result.warnings)
     return result

@@ -12,7 +12,9 @@ import jax
 import numpy as np
 
 from jaxrare.core import checks
+from jaxrare.core.deadline import OutOfTime, deadline, seconds_left
 from jaxrare.core.devices import Batches
+from jaxrare.core.doubt import percent
 from jaxrare.engine.hosts import exchange
 from jaxrare.engine.moments import Moments, reduce_batch
 from jaxrare.engine.stopping import Stopping
@@ -35,14 +37,18 @@ class Settings:
                 object.__setattr__(self, name, checks.count(name, getattr(self, name), high=most))
 
 
+def status_of(stop: BaseException) -> str:
+    return "max_seconds" if isinstance(stop, OutOfTime) else "interrupted"
+
+
 class Run(NamedTuple):
     moments: Moments
     status: str
     history: list[Moments]
 
     @classmethod
-    def interrupted(cls, columns: int = 1) -> "Run":
-        return cls(Moments.empty(columns), "interrupted", [])
+    def stopped(cls, stop: BaseException, columns: int = 1) -> "Run":
+        return cls(Moments.empty(columns), status_of(stop), [])
 
     def column(self, index: int) -> "Run":
         return Run(self.moments.take([index]), self.status, [each.take([index]) for each in self.history])
@@ -102,9 +108,9 @@ def run(
             sampler.steps(),
         )
         results = batches.stream(_ranges(batches.size, stopping.samples or math.inf), reduce_batch)
-        with contextlib.closing(results), _progress_bar(settings.progress) as show:
+        with deadline(stopping.deadline()), contextlib.closing(results), _progress_bar(settings.progress) as show:
             for parts in results:
-                reason = reason or ("max_seconds" if stopping.out_of_time() else None)
+                reason = reason or ("max_seconds" if seconds_left() <= 0 else None)
                 added, reason = exchange(sum((Moments.unpack(*part) for part in parts), nothing), reason)
                 total += added
                 watched, error = focus(total)
@@ -112,12 +118,12 @@ def run(
                     history.append(total)
                 if status := stopping.verdict(watched, error, steps) or reason:
                     break
-                show(stopping.share_done(watched, error), f"{total.count:,} samples, error {error:.2%}")
+                show(stopping.share_done(watched, error), f"{total.count:,} samples, error {percent(error)}")
                 if callback is not None and callback(total):
                     reason = "callback"
                     if jax.process_count() == 1:  # otherwise the other hosts must hear of it first
                         break
-    except KeyboardInterrupt:
-        added, reason = exchange(nothing, "interrupted")
+    except (KeyboardInterrupt, OutOfTime) as stop:
+        added, reason = exchange(nothing, status_of(stop))
         total += added
     return Run(total, status or reason or "samples", history)

@@ -1,5 +1,6 @@
 """When a run has done enough."""
 
+import contextlib
 import math
 import time
 from dataclasses import dataclass, field
@@ -7,6 +8,7 @@ from dataclasses import dataclass, field
 import jax
 
 from jaxrare.core import checks
+from jaxrare.core.deadline import deadline
 from jaxrare.engine.moments import Moments
 
 DEFAULT_REL_ERROR = 0.01
@@ -46,12 +48,12 @@ class Stopping:
             self.rel_error, self.samples, self.max_seconds and max(part * (self.max_seconds - self.seconds), 1e-9)
         )
 
-    def out_of_time(self) -> bool:
-        return self.max_seconds is not None and self.seconds >= self.max_seconds
+    def deadline(self, share: float = 1.0) -> float:
+        return self.started + share * (self.max_seconds or math.inf)
 
-    def tuning_out_of_time(self) -> bool:
+    def tuning(self) -> contextlib.AbstractContextManager[None]:
         """Tuning leaves half the time to sampling. Hosts must tune alike, so with several it ignores the clock."""
-        return self.max_seconds is not None and self.seconds >= self.max_seconds / 2 and jax.process_count() == 1
+        return deadline(self.deadline(0.5) if jax.process_count() == 1 else math.inf)
 
     def verdict(self, moments: Moments, error: float, steps: float) -> str | None:
         """A reason to stop that depends only on the sums, so that every host sees it at once."""
@@ -65,8 +67,11 @@ class Stopping:
                 return "rel_error"
         if self.samples is not None:
             return "samples" if moments.count >= self.samples else None
-        if moments.invalid + moments.unfinished > moments.count / 2:
-            return "invalid" if moments.invalid > moments.unfinished else "unfinished"
+        return self.given_up(moments, steps)
+
+    def given_up(self, moments: Moments, steps: float) -> str | None:
+        if moments.broken.any():
+            return "invalid" if moments.invalid.max() > moments.unfinished.max() else "unfinished"
         hopeless = moments.hits.min() == 0 and moments.count >= min(_PATIENCE_STEPS / steps, _PATIENCE_SAMPLES)
         return "no_hits" if hopeless and self.max_seconds is None else None
 

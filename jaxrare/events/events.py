@@ -1,14 +1,20 @@
 """Events: a statistic against a level, and their unions and intersections."""
 
 import functools
-from collections.abc import Iterator
+import math
+import operator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.pytree import Number, Pytree
+from jaxrare.core.identity import overridden
+from jaxrare.core.pytree import Number, Pytree, is_traced
+
+_RELATIONS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le}
 
 
 class Event(Pytree):
@@ -33,7 +39,8 @@ class Condition(Event):
     def __init__(self, statistic: Any, relation: str, level: Number) -> None:
         self.statistic = statistic
         self.relation = relation
-        self.level = checks.number("level", level)
+        infinite = not is_traced(level) and np.ndim(level) == 0 and level in (-math.inf, math.inf)
+        self.level = float(level) if infinite else checks.number("level", level)
 
     @property
     def sign(self) -> int:
@@ -42,14 +49,15 @@ class Condition(Event):
     @property
     def lasting(self) -> bool:
         """Whether, once it holds on part of a path, it holds on the whole."""
-        return self.statistic._trend == self.sign
+        return self.statistic._trend == self.sign and not overridden(self.statistic, "start", "update", "finish")
 
     def conditions(self) -> list["Condition"]:
         return [self]
 
     def judge(self, values: Iterator[jax.Array]) -> tuple[jax.Array, jax.Array]:
-        margin = self.sign * (next(values) - self.level)
-        return margin >= 0 if "=" in self.relation else margin > 0, margin
+        value = next(values)
+        margin = jnp.where(value == self.level, 0, self.sign * (value - self.level))
+        return _RELATIONS[self.relation](value, self.level), margin
 
     def __repr__(self) -> str:
         return f"({self.statistic} {self.relation} {self.level})"
@@ -85,3 +93,25 @@ class AllOf(_Joined):
 class AnyOf(_Joined):
     _symbol = "|"
     _combine = staticmethod(jnp.maximum)
+
+
+def without_infinite_levels(event: Event, finite: Callable[[Any], bool]) -> Event | bool:
+    """Drops the conditions that an infinite level decides. `finite(statistic)` says that it is never infinite."""
+    if isinstance(event, Condition):
+        if is_traced(event.level) or math.isfinite(event.level):
+            return event
+        holds = event.sign * event.level < 0
+        return holds if finite(event.statistic) or holds == ("=" in event.relation) else event
+    assert isinstance(event, _Joined)
+    parts, decisive = [without_infinite_levels(part, finite) for part in event.parts], isinstance(event, AnyOf)
+    if any(part is decisive for part in parts):
+        return decisive
+    left = [part for part in parts if isinstance(part, Event)]
+    return type(event)(*left) if len(left) > 1 else left[0] if left else not decisive
+
+
+def with_conditions(event: Event, change: Callable[[Condition], Condition]) -> Event:
+    if isinstance(event, Condition):
+        return change(event)
+    assert isinstance(event, _Joined)
+    return event._replace(parts=tuple(with_conditions(part, change) for part in event.parts))

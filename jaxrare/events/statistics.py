@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.elementary import larger
+from jaxrare.core.identity import overridden, trace, trace_array, user_code
+from jaxrare.core.numerics import epsilon
 from jaxrare.core.pytree import Number, Pytree
 from jaxrare.events.events import Condition, Event
 from jaxrare.processes.base import Point, Process, Steps, weighted
@@ -136,7 +137,7 @@ class Extreme(Linear):
         return point.peak(self.sign * (1.0 if self.weights is None else self.weights), self.sign * self.drift)
 
     def update(self, state: Number, point: Point) -> Number:
-        return larger(state, self.start(point))
+        return jnp.maximum(state, self.start(point))
 
     def finish(self, state: Number, point: Point) -> Number:
         return self.sign * state
@@ -170,12 +171,18 @@ class LargestJump(Statistic):
     """
 
     _trend = 1
+    # Where a jump is known only as a difference of two states, one within rounding of this level is at it.
+    _tie: Number = None
 
     def start(self, point: Point) -> Number:
         return -math.inf
 
     def update(self, state: Number, point: Point) -> Number:
-        return larger(state, jnp.max(point.jump))
+        jump = point.jump
+        if self._tie is not None:
+            rounding = epsilon() * (jnp.abs(point.value) + jnp.abs(jump))
+            jump = jnp.where(jnp.abs(jump - self._tie) <= rounding, self._tie, jump)
+        return jnp.maximum(state, jnp.max(jump))
 
 
 class PathFunction(Statistic):
@@ -201,10 +208,9 @@ class PathFunction(Statistic):
         if not isinstance(clock, Steps) or clock._open_ended or clock.steps is None:
             raise ValueError("PathFunction needs a fixed number of steps: here, subclass Statistic instead")
         path = jax.ShapeDtypeStruct((clock.steps + 1, *process._shape()), jnp.result_type(float))
-        shape, digest = checks.traceable("the function given to PathFunction", self.f, path)
-        if shape:
+        if shape := trace_array("the function given to PathFunction", self.f, path).shape:
             raise ValueError(f"the function given to PathFunction must return one number, got shape {shape}")
-        return self._replace(_length=clock.steps + 1, _code=digest)
+        return self._replace(_length=clock.steps + 1)
 
     def start(self, point: Point) -> jax.Array:
         return jnp.broadcast_to(point.value, (self._length, *jnp.shape(point.value)))
@@ -214,3 +220,27 @@ class PathFunction(Statistic):
 
     def finish(self, state: jax.Array, point: Point) -> Number:
         return self.f(state)
+
+
+def is_stock(statistic: Statistic, kind: Any = Statistic) -> bool:
+    """Whether it is a built-in of this kind, and still computes what the built-in does."""
+    return isinstance(statistic, kind) and not overridden(statistic, "start", "update", "finish")
+
+
+@user_code.register
+def _(statistic: Statistic, shape: tuple[int, ...]) -> list[str]:
+    def fold(statistic: Statistic, time: Number, value: Number, jump: Number) -> Any:
+        point = Point(time, value, jump)
+        first = jax.tree.map(jnp.asarray, statistic.start(point))
+        return first, statistic.finish(statistic.update(first, point), point)
+
+    if is_stock(statistic) and isinstance(statistic, PathFunction):
+        return [trace_array("f", statistic.f, np.zeros((statistic._length, *shape))).digest] * bool(statistic._length)
+    zeros = np.zeros(shape)
+    return [] if is_stock(statistic) else [trace(type(statistic).__name__, fold, statistic, 0.0, zeros, zeros).digest]
+
+
+def with_tie(condition: Condition) -> Condition:
+    if not isinstance(condition.statistic, LargestJump):
+        return condition
+    return condition._replace(statistic=condition.statistic._replace(_tie=condition.level))

@@ -9,10 +9,13 @@ import numpy as np
 
 from jaxrare.choice import Choice
 from jaxrare.core.compile import kernel
+from jaxrare.core.deadline import until_out_of_time
+from jaxrare.core.doubt import percent, wider_floats
 from jaxrare.core.numerics import smallest
 from jaxrare.core.pytree import Pytree, canonical
 from jaxrare.core.streams import Streams
 from jaxrare.distributions.properties import is_heavy
+from jaxrare.engine.stopping import DEFAULT_REL_ERROR, Stopping
 from jaxrare.methods import fold
 from jaxrare.methods.base import Draws, Sampler
 from jaxrare.tuning import seeding
@@ -126,7 +129,7 @@ def _growth(pilot: Pilot, scores: Scores, source: int) -> tuple[float, float]:
     return max(float(powers.max()), 0.0), float(np.sign(payoffs[1][powers.argmax()]))
 
 
-def steer(choice: Choice, scores: Scores, rel_error: float) -> Steered:
+def steer(choice: Choice, scores: Scores, stopping: Stopping) -> Steered:
     """Retunes a mixture for the mean of an amount.
 
     A payoff that grows like rarity^-g has infinite variance once g ≥ 1/2, unless the largest jump is drawn with a
@@ -147,14 +150,17 @@ def steer(choice: Choice, scores: Scores, rel_error: float) -> Steered:
     def emphasis(details: Any, values: Any) -> np.ndarray:
         return np.log1p(np.nan_to_num(np.abs(_payoffs(scores, values)), posinf=0) / typical)
 
-    for _ in range(_EMPHASISED_ROUNDS):
-        pilot.round(emphasis)
-    pilot.finish(emphasis)
+    with stopping.tuning(), until_out_of_time():
+        for _ in range(_EMPHASISED_ROUNDS):
+            pilot.round(emphasis)
+        pilot.finish(emphasis)
     lost = math.exp(min((math.log(smallest()) + 5 - pilot.pool.log_probability) * (1 - growths.max()), 0))
     doubt = (
-        f"the tail is so heavy that about {lost:.1%} of the mean comes from jumps beyond this float width, and is left "
-        "out: use float64, with JAX_ENABLE_X64=1"
+        f"the tail is so heavy that about {percent(lost)} of the mean comes from jumps beyond this float width, "
+        f"and is left out: {wider_floats('cap the amount')}"
     )
     return Steered(
-        Scored(pilot.sampler, scores), None, (doubt,) if growths.max() > 0.5 and lost > rel_error / 3 else ()
+        Scored(pilot.sampler, scores),
+        None,
+        (doubt,) if growths.max() > 0.5 and lost > (stopping.rel_error or DEFAULT_REL_ERROR) / 3 else (),
     )

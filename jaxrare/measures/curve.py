@@ -10,8 +10,10 @@ from scipy.special import logsumexp
 
 from jaxrare.analysis import analyze
 from jaxrare.core import checks
+from jaxrare.core.deadline import OutOfTime, until_out_of_time
+from jaxrare.core.doubt import announce
+from jaxrare.core.modes import host_call
 from jaxrare.core.streams import subseed
-from jaxrare.engine.diagnostics import announce
 from jaxrare.engine.result import Estimate
 from jaxrare.engine.run import Run, Settings, run
 from jaxrare.engine.stopping import Stopping
@@ -71,8 +73,9 @@ def _spread_over(pilot: Pilot, levels: np.ndarray) -> np.ndarray:
         return (tails[0] - tails[:served])[np.maximum(np.searchsorted(levels[:served], finest(values[-1])) - 1, 0)]
 
     if served > 1:
-        for _ in range(_ROUNDS):
-            pilot.round(emphasis)
+        with until_out_of_time():
+            for _ in range(_ROUNDS):
+                pilot.round(emphasis)
         pilot.finish(emphasis)
     return levels[:served]
 
@@ -87,15 +90,17 @@ def _next_estimates(
         pilot = report.choice.pilot
         if pilot is None or not len(pilot.pool):
             return [report.of(report.run(settings))]
-        served = _spread_over(pilot, levels[:_AT_ONCE])
-    except KeyboardInterrupt:
-        return [report.of(Run.interrupted())]
+        with stopping.tuning():
+            served = _spread_over(pilot, levels[:_AT_ONCE])
+    except (KeyboardInterrupt, OutOfTime) as stop:
+        return [report.of(Run.stopped(stop))]
     report.choice = report.choice._replace(method=pilot.mixture, sampler=pilot.sampler)
     sampler = Scored(pilot.sampler, Exceedances(np.pad(served, (0, _AT_ONCE - len(served)), mode="edge")))
     outcome = run(sampler, subseed(seed, SAMPLING), stopping, settings, columns=_AT_ONCE)
     return [report.of(outcome.column(place)) for place in range(len(served))]
 
 
+@host_call
 def tail_curve(
     key: jax.Array,
     process: Process,

@@ -10,12 +10,16 @@ import jax.numpy as jnp
 
 from jaxrare.choice import choose
 from jaxrare.core import checks
+from jaxrare.core.deadline import OutOfTime
+from jaxrare.core.doubt import announce
+from jaxrare.core.identity import trace_array
+from jaxrare.core.modes import host_call
 from jaxrare.core.streams import subseed
 from jaxrare.distributions.base import DOWN, UP
-from jaxrare.engine.diagnostics import announce, doubts
+from jaxrare.engine.diagnostics import doubts
 from jaxrare.engine.moments import Moments
 from jaxrare.engine.run import Run, Settings, run
-from jaxrare.engine.stopping import DEFAULT_REL_ERROR, Stopping
+from jaxrare.engine.stopping import Stopping
 from jaxrare.events.events import Event
 from jaxrare.events.statistics import Statistic
 from jaxrare.measures.columns import Scores, steer
@@ -43,7 +47,7 @@ class Payoff(Scores):
         if payoff is None and count != 1:
             raise ValueError(f"payoff is needed to make one number of {count} statistics")
         self.payoff, self.count = payoff, count
-        shape, self._code = ((), "") if payoff is None else checks.traceable("payoff", payoff, *[0.0] * count)
+        shape, self._code = ((), "") if payoff is None else trace_array("payoff", payoff, *[0.0] * count)
         if shape:
             raise ValueError(f"payoff must return one number, got shape {shape}")
 
@@ -78,6 +82,7 @@ def _focus(moments: Moments) -> tuple[Moments, float]:
     return moments.take([0, 2]), max(on_event.std_error / size, given_event.std_error / size, probability.rel_error)
 
 
+@host_call
 def expectation(
     key: jax.Array,
     process: Process,
@@ -105,19 +110,19 @@ def expectation(
         checks.instance("statistic", each, Statistic, "rare.Final()")
     seed, problem = host_seed(key, process, event, statistics), Problem(process, event, statistics)
     scores, stopping = Payoff(payoff, len(statistics)), Stopping(rel_error, samples, max_seconds)
-    outcome, infinite = Run.interrupted(3), None
+    infinite = None
     found: tuple[str, ...] = ()
     try:
         choice = choose(problem, subseed(seed, TUNING), stopping, with_shares=False)
         if isinstance(choice.sampler, Known):
             raise ValueError(f"no paths are sampled, because {choice.sampler.why}: use a finite horizon")
-        sampler, infinite, found = steer(choice, scores, stopping.rel_error or DEFAULT_REL_ERROR)
+        sampler, infinite, found = steer(choice, scores, stopping)
         found += _unbounded_wait(choice.sampler)
         focus = _focus if infinite is None else lambda moments: (moments.take([0]), float(moments.rel_errors[0]))
         outcome = run(sampler, subseed(seed, SAMPLING), stopping, Settings(progress=progress), columns=3, focus=focus)
         found += choice.doubts(outcome.moments)
-    except KeyboardInterrupt:
-        pass
+    except (KeyboardInterrupt, OutOfTime) as stop:
+        outcome = Run.stopped(stop, 3)
     on_event, given_event, probability = _quantities(outcome.moments)
     if infinite is None:
         watched, error = _focus(outcome.moments)

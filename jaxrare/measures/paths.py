@@ -13,9 +13,10 @@ from jaxrare.choice import choose
 from jaxrare.core import checks
 from jaxrare.core.compile import kernel
 from jaxrare.core.devices import Batches
+from jaxrare.core.doubt import announce
+from jaxrare.core.modes import host_call
 from jaxrare.core.pytree import Number, canonical
 from jaxrare.core.streams import Streams, subseed
-from jaxrare.engine.diagnostics import announce
 from jaxrare.engine.stopping import Stopping
 from jaxrare.events.events import Event
 from jaxrare.events.statistics import Statistic
@@ -90,6 +91,7 @@ def _candidates(batches: Batches, count: int) -> tuple[np.ndarray, np.ndarray, i
     )
 
 
+@host_call
 def conditioned_paths(key: jax.Array, process: Process, event: Event, count: int = 20) -> Paths:
     """`count` paths of the process given the event. On an infinite horizon each ends where the event happens.
 

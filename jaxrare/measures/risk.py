@@ -1,20 +1,25 @@
 """Value at risk and expected shortfall."""
 
 import math
+import time
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxrare.choice import Choice, choose
 from jaxrare.core import checks
+from jaxrare.core.deadline import OutOfTime, deadline
 from jaxrare.core.devices import Batches
+from jaxrare.core.doubt import announce
+from jaxrare.core.modes import host_call
+from jaxrare.core.numerics import epsilon, smallest
 from jaxrare.core.pytree import canonical
 from jaxrare.core.streams import subseed
-from jaxrare.engine.diagnostics import Z, announce, doubts
+from jaxrare.engine.diagnostics import Z, doubts
 from jaxrare.engine.moments import Moments
-from jaxrare.engine.run import Settings, run
+from jaxrare.engine.run import Settings, run, status_of
 from jaxrare.engine.stopping import Stopping
 from jaxrare.events.statistics import Statistic
 from jaxrare.measures.columns import Exceedances, finest, steer
@@ -86,11 +91,20 @@ def _approach(
         excess = survey.log_tail(level) - log_aim
         if excess < (math.log(probability) - log_aim) / 2:
             level = (short + level) / 2
-        elif excess < 1 or survey.quantile(log_aim) <= level or stopping.tuning_out_of_time():
+        elif (
+            excess < 1
+            or survey.quantile(log_aim) <= level
+            or (jax.process_count() == 1 and time.perf_counter() > stopping.deadline(0.4))
+        ):
             break
         else:
             short, level = level, survey.quantile(log_aim)
     return choice, survey
+
+
+def _just_below(levels: Any) -> Any:
+    levels = canonical(levels)
+    return np.minimum(np.nextafter(levels, -np.inf, dtype=levels.dtype), levels - levels.dtype.type(smallest()))
 
 
 def _grid(survey: Survey, probability: float) -> np.ndarray:
@@ -99,8 +113,7 @@ def _grid(survey: Survey, probability: float) -> np.ndarray:
     levels = np.array([survey.quantile(math.log(probability) + shift) for shift in np.linspace(width, -width, _GRID)])
     if np.isin(survey.values, levels).sum() > 4 * _GRID or len(np.unique(levels)) == 1:
         atoms = canonical(np.unique(levels[::2]))
-        below = np.minimum(np.nextafter(atoms, -np.inf), atoms - 1e-30)
-        levels = np.pad(np.sort(np.concatenate([atoms, below])), (0, _GRID - 2 * len(atoms)), mode="edge")
+        levels = np.pad(np.sort(np.concatenate([atoms, _just_below(atoms)])), (0, _GRID - 2 * len(atoms)), mode="edge")
     return canonical(levels).astype(float)
 
 
@@ -111,7 +124,9 @@ def _from_sums(moments: Moments, grid: np.ndarray, base: float, probability: flo
         return UNKNOWN, UNKNOWN
 
     def quantile(tail: float) -> float:
-        return float(np.interp(-tail, -tails, grid))
+        above = min(int(np.searchsorted(-tails, -tail)), _GRID - 1)
+        on_atom = grid[above - 1] == _just_below(grid[above])
+        return float(grid[above] if on_atom else np.interp(-tail, -tails, grid))
 
     level, spread = quantile(1), Z * moments.std_error(unit[np.abs(tails - 1).argmin()])
     # Rockafellar and Uryasev's formula: an error in the level changes it only at second order.
@@ -119,7 +134,7 @@ def _from_sums(moments: Moments, grid: np.ndarray, base: float, probability: flo
     shortfall = level + moments.values[-1] + np.trapezoid(np.interp(between, grid, tails), between)
     return (
         Quantity(level, (quantile(1 - spread) - quantile(1 + spread)) / (2 * Z)),
-        Quantity(float(shortfall), moments.std_error(unit[-1])),
+        Quantity(float(shortfall), max(moments.std_error(unit[-1]), epsilon() * abs(shortfall))),
     )
 
 
@@ -128,7 +143,7 @@ def _finite_risk(
 ) -> Risk:
     choice, survey = _approach(process, statistic, probability, subseed(seed, TUNING), stopping)
     grid, base = _grid(survey, probability), survey.quantile(math.log(probability))
-    sampler, infinite, found = steer(choice, Exceedances(grid, base), stopping.rel_error or 0)
+    sampler, infinite, found = steer(choice, Exceedances(grid, base), stopping)
 
     def focus(moments: Moments) -> tuple[Moments, float]:
         level, shortfall = _from_sums(moments, grid, base, probability)
@@ -143,7 +158,7 @@ def _finite_risk(
     watched, error = focus(outcome.moments)
     found += (*choice.doubts(outcome.moments), *doubts(watched, outcome.status, error, stopping.rel_error))
     if level is UNKNOWN:
-        found += ("the quantile was not found where the pilot put it: allow more time, or look at rare.tail_curve",)
+        found += ("the quantile was not found where the pilot put it: try another key, or look at rare.tail_curve",)
     return Risk(
         level,
         shortfall if infinite is None else Quantity(math.inf, math.nan),
@@ -153,6 +168,7 @@ def _finite_risk(
     )
 
 
+@host_call
 def tail_risk(
     key: jax.Array,
     process: Process,
@@ -177,9 +193,10 @@ def tail_risk(
     probability = checks.number("probability (of exceeding the level, such as 0.005)", probability, 0.0, 0.9)
     solve = ultimate_risk if Problem(process, statistic > 0).process._endless() else _finite_risk
     try:
-        risk = solve(process, statistic, probability, seed, stopping, Settings(progress=progress))
-    except KeyboardInterrupt:
-        risk = Risk(UNKNOWN, UNKNOWN, 0, "interrupted", ("the run was stopped before it found the quantile",))
+        with deadline(stopping.deadline() if jax.process_count() == 1 else math.inf):
+            risk = solve(process, statistic, probability, seed, stopping, Settings(progress=progress))
+    except (KeyboardInterrupt, OutOfTime) as stop:
+        risk = Risk(UNKNOWN, UNKNOWN, 0, status_of(stop), ("the run was stopped before it found the quantile",))
     warnings = risk.warnings
     if risk.shortfall.value == math.inf:
         warnings += (f"for the expected shortfall, {INFINITE_MEAN}: use the value at risk",)

@@ -9,8 +9,11 @@ import jax
 import numpy as np
 
 from jaxrare.core import checks
+from jaxrare.core.deadline import OutOfTime
+from jaxrare.core.doubt import announce
+from jaxrare.core.modes import host_call
 from jaxrare.core.streams import subseed
-from jaxrare.engine.diagnostics import announce, doubts
+from jaxrare.engine.diagnostics import doubts
 from jaxrare.engine.moments import Moments
 from jaxrare.engine.run import Run, Settings, run
 from jaxrare.engine.stopping import MIN_SAMPLES, Stopping
@@ -80,6 +83,7 @@ def _around(build: Callable[..., Any], parameters: dict[str, float], steps: np.n
     return Together(samplers)
 
 
+@host_call
 def sensitivity(
     key: jax.Array,
     build: Callable[..., tuple[Any, ...]],
@@ -110,7 +114,6 @@ def sensitivity(
     (problem, method), sizes = built(build, **values), np.abs(list(values.values()))
     report, columns = Report(problem, seed, stopping), 1 + len(_OFFSETS) * len(values)
     steps = np.where(sizes > 0, _LARGEST_STEP * sizes / 4, _FIRST_STEP_FROM_ZERO)
-    outcome = Run.interrupted(columns)
     try:
         report.prepare(method, audit=True)
         if report.known():
@@ -120,12 +123,14 @@ def sensitivity(
             outcome = run(
                 sampler,
                 subseed(seed, 2 + trial),
-                Stopping(samples=2 * MIN_SAMPLES),
+                Stopping(None, 2 * MIN_SAMPLES, stopping.max_seconds, stopping.started),
                 Settings(progress=False),
                 columns=columns,
             )
             if outcome.status == "interrupted":
                 raise KeyboardInterrupt
+            if outcome.status == "max_seconds":
+                raise OutOfTime
             changes, errors = _changes(outcome.moments)
             wanted = steps * np.clip(np.nan_to_num(_AIM / (np.abs(changes) + errors + 1e-9), nan=0), 0.1, 4)
             wanted = np.where(sizes > 0, np.minimum(wanted, _LARGEST_STEP * sizes), wanted)
@@ -136,8 +141,8 @@ def sensitivity(
         outcome = run(
             sampler, subseed(seed, SAMPLING), stopping, Settings(progress=progress), columns=columns, focus=_focus
         )
-    except KeyboardInterrupt:
-        outcome = Run.interrupted(columns)
+    except (KeyboardInterrupt, OutOfTime) as stop:
+        outcome = Run.stopped(stop, columns)
     centre, (changes, errors) = report.of(outcome.column(0)), _changes(outcome.moments)
     derivatives = {
         name: Quantity(float(centre.value * change / step), float(centre.value * error / step))

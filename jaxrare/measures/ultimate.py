@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrare.core.deadline import OutOfTime
 from jaxrare.core.streams import subseed
 from jaxrare.engine.result import Estimate
 from jaxrare.engine.run import Settings
@@ -53,6 +54,8 @@ def ultimate_risk(
         results.append(report.of(report.run(settings)))
         if results[-1].status == "interrupted":
             raise KeyboardInterrupt
+        if results[-1].status == "max_seconds":
+            raise OutOfTime
         return math.log(probability) - results[-1].log_value
 
     # Secant steps on log(-log P), which is nearly straight in the log level for light tails and concave for heavy.

@@ -6,14 +6,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxrare.core import checks
+from jaxrare.core.identity import Identity, code_of
 from jaxrare.core.numerics import epsilon
-from jaxrare.core.pytree import Number, Pytree
+from jaxrare.core.pytree import Aside, Number, Pytree, is_traced
 from jaxrare.core.streams import Streams
-from jaxrare.events.events import Event
-from jaxrare.events.statistics import Statistic
-from jaxrare.processes.base import Point, Process
+from jaxrare.events.events import Event, with_conditions, without_infinite_levels
+from jaxrare.events.statistics import LargestJump, Linear, Statistic, is_stock, with_tie
+from jaxrare.events.trend import restated, restated_condition
+from jaxrare.processes.base import Point, Process, detrended, jumps_are_exact
 
 
 class Problem(Pytree):
@@ -21,12 +24,32 @@ class Problem(Pytree):
 
     def __init__(self, process: Process, event: Event, extras: Sequence[Statistic] = ()) -> None:
         checks.instance("process", process, Process, "rare.RandomWalk(rare.Pareto(2.0), 100)")
-        self.event = checks.instance("event", event, Event, "rare.Max() > 100")
+        checks.instance("event", event, Event, "rare.Max() > 100")
         if process._endless() and any(not condition.statistic._needs_path for condition in event.conditions()):
             raise ValueError("event uses Final, but the process has no end: give it a finite horizon, or use Max")
-        wanted = [*(condition.statistic for condition in event.conditions()), *extras]
-        self.statistics = tuple(statistic._bound_to(process) for statistic in wanted)
+        asked = event = with_conditions(event, lambda each: each._replace(statistic=each.statistic._bound_to(process)))
+        extras = [statistic._bound_to(process) for statistic in extras]
+        self.code = code_of([process, event, *extras], process._shape())
+        self.asked = Aside((process, asked))
+        decided = without_infinite_levels(
+            event, lambda each: is_stock(each, Linear | LargestJump) and not process._endless()
+        )
+        self.certain = decided if isinstance(decided, bool) else None
+        event = event if isinstance(decided, bool) else decided
+        if not is_traced((process, event, extras)):
+            level, slope = detrended(process)
+            if np.any(slope):
+                event = with_conditions(event, lambda each: restated_condition(each, process, slope))
+                process, extras = level, [restated(statistic, process, slope) for statistic in extras]
+        self.event = event if jumps_are_exact(process) else with_conditions(event, with_tie)
+        self.statistics = (*(condition.statistic for condition in self.event.conditions()), *extras)
         self.process = process._watched_by(self.statistics)
+
+    @property
+    def identity(self) -> Identity:
+        process, event = self.asked.value
+        code = code_of([process, event], process._shape()) if self.extras else self.code
+        return Identity.of([process, process._horizon(), event], code)
 
     @property
     def extras(self) -> tuple[Statistic, ...]:
@@ -120,6 +143,9 @@ class Unsuited(ValueError):
 
 class Method(Pytree):
     _audited = True  # whether it can mislead, so that `estimate` should check it when a user picks it
+
+    def _audited_on(self, problem: Problem) -> bool:
+        return self._audited
 
     def _sampler(self, problem: Problem) -> Sampler:
         """Raises `Unsuited`, saying why, if the method does not apply."""

@@ -14,7 +14,7 @@ from jaxrare.core.numerics import floats
 from jaxrare.core.pytree import select
 from jaxrare.core.streams import Streams
 from jaxrare.methods.base import Draws, Problem
-from jaxrare.processes.base import Point, Tick
+from jaxrare.processes.base import Arrivals, Point, Tick, sizes_for
 
 
 class Outcome(NamedTuple):
@@ -27,9 +27,23 @@ class Outcome(NamedTuple):
         return Draws(log_weight, self.score, values=self.values, correction=self.correction, **more)
 
 
-def settled_types(tree: Any) -> Any:
-    """Users write 0 and 0.0 freely in a first state; a loop needs one type throughout."""
-    return jax.tree.map(lambda leaf: leaf if getattr(leaf, "dtype", float) in (bool, jnp.int32) else floats(leaf), tree)
+def settled_types(tree: Any, step: Callable[[Any], Any]) -> Any:
+    """A loop needs one type throughout. An array of integers stays so only if `step` keeps it so."""
+
+    def whole(leaf: Any) -> bool:
+        return hasattr(leaf, "dtype") and not jnp.issubdtype(leaf.dtype, jnp.floating)
+
+    tree = jax.tree.map(lambda leaf: jnp.asarray(leaf) if whole(leaf) or isinstance(leaf, bool) else floats(leaf), tree)
+    while any(map(whole, jax.tree.leaves(tree))):
+        widened = jax.tree.map(
+            lambda old, new: old if old.dtype == new.dtype else old.astype(jnp.result_type(old, new.dtype)),
+            tree,
+            jax.eval_shape(lambda tree: step(tree), tree),
+        )
+        if all(old.dtype == new.dtype for old, new in zip(*map(jax.tree.leaves, (tree, widened)), strict=True)):
+            break
+        tree = widened
+    return tree
 
 
 def typed_like(tree: Any, model: Any) -> Any:
@@ -37,9 +51,18 @@ def typed_like(tree: Any, model: Any) -> Any:
 
 
 def begin(problem: Problem, streams: Streams, normals: jax.Array) -> Any:
+    process = problem.process
+
+    def moved(state: Any) -> Any:
+        clock, one = process.clock(), jnp.ones(())
+        waited = process.flow(state, one) if isinstance(clock, Arrivals) else state
+        return process.jump(waited, sizes_for([one] * len(clock.laws)))
+
     def one(streams: Streams, normals: jax.Array) -> Any:
-        state = settled_types(problem.process._begin(streams, normals))
-        return state, settled_types(problem.start(problem.process._first_point(state)))
+        state = settled_types(process._begin(streams, normals), moved)
+        point = process._first_point(state)
+        later = point._replace(time=floats(point.time))
+        return state, settled_types(problem.start(point), lambda tally: problem.visit(tally, later))
 
     return jax.vmap(one, in_axes=-1, out_axes=-1)(streams, normals)
 

@@ -8,9 +8,9 @@ import numpy as np
 from jaxrare.core import checks
 from jaxrare.distributions.base import Distribution, evaluate
 from jaxrare.events.events import Condition
-from jaxrare.events.statistics import Linear
+from jaxrare.events.statistics import Linear, is_stock
 from jaxrare.methods.base import Problem, Unsuited
-from jaxrare.processes.base import Arrivals
+from jaxrare.processes.base import Arrivals, linear_map
 
 
 class HalfSpace(NamedTuple):
@@ -23,7 +23,7 @@ class HalfSpace(NamedTuple):
 
 def half_space(condition: Condition) -> HalfSpace:
     statistic, sign = condition.statistic, condition.sign
-    if not isinstance(statistic, Linear):
+    if not isinstance(statistic, Linear) or not is_stock(statistic) or abs(condition.level) == math.inf:
         raise Unsuited(f"it needs an event made of Final, Max and Min, not {statistic}")
     normal = np.ones(1) if statistic.weights is None else np.asarray(statistic.weights, float)
     return HalfSpace(sign * normal, sign * float(statistic.drift), sign * float(condition.level))
@@ -38,7 +38,7 @@ def single_passage(problem: Problem) -> HalfSpace:
 
 class Increments:
     def __init__(self, problem: Problem) -> None:
-        linear = checks.concrete("for this method, the process and the event", problem).process._linear_map()
+        linear = linear_map(checks.concrete("for this method, the process and the event", problem).process)
         if linear is None:
             raise Unsuited("it needs a RandomWalk, a CompoundPoisson process, or Independent ones")
         self.matrix, self.drift = linear

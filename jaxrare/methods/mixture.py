@@ -1,6 +1,7 @@
 """The big-jump mixture with many components, as `tune` builds it."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core.numerics import matmul, smallest
+from jaxrare.core.pytree import Aside
 from jaxrare.core.streams import Channel, Streams, rows
 from jaxrare.methods.base import Draws, Method, Problem, Sampler
 from jaxrare.methods.skeleton.largest import build_skeleton
@@ -15,7 +17,10 @@ from jaxrare.methods.skeleton.paths import SkeletonSampler
 from jaxrare.methods.skeleton.proposals import Gaussians, Intensities, Ladder, spans
 from jaxrare.methods.skeleton.small_jumps import log_twist_ratio
 
-_LARGEST_COORDINATE = 60.0
+
+def largest_coordinate() -> float:
+    """A spacing this long reaches the far end of a law as closely as the float width allows."""
+    return -math.log(smallest()) - 1
 
 
 class Footprint(NamedTuple):
@@ -43,7 +48,7 @@ class Mixture(Method):
     unbiased whatever the others are.
     """
 
-    _audited = False
+    tuned_for: Aside
 
     def __init__(
         self,
@@ -59,6 +64,9 @@ class Mixture(Method):
         self.ladder, self.gaussians, self.intensities = ladder, gaussians, intensities
         self.twists, self.shifts = twists, shifts  # one row a Gaussian, then one an intensity
         self.shares = shares
+
+    def _audited_on(self, problem: Problem) -> bool:
+        return not self.tuned_for.value.matches(problem.identity)
 
     def _sampler(self, problem: Problem) -> Sampler:
         return MixtureSampler(problem, self)
@@ -100,7 +108,7 @@ class MixtureSampler(SkeletonSampler):
             ],
             mixture.intensities.draw(depths, fitted - 2 * gaussians, nominal),
         )
-        return jnp.clip(coordinates, smallest(), _LARGEST_COORDINATE)
+        return jnp.clip(coordinates, smallest(), largest_coordinate())
 
     def log_ratios(self, footprint: Footprint) -> jax.Array:
         """The log density of each component against the nominal law: one row a component, one column a path."""

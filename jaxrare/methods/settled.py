@@ -6,9 +6,10 @@ import numpy as np
 
 from jaxrare.core.pytree import is_traced
 from jaxrare.events.events import Condition
-from jaxrare.events.statistics import Extreme
+from jaxrare.events.statistics import Extreme, is_stock
 from jaxrare.methods.base import Known, Method, Problem, Sampler, Unsuited
 from jaxrare.methods.linear import Increments, half_space
+from jaxrare.processes.base import linear_map
 
 
 class Exact(Method):
@@ -25,7 +26,7 @@ class Exact(Method):
 def _range(increments: Increments, condition: Condition) -> tuple[float, float]:
     """Bounds that the condition's statistic keeps to almost surely."""
     statistic = condition.statistic
-    if not isinstance(statistic, Extreme):
+    if not isinstance(statistic, Extreme) or not is_stock(statistic):
         return -math.inf, math.inf
     outward = half_space(statistic > 0 if statistic.sign > 0 else statistic < 0)  # type: ignore[arg-type]
     reach = (
@@ -37,7 +38,11 @@ def _range(increments: Increments, condition: Condition) -> tuple[float, float]:
 
 
 def settled(problem: Problem) -> Known | None:
-    if is_traced(problem) or not problem.process._endless() or problem.process._linear_map() is None:
+    if problem.certain is not None and not problem.extras:
+        return Known(
+            problem.certain, f"an infinite level makes the event {'certain' if problem.certain else 'impossible'}"
+        )
+    if is_traced(problem) or not problem.process._endless() or linear_map(problem.process) is None:
         return None
     increments, conditions = Increments(problem), problem.event.conditions()
     ends = np.array([_range(increments, condition)[:: condition.sign] for condition in conditions])

@@ -18,7 +18,7 @@ from jaxrare.distributions.special import normal_above
 from jaxrare.methods import fold
 from jaxrare.methods.base import Draws, Known, Method, Problem, Sampler, Unsuited
 from jaxrare.methods.linear import HalfSpace, single_passage
-from jaxrare.processes.base import Point
+from jaxrare.processes.base import Point, is_redefined
 from jaxrare.processes.gaussian import MAX_STEPS, FractionalBrownian, GaussianProcess
 
 DEFAULT_BIAS = 1e-3
@@ -46,7 +46,7 @@ class TargetBridge(Method):
 
     def _sampler(self, problem: Problem) -> Sampler:
         process = checks.concrete("for this method, the process and the event", problem).process
-        if not isinstance(process, GaussianProcess):
+        if not isinstance(process, GaussianProcess) or is_redefined(process):
             raise Unsuited("it needs a GaussianProcess")
         along = single_passage(problem)
         if along.level < 0 or (along.level == 0 and "=" in problem.event.conditions()[0].relation):
@@ -152,9 +152,9 @@ class TargetBridgeSampler(Sampler):
                 point = Point(floats(index + 1), path[index], path[index] - jnp.where(index > 0, path[index - 1], 0))
                 return fold.typed_like(select(index <= last, problem.visit(tally, point), tally), tally)
 
-            tally = jax.lax.fori_loop(
-                0, len(path), visit, fold.settled_types(problem.start(Point(0.0, floats(0), floats(0))))
-            )
+            origin = Point(floats(0), floats(0), floats(0))
+            tally = fold.settled_types(problem.start(origin), lambda tally: problem.visit(tally, origin))
+            tally = jax.lax.fori_loop(0, len(path), visit, tally)
             return problem.finish(tally, Point(floats(last + 1), path[last], floats(0)))
 
         return jax.vmap(one)(means + deviations * standard, last)

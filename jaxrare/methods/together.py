@@ -1,6 +1,5 @@
 """Several samplers in one kernel, on the same random numbers."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -45,5 +44,5 @@ class Together(Sampler):
     def draw(self, streams: Streams) -> Draws:
         draws = [jax.vmap(lambda sampler: sampler.draw(streams)[:3], out_axes=1)(stack) for stack in self.stacks]
         log_weight, score = (jnp.hstack([each[field] for each in draws])[:, self.order] for field in (0, 1))
-        cut = [each[2].any(1) for each in draws if each[2] is not None]
-        return Draws(log_weight, score, functools.reduce(jnp.logical_or, cut) if cut else None)
+        cut = [jnp.zeros(each[1].shape, bool) if each[2] is None else each[2] for each in draws]
+        return Draws(log_weight, score, jnp.hstack(cut)[:, self.order])

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core import checks
+from jaxrare.core.identity import code_of, overridden, parts_of, trace, trace_array, user_code
 from jaxrare.core.pytree import Number, Pytree, is_traced, select
 from jaxrare.core.streams import Streams
 from jaxrare.distributions.base import Distribution
@@ -191,6 +192,10 @@ class Process(Pytree):
         """For processes with independent increments, on the host."""
         return None
 
+    def _detrended(self) -> tuple["Process", Any]:
+        """Where the path is linear and its trend would swamp its steps: the process less a line, and that slope."""
+        return self, np.zeros(self._shape())
+
     def _peak(self, before: Any, tick: Tick) -> Callable[[Any, Number], jax.Array] | None:
         return None
 
@@ -209,11 +214,65 @@ class Process(Pytree):
 
     def _arrive(self, state: Any, tally: Any, tick: Tick, visit: Visit) -> tuple[Any, Any]:
         after = self.jump(state, tick.sizes)
-        point = Point(tick.time, self.observe(after), self._jump_seen(state, after, tick.sizes))
+        point = Point(tick.time, self.observe(after), jump_seen(self, state, after, tick.sizes))
         if tick.arrives is True:
             return after, visit(tally, point)
         return select(tick.arrives, (after, visit(tally, point)), (state, tally))
 
     def _shape(self) -> tuple[int, ...]:
         """The shape of what statistics see."""
-        return np.shape(jax.eval_shape(lambda: jnp.asarray(self.observe(self.initial()))))
+        return trace_array(type(self).__name__, lambda: self.observe(self.initial())).shape
+
+
+def is_redefined(process: Process) -> bool:
+    """Whether a user's class defines the path, so that nothing known of a built-in parent can be assumed."""
+    return bool(overridden(process, "clock", "initial", "jump", "flow", "observe"))
+
+
+def linear_map(process: Process) -> LinearMap | None:
+    return None if is_redefined(process) else process._linear_map()
+
+
+def jump_seen(process: Process, before: Any, after: Any, sizes: Any) -> Number:
+    return (Process if is_redefined(process) else type(process))._jump_seen(process, before, after, sizes)
+
+
+def refuse_redefinition(process: Process, *names: str) -> None:
+    if changed := overridden(process, *names):
+        raise TypeError(
+            f"{type(process).__name__} overrides {' and '.join(changed)}, which its parent's path does not go "
+            "through: subclass rare.Process instead"
+        )
+
+
+@user_code.register
+def process_code(process: Process, shape: tuple[int, ...]) -> list[str]:
+    def tick(process: Process, size: Number, duration: Number) -> Any:
+        clock, state = process.clock(), jax.tree.map(jnp.asarray, process.initial())
+        # A state of its own keeps code that the first state would not reach from being folded away.
+        state = jax.tree.map(lambda leaf: leaf + (0 * size).astype(leaf.dtype), state)
+        waited = process.flow(state, duration) if isinstance(clock, Arrivals) else state
+        after = process.jump(waited, sizes_for([size + place for place in range(len(clock.laws))]))
+        return after, process.observe(after), jax.tree.leaves(clock)
+
+    if not is_redefined(process):
+        return []
+    clock = process.clock()
+    kinds = [type(part).__name__ for part in parts_of(clock) if not overridden(part, "__module__")]
+    about = f"{kinds}{[law.tails for law in clock.laws]}{getattr(clock, 'steps', '')}{code_of(clock.laws)}"
+    return [trace(type(process).__name__, tick, process, 0.0, 0.0).digest, about]
+
+
+def typical_horizon(process: Process) -> float:
+    """An infinite horizon stands for a long one."""
+    return 1e3 if process._endless() else float(process._horizon())
+
+
+def detrended(process: Process) -> tuple[Process, Any]:
+    return (Process if is_redefined(process) else type(process))._detrended(process)
+
+
+def jumps_are_exact(process: Process) -> bool:
+    return process._jump_seen.__func__ is not Process._jump_seen and not any(  # type: ignore[attr-defined]
+        isinstance(part, Process) and is_redefined(part) for part in parts_of(process)
+    )

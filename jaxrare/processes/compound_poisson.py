@@ -1,5 +1,6 @@
 """Jumps at Poisson times, with a drift between them."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,8 @@ import numpy as np
 from jaxrare.core import checks
 from jaxrare.core.pytree import Number
 from jaxrare.distributions.base import Distribution, finite_mean
-from jaxrare.distributions.properties import scalar_law
-from jaxrare.processes.base import Arrivals, LinearMap, Process
+from jaxrare.distributions.properties import centre_and_spread, rounding_shows, scalar_law
+from jaxrare.processes.base import Arrivals, LinearMap, Process, typical_horizon
 
 
 class CompoundPoisson(Process):
@@ -51,3 +52,10 @@ class CompoundPoisson(Process):
 
     def _linear_map(self) -> LinearMap:
         return LinearMap(np.ones((1, 1)), np.array([self.drift], float))
+
+    def _detrended(self) -> tuple[Process, Any]:
+        (centre, spread), horizon = centre_and_spread(self.jumps), typical_horizon(self)
+        if not rounding_shows(self.drift * horizon, abs(centre) + spread):
+            return self, 0.0
+        from_jumps = self.rate * float(self.jumps.mean()) if math.isfinite(self.jumps.mean()) else 0.0
+        return self._replace(drift=-from_jumps), self.drift + from_jumps

@@ -1,7 +1,7 @@
 """Gaussian processes in discrete time."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.devices import float_width
+from jaxrare.core.identity import described, digest_of, user_code
+from jaxrare.core.modes import on_host
 from jaxrare.core.numerics import matmul
-from jaxrare.core.pytree import Number
+from jaxrare.core.pytree import Number, is_traced
 from jaxrare.core.streams import Streams
 from jaxrare.distributions.light import Normal
-from jaxrare.processes.base import Process, Steps
+from jaxrare.processes.base import Process, Steps, process_code, refuse_redefinition
 
 MAX_STEPS = 8192
 # Added to the correlations' diagonal until they factorise. The last is the rounding of a float32 matrix.
@@ -24,7 +25,7 @@ _PROBE = 256
 
 def _on_host(name: str, function: Callable[..., Any], *times: np.ndarray) -> np.ndarray:
     """A function written with NumPy, jax.numpy or plain Python, in float64."""
-    with float_width(True), jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+    with on_host(), np.errstate(all="ignore"):
         try:
             values = np.asarray(function(*times), float)
         except (TypeError, ValueError):
@@ -65,6 +66,23 @@ class GaussianProcess(Process):
         times = np.arange(1.0, (self._steps or _PROBE) + 1)
         self._means, self._deviations = self._marginals(times)
         self._factor = self._correlation_factor(len(times))
+        self._made_from = np.frombuffer(self._values().encode(), np.uint8)
+
+    def _values(self) -> str:
+        """What the user's functions give now. They need not be JAX's, so they are evaluated, not traced."""
+        times = np.arange(1.0, self._steps + 1) if self._steps else np.round(np.geomspace(1, 1e9, 4 * _PROBE))
+        some = times[np.unique(np.geomspace(1, len(times), _PROBE // 4).astype(int)) - 1]
+        return digest_of(described([*self._marginals(times), self._covariances(some[:, None], times)], by_name=True))
+
+    def _watched_by(self, statistics: Sequence[Any]) -> Process:
+        refuse_redefinition(self, "clock", "initial", "flow")
+        if is_traced(self) or self._values().encode() == np.asarray(self._made_from).tobytes():
+            return self
+        fresh = self._replace()
+        for name in ("_steps", "_means", "_deviations", "_factor", "_made_from"):
+            del vars(fresh)[name]
+        fresh._set_horizon(self.steps)
+        return fresh
 
     @property
     def steps(self) -> Any:
@@ -151,3 +169,9 @@ class FractionalBrownian(GaussianProcess):
 
     def _mean_at(self, times: np.ndarray) -> np.ndarray:
         return self.sources * self.drift * times
+
+
+@user_code.register
+def _(process: GaussianProcess, shape: tuple[int, ...]) -> list[str]:
+    functions = any(callable(vars(process).get(name)) for name in ("covariance", "mean")) and not is_traced(process)
+    return [*process_code(process, shape), *([process._values()] if functions else [])]

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from jaxrare.core import checks
 from jaxrare.core.pytree import Number, is_traced, select
-from jaxrare.processes.base import Arrivals, LinearMap, Process, Steps, sizes_for
+from jaxrare.processes.base import Arrivals, LinearMap, Process, Steps, detrended, jump_seen, linear_map, sizes_for
 
 
 class Independent(Process):
@@ -70,13 +70,17 @@ class Independent(Process):
 
     def _jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
         parts = zip(self.processes, before, after, self._shares(sizes), strict=True)
-        return jnp.hstack([process._jump_seen(old, new, sizes_for(own)) for process, old, new, own in parts])
+        return jnp.hstack([jump_seen(process, old, new, sizes_for(own)) for process, old, new, own in parts])
 
     def _watched_by(self, statistics: Any) -> Process:
         return self._replace(processes=tuple(process._watched_by(statistics) for process in self.processes))
 
     def _linear_map(self) -> LinearMap | None:
-        maps = [own for process in self.processes if (own := process._linear_map())]
+        maps = [own for process in self.processes if (own := linear_map(process))]
         if len(maps) < len(self.processes):
             return None
         return LinearMap(block_diag(*(own.matrix for own in maps)), np.concatenate([own.drift for own in maps]))
+
+    def _detrended(self) -> tuple[Process, Any]:
+        processes, slopes = zip(*map(detrended, self.processes), strict=True)
+        return self._replace(processes=processes), np.hstack(slopes)

@@ -9,10 +9,11 @@ import numpy as np
 
 from jaxrare.core import checks
 from jaxrare.core.elementary import larger
+from jaxrare.core.identity import overridden, trace_array
 from jaxrare.core.numerics import floats, smallest
 from jaxrare.core.pytree import Number, is_traced, select
 from jaxrare.core.streams import Channel, Streams, rows, to_normal
-from jaxrare.processes.base import Arrivals, Point, Process, Tick, Visit
+from jaxrare.processes.base import Arrivals, Point, Process, Tick, Visit, detrended, refuse_redefinition
 from jaxrare.processes.compound_poisson import CompoundPoisson
 from jaxrare.processes.noise import Brownian, Noise
 
@@ -61,13 +62,19 @@ class Levy(Process):
         example = "rare.CompoundPoisson(1.0, rare.Pareto(2.0), 100.0)"
         self.compound_poisson = checks.instance("compound_poisson", compound_poisson, CompoundPoisson, example)
         self.noise = checks.instance("noise", noise, Noise, "rare.Brownian(1.0)")
-        self._bridged = isinstance(noise, Brownian)
-        if shape := checks.traceable("noise.increment", noise.increment, jax.random.key(0), 1.0).shape:
+        refuse_redefinition(compound_poisson, "initial", "jump", "flow", "observe")
+        refuse_redefinition(self, "initial", "flow", "observe")
+        self._bridged = isinstance(noise, Brownian) and not overridden(noise, "increment")
+        if shape := trace_array("noise.increment", noise.increment, jax.random.key(0), 1.0).shape:
             raise ValueError(f"noise.increment must return one number, got shape {shape}")
 
     @property
     def _normals(self) -> int:  # type: ignore[override]
         return int(self._bridged)
+
+    @property
+    def _kind(self) -> type[Noise]:
+        return Noise if overridden(self.noise, "increment") else type(self.noise)
 
     def clock(self) -> Arrivals:
         return self.compound_poisson.clock()
@@ -90,7 +97,11 @@ class Levy(Process):
 
     def _without_noise(self) -> Process:
         base = self.compound_poisson
-        return base._replace(drift=base.drift + self.noise._trend(base.horizon))
+        return base._replace(drift=base.drift + self._kind._trend(self.noise, base.horizon))
+
+    def _detrended(self) -> tuple[Process, Any]:
+        jumps, slope = detrended(self.compound_poisson)
+        return self._replace(compound_poisson=jumps), slope
 
     def _begin(self, streams: Streams, normals: jax.Array) -> Any:
         if self._bridged:
@@ -102,7 +113,7 @@ class Levy(Process):
         return (
             None
             if self._extreme is None
-            else 1 + jnp.floor(streams.exponential(Channel.PEAK) / -np.log(self.noise._stick_odds))
+            else 1 + jnp.floor(streams.exponential(Channel.PEAK) / -np.log(self._kind._stick_odds))
         )
 
     def _noise(self, streams: Streams, first: Any, length: int) -> Any:
@@ -115,7 +126,7 @@ class Levy(Process):
         return Point(0.0, 0.0, 0.0, None if self._extreme is None else lambda weights, drift: jnp.zeros(3))
 
     def _correction(self, state: Any) -> jax.Array | None:
-        odds = self.noise._stick_odds
+        odds = self._kind._stick_odds
         return None if self._extreme is None else odds ** (1 - state.extra_sticks) / (1 - odds)
 
     def _wait(self, state: Any, tally: Any, tick: Tick, visit: Visit) -> tuple[Any, Any]:
@@ -146,13 +157,13 @@ class Levy(Process):
 
     def _break_sticks(self, state: Broken, tick: Tick) -> tuple[Broken, Any]:
         """The supremum is the sum of the rises over sticks broken uniformly off the interval."""
-        streams, slope, first = tick.noise, self.compound_poisson.drift, self.noise._first_sticks
+        streams, slope, first = tick.noise, self.compound_poisson.drift, self._kind._first_sticks
         weight, drift = (0.0, 0.0) if self._extreme is None else self._extreme._peak_asked()
         last = 0.0 if self._extreme is None else first + state.extra_sticks  # the stick that takes all that is left
 
         def attempt(turn: Any, stick: Number, left: Number) -> Attempt:
             length = jnp.where(stick < last, left * streams.uniform(Channel.CLOCK, stick), left)
-            change, stands = self.noise._attempt(streams, turn, larger(length, smallest()))
+            change, stands = self._kind._attempt(self.noise, streams, turn, larger(length, smallest()))
             return Attempt(length, floats(change) + slope * length, jnp.asarray(stands))
 
         def take_one(carry: tuple[Any, Sticks, Attempt]) -> tuple[Any, Sticks, Attempt]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrare.core import checks
 from jaxrare.core.pytree import Number
-from jaxrare.processes.base import Process
+from jaxrare.processes.base import Process, refuse_redefinition
 from jaxrare.processes.spectrum import Spectrum
 
 MAX_STATES = 512
@@ -29,6 +29,7 @@ class MarkovFluid(Process):
     def __init__(self, generator: Any, rates: Any) -> None:
         from scipy.sparse.csgraph import connected_components  # slow to import
 
+        refuse_redefinition(self, "clock", "initial", "jump", "flow", "observe")
         generator = checks.array("generator", checks.concrete("generator", generator), 2)
         states, moves = len(generator), generator * (1 - np.eye(*generator.shape))
         if generator.shape != (states, states) or not 2 <= states <= MAX_STATES:
@@ -90,7 +91,9 @@ class MarkovFluid(Process):
         return float(self.optimal_tilt(levels) @ self._levels(levels)) if self.reachable(levels) else math.inf
 
     def clock(self) -> Any:
-        raise ValueError("a MarkovFluid has no jumps: estimate JointMax() > level on it, and leave `method` out")
+        raise ValueError(
+            "a MarkovFluid has no jumps: only EigenvectorTilt samples it, for events such as JointMax() > level"
+        )
 
     def initial(self) -> Number:
         return jnp.zeros(len(self.rates)) if len(self.rates) > 1 else 0.0

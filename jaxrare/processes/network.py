@@ -16,7 +16,7 @@ from jaxrare.core.pytree import Number
 from jaxrare.distributions.base import UP, Distribution
 from jaxrare.distributions.properties import is_nonnegative, scalar_law
 from jaxrare.processes import overload
-from jaxrare.processes.base import Arrivals, Process, Tick
+from jaxrare.processes.base import Arrivals, Process, Tick, refuse_redefinition
 
 _TABULATED_STATIONS = 4
 _SWEEPS = 4  # between tests for convergence, which cost more than a sweep
@@ -50,7 +50,7 @@ class FluidNetwork(Process):
         if not isinstance(jobs, Sequence):
             raise TypeError(f"jobs must be a list with one law for each station, got {jobs!r}")
         self.jobs = tuple(scalar_law("each of jobs", law) for law in jobs)
-        if not all(is_nonnegative(law, unknown=True) for law in jobs):
+        if not all(is_nonnegative(law, unknown=True) for law in self.jobs):
             raise ValueError("jobs has a law that can be negative: give laws of sizes, such as rare.Pareto(2.0)")
         self.service_rates = self._per_station("service_rates", service_rates)
         self.arrival_rates = self._per_station("arrival_rates", arrival_rates)
@@ -137,6 +137,11 @@ class FluidNetwork(Process):
         return matmul(
             jax.lax.while_loop(lambda pair: jnp.any(pair[1] - pair[0] > tolerance), improve, start)[0], self.routing
         )
+
+    def _watched_by(self, statistics: Sequence[Any]) -> Process:
+        if any(statistic._peak_asked() is not None for statistic in statistics):
+            refuse_redefinition(self, "flow", "observe")
+        return self
 
     def _peak(self, before: Any, tick: Tick) -> Callable[[Any, Number], jax.Array]:
         """Follows the path from one station's emptying to the next."""

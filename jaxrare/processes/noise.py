@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxrare.core import checks
 from jaxrare.core.elementary import larger, quick_log
+from jaxrare.core.identity import overridden, trace, user_code
 from jaxrare.core.numerics import smallest
 from jaxrare.core.pytree import Number, Pytree
 from jaxrare.core.streams import Channel, Streams, to_exponential
@@ -93,3 +94,10 @@ class VarianceGamma(Noise):
 
     def _trend(self, horizon: float) -> float:
         return float(self.theta)
+
+
+@user_code.register
+def _(noise: Noise, shape: tuple[int, ...]) -> list[str]:
+    if not overridden(noise, "increment"):
+        return []
+    return [trace("noise.increment", type(noise).increment, noise, jax.random.key(0), 1.0).digest]

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 
 from jaxrare.core import checks
 from jaxrare.core.elementary import larger, smaller
+from jaxrare.core.identity import overridden
 from jaxrare.core.pytree import Number, select
 from jaxrare.distributions.base import Distribution
 from jaxrare.distributions.properties import is_nonnegative, scalar_law, typical_value
-from jaxrare.processes.base import Point, Process, Steps, Tick, Visit
+from jaxrare.processes.base import Point, Process, Steps, Tick, Visit, refuse_redefinition
 
 MAX_SERVERS = 1000
 _FEW_SERVERS = 8
@@ -56,10 +57,10 @@ class MultiServerQueue(Process):
         self.interarrival = scalar_law("interarrival", checks.concrete("interarrival", interarrival))
         self.service = scalar_law("service", service)
         self.horizon = checks.positive("horizon", checks.concrete("horizon", horizon))
-        for name, law in (("interarrival", interarrival), ("service", service)):
+        for name, law in (("interarrival", self.interarrival), ("service", self.service)):
             if not is_nonnegative(law, unknown=True):
                 raise ValueError(f"{name} can be negative: give a law of durations, such as rare.Exponential(1.0)")
-        customers = self.horizon / max(typical_value(interarrival, 1000), 1e-300)
+        customers = self.horizon / max(typical_value(self.interarrival, 1000), 1e-300)
         if customers > checks.MAX_STEPS / 4:
             raise ValueError(
                 f"horizon brings {customers:.3g} customers, past the limit of {checks.MAX_STEPS // 4:,}: shorten it"
@@ -78,7 +79,9 @@ class MultiServerQueue(Process):
         return True
 
     def _watched_by(self, statistics: Sequence[Any]) -> Process:
-        return self._replace(_by_event=any(statistic._needs_path for statistic in statistics))
+        by_event = any(statistic._needs_path or overridden(statistic, "update") for statistic in statistics)
+        refuse_redefinition(self, "flow", *(("jump", "observe") if by_event else ()))
+        return self._replace(_by_event=by_event)
 
     def initial(self) -> Queue:
         idle = (0.0,) * self.servers if self.servers <= _FEW_SERVERS else jnp.zeros(self.servers)

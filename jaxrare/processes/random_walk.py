@@ -9,7 +9,8 @@ import numpy as np
 from jaxrare.core import checks
 from jaxrare.core.pytree import Number
 from jaxrare.distributions.multivariate import Increment, MultivariateNormal, assemble, increment_law, independent_parts
-from jaxrare.processes.base import LinearMap, Process, Steps
+from jaxrare.distributions.properties import centre_and_spread, rounding_shows, without_location
+from jaxrare.processes.base import LinearMap, Process, Steps, typical_horizon
 
 
 class RandomWalk(Process):
@@ -45,3 +46,17 @@ class RandomWalk(Process):
         if isinstance(self.increment, MultivariateNormal):
             return LinearMap(self.increment._factor, self.increment.loc)
         return LinearMap(np.ones((1, 1)), np.zeros(1))
+
+    def _detrended(self) -> tuple[Process, Any]:
+        law, steps = self.increment, typical_horizon(self)
+        if isinstance(law, MultivariateNormal):
+            shows = any(map(rounding_shows, steps * law.loc, np.sqrt(np.diag(law.cov))))
+            return (self._replace(increment=law.centered()), law.loc) if shows else (self, 0 * law.loc)
+        centre, spread = centre_and_spread(law)
+        if not rounding_shows(steps * (abs(centre) + spread), spread):
+            return self, 0.0
+        law, location = without_location(law)
+        mean = float(law.mean()) if math.isfinite(law.mean()) else 0.0
+        if not rounding_shows(steps * (location + mean), spread):
+            return self, 0.0
+        return self._replace(increment=law - mean if mean else law), location + mean

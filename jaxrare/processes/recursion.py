@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core import checks
+from jaxrare.core.identity import Trace, trace_array, user_code
 from jaxrare.core.numerics import floats, smallest
 from jaxrare.core.pytree import Number, is_traced
 from jaxrare.distributions.base import Distribution
 from jaxrare.distributions.multivariate import MultivariateNormal, assemble, increment_law, independent_parts
 from jaxrare.distributions.properties import scalar_law
-from jaxrare.processes.base import Process, Steps
+from jaxrare.processes.base import Process, Steps, process_code
 
 _LARGEST_MOVE = 1e18  # its square is finite in float32
 
@@ -61,10 +62,10 @@ class Recursion(Process):
     def _given_laws(self) -> tuple[Distribution, ...]:
         return self.noise if isinstance(self.noise, tuple) else independent_parts(self.noise)
 
-    def _traces(self) -> list[checks.Trace]:
+    def _traces(self) -> list[Trace]:
         state = jax.ShapeDtypeStruct(self.start.shape, jnp.result_type(float))
         functions = {"drift": self.drift} | ({} if self.scale is None else {"scale": self.scale})
-        return [checks.traceable(name, function, state) for name, function in functions.items()]
+        return [trace_array(name, function, state) for name, function in functions.items()]
 
     def _checked_width(self, given: int | None) -> int:
         """The number of entries of Z."""
@@ -112,5 +113,7 @@ class Recursion(Process):
     def _jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
         return self._move(before, sizes)
 
-    def _watched_by(self, statistics: Any) -> Process:
-        return self._replace(_code=tuple(trace.digest for trace in self._traces()))
+
+@user_code.register
+def _(process: Recursion, shape: tuple[int, ...]) -> list[str]:
+    return [*process_code(process, shape), *(each.digest for each in process._traces())]

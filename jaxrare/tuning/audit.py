@@ -1,11 +1,11 @@
 """Checks a `BigJump` estimate against an independent pilot, which sees the part of the event outside B."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxrare.core.doubt import percent
 from jaxrare.methods.base import Problem
 from jaxrare.methods.big_jump import BigJump, per_source
 from jaxrare.tuning import fit
@@ -24,8 +24,8 @@ class Finding(NamedTuple):
 
 
 class Audit:
-    def __init__(self, problem: Problem, method: BigJump, seed: np.ndarray, out_of_time: Callable[[], bool]) -> None:
-        pilot, union = pilot_for(problem, method, seed, SMALL_ROUND, out_of_time)
+    def __init__(self, problem: Problem, method: BigJump, seed: np.ndarray) -> None:
+        pilot, union = pilot_for(problem, method, seed, SMALL_ROUND)
         pilot.adapt(lambda cv2: 2000 * cv2)
         self.w, self.probability = float(method.w), math.exp(pilot.pool.log_probability)
         self.pilot_hits = fit.effective_size(fit.tempered(pilot.pool.log_weights, 0)) if len(pilot.pool) else 0.0
@@ -38,7 +38,8 @@ class Audit:
     def judge(self, samples: int, value: float, std_error: float) -> Finding:
         if self.pilot_hits < _LEAST_PILOT_HITS:
             doubt = (
-                "the audit's pilot found too few hits to tell how much of the event gamma leaves out: allow more time"
+                "the audit's pilot found too few hits to tell how much of the event gamma leaves out, so the "
+                "estimate is unchecked: compare it with a run that leaves `method` out"
             )
             return Finding(0.0, (doubt,) if value else ())
         outside, pilot_error = self.share_outside * self.probability, 0.02 + 1 / math.sqrt(self.pilot_hits)
@@ -48,7 +49,7 @@ class Audit:
             return Finding(
                 outside * (1 + 3 * pilot_error),
                 (
-                    f"about {self.share_outside:.2%} of the event has too few jumps above gamma and is all but "
+                    f"about {percent(self.share_outside)} of the event has too few jumps above gamma and is all but "
                     f"unsampled, so the estimate is probably too low and its error bar too narrow: {cure}",
                 ),
             )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core.compile import kernel
+from jaxrare.core.deadline import check_deadline
 from jaxrare.core.numerics import floats
 from jaxrare.core.pytree import canonical
 from jaxrare.core.streams import Streams
@@ -95,6 +96,7 @@ class FluidPaths:
 
     def judge(self, jumps: Jumps) -> Verdict:
         """Whether each path is in the event, by what margin, and its statistics."""
+        check_deadline()
         paths, used = jumps.times.shape
         padding = ((0, MAX_JUMPS - used), (0, -paths % self._lanes))
         padded = canonical(Jumps(*(np.pad(part.T, padding, constant_values=-1) for part in jumps)))

@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
+from jaxrare.core.deadline import seconds_left, until_out_of_time
 from jaxrare.core.devices import Batches
+from jaxrare.core.doubt import wider_floats
 from jaxrare.core.numerics import smallest
+from jaxrare.core.pytree import Aside
 from jaxrare.core.streams import subseed
 from jaxrare.methods.base import Draws, Problem
-from jaxrare.methods.mixture import Details, Footprint, Mixture, MixtureSampler
+from jaxrare.methods.mixture import Details, Footprint, Mixture, MixtureSampler, largest_coordinate
 from jaxrare.methods.skeleton.layout import finite_clock
 from jaxrare.tuning import fit, seeding
 from jaxrare.tuning.fluid import FluidPaths
@@ -48,13 +51,14 @@ class Pilot:
         *,
         size: int = ROUND,
         least_depths: Sequence[int] = (),
-        out_of_time: Callable[[], bool] = lambda: False,
     ) -> None:
-        self.problem, self.seed, self.size, self.out_of_time = problem, seed, size, out_of_time
+        self.problem, self.seed, self.size = problem, seed, size
+        self._weights = np.zeros(3)  # their count, sum and sum of squares
+        self._tuned_for = Aside(problem.identity)
         self.clock = finite_clock(problem.process)
         self.generator = np.random.default_rng(seed)
         self.fluid = FluidPaths(problem)
-        self.causes = seeding.relevant(Search(self.fluid, self.generator).causes(out_of_time))
+        self.causes = seeding.relevant(Search(self.fluid, self.generator).causes())
         self.depths = seeding.choose_depths(self.clock, self.causes, least_depths)
         self.ladder = seeding.build_ladder(self.depths, self.causes, self.generator)
         self.pool = Pool(self.generator)
@@ -75,17 +79,34 @@ class Pilot:
         return self.pool.log_probability < math.log(NOT_RARE)
 
     def doubts(self) -> tuple[str, ...]:
+        count, total, squares = self._weights
+        # Nominal paths alone give the weights a variance, so even a run that met none allows for them.
+        if abs(total - count) > 6 * math.sqrt(max(squares, count / 0.03)):
+            return (
+                f"the sampler's weights average {total / count:.3g} where they must average 1, so the estimate cannot "
+                "be trusted: check that each law's isf inverts its sf",
+            )
         if len(self.pool):
-            weights = np.exp(self.pool.log_weights - self.pool.log_probability)
-            if weights[self.pool.details.footprint.coordinates.min(1) < _NEAR_FLOOR * smallest()].sum() > 1e-3:
+            weights, coordinates = (
+                np.exp(self.pool.log_weights - self.pool.log_probability),
+                self.pool.details.footprint.coordinates,
+            )
+            edge = (coordinates.min(1) < _NEAR_FLOOR * smallest()) | (
+                coordinates.max(1) > largest_coordinate() - math.log(_NEAR_FLOOR)
+            )
+            if weights[edge].sum() > 1e-3:
                 return (
                     "the jumps that cause the event are nearly as rare as this float width can draw, so the estimate "
-                    "may be off: use float64, with JAX_ENABLE_X64=1",
+                    f"may be off: {wider_floats('ask about a less extreme level')}",
                 )
         return ()
 
     def adapt(self, planned_samples: Callable[[float], float] = lambda cv2: math.inf) -> None:
         """Runs rounds for as long as they pay. `planned_samples(cv2)` is what the final run would then take."""
+        with until_out_of_time():
+            self._adapt(planned_samples)
+
+    def _adapt(self, planned_samples: Callable[[float], float]) -> None:
         best = math.inf
         for number in range(_MOST_ROUNDS_WITHOUT_HITS):
             self.round()
@@ -98,14 +119,14 @@ class Pilot:
             settled = number >= 2 and self.cv2 > 0.8 * best
             cheap = planned_samples(self.cv2) <= 4 * self.size
             done = (known and not self.rare) or (known and explored and (settled or cheap))
-            if done or self.out_of_time() or (len(self.pool) >= _LEAST_HITS and number + 1 >= _MOST_ROUNDS):
+            if done or (len(self.pool) >= _LEAST_HITS and number + 1 >= _MOST_ROUNDS):
                 return
             best = min(best, self.cv2)
 
     def _explore(self) -> None:
         """Lets the climber catch up with the hits in short rounds of its own, in which nothing else is refitted."""
         for number in range(_MOST_ROUNDS_WITHOUT_HITS):
-            if self._log_climbed <= self.pool.log_probability or self.out_of_time():
+            if self._log_climbed <= self.pool.log_probability:
                 return
             shares = np.zeros(len(self.mixture.shares))
             shares[self._climbers] = _CLIMBER_SHARES
@@ -122,6 +143,7 @@ class Pilot:
         sampler = self.sampler
         draws = Batches(sampler, subseed(self.seed, len(self.pool.rounds)), brief=True).collect(self.size)
         self.pool.add(sampler, draws, emphasis)
+        self._weights += np.nansum(np.exp(np.outer([0, 1, 2], draws.log_weight)), axis=1)
         log_hits = draws.log_weight[draws.score > 0].astype(float)
         if len(log_hits):
             self.cv2 = self.size * math.exp(logsumexp(2 * log_hits) - 2 * logsumexp(log_hits)) - 1
@@ -137,7 +159,7 @@ class Pilot:
 
     def finish(self, emphasis: Emphasis | None = None, optimizer: Any = None, steps: int = STEPS) -> np.ndarray:
         """Tunes the shares, and returns the cv² that the pilot predicts at each step."""
-        if len(self.pool) < _LEAST_HITS:
+        if len(self.pool) < _LEAST_HITS or seconds_left() <= 0:
             return np.full(steps, np.inf)
         extra = emphasis(self.pool.details, self.pool.values) if emphasis else 0
         log_weights = self.pool.log_weights + 2 * extra
@@ -201,3 +223,4 @@ class Pilot:
         )
         twinned = fit.with_twins([*gaussians, self._climber[0]])
         self.mixture = Mixture(self.depths, self.ladder, twinned, intensities, twists, shifts, shares / shares.sum())
+        self.mixture.tuned_for = self._tuned_for

@@ -4,12 +4,13 @@ Counts grow one jump at a time. For each count, an evolutionary search over size
 It can miss a cause whose sizes or times must fall in a very narrow range; it never reports a false one.
 """
 
+import itertools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxrare.core.deadline import until_out_of_time
 from jaxrare.core.numerics import smallest
 from jaxrare.distributions.properties import is_heavy
 from jaxrare.tuning.fluid import FluidPaths, Jumps
@@ -47,25 +48,24 @@ class Search:
         self.ceilings = np.log([min(_COMMONEST, float(source.expected * source.extent)) for source in fluid.sources])
         self.floor = max(math.log(smallest()) + 16, -200)
 
-    def causes(self, out_of_time: Callable[[], bool] = lambda: False) -> list[Cause]:
+    def causes(self) -> list[Cause]:
         """The minimal causes, likeliest first. If the mean path is in the event, the one cause has no jumps."""
         nothing, none = Jumps.none(1), (0,) * len(self.prices)
         if self.fluid.judge(nothing).hits[0]:
             return [Cause(none, 0.0, nothing)]
         found: list[Cause] = []
         frontier = {none: nothing}
-        for total in range(1, self.fluid.most_jumps + 1):
-            children = self._children(frontier, found, total)
-            if not children or out_of_time():
-                break
-            best, hits, margins = self._evolve(list(children.values()))
-            vectors = list(children)
-            if hits.any():
-                typical = self._shuffle(best.take(hits))
-                winners = [vector for vector, hit in zip(vectors, hits, strict=True) if hit]
-                found += [Cause(v, float(self.prices @ v), paths) for v, paths in zip(winners, typical, strict=True)]
-            order = sorted(np.flatnonzero(~hits), key=lambda i: (-margins[i], self.prices @ vectors[i]))
-            frontier = {vectors[i]: best.take([i]) for i in order}
+        with until_out_of_time():
+            for total in range(1, self.fluid.most_jumps + 1):
+                if not (children := self._children(frontier, found, total)):
+                    break
+                best, hits, margins = self._evolve(list(children.values()))
+                vectors = list(children)
+                if hits.any():
+                    winners = zip(itertools.compress(vectors, hits), self._shuffle(best.take(hits)), strict=True)
+                    found += [Cause(vector, float(self.prices @ vector), paths) for vector, paths in winners]
+                order = sorted(np.flatnonzero(~hits), key=lambda i: (-margins[i], self.prices @ vectors[i]))
+                frontier = {vectors[i]: best.take([i]) for i in order}
         return sorted(found, key=lambda cause: -cause.log_chance)
 
     def _children(self, frontier: dict[Vector, Jumps], found: list[Cause], total: int) -> dict[Vector, Jumps]:

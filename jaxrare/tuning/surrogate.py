@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ import numpy as np
 from jax.nn import logsumexp
 
 from jaxrare.core.compile import kernel
+from jaxrare.core.modes import broadcasting
 from jaxrare.core.numerics import floats, smallest
 from jaxrare.core.pytree import Number, Pytree, canonical
 from jaxrare.distributions.base import UP
@@ -43,12 +43,10 @@ def log_gammas(pilot: Pilot, details: Details, union: Counts) -> np.ndarray:
     return result
 
 
-def pilot_for(
-    problem: Problem, method: BigJump, seed: np.ndarray, size: int, out_of_time: Callable[[], bool] = lambda: False
-) -> tuple[Pilot, Counts]:
+def pilot_for(problem: Problem, method: BigJump, seed: np.ndarray, size: int) -> tuple[Pilot, Counts]:
     """A pilot whose skeleton is deep enough to tell which of its hits lie in the method's B."""
     union = method._sampler(problem).union  # type: ignore[attr-defined]
-    pilot = Pilot(problem, seed, size=size, least_depths=np.max(union, axis=0).tolist(), out_of_time=out_of_time)
+    pilot = Pilot(problem, seed, size=size, least_depths=np.max(union, axis=0).tolist())
     return pilot, union
 
 
@@ -124,6 +122,7 @@ class Surrogate(Pytree):
         outside = logsumexp(self._log_shares + jax.nn.log_sigmoid(-slack) - jnp.maximum(slack - 3, 0) ** 2) - jnp.log(w)
         return jnp.logaddexp(inside, outside) - self.log_probability
 
+    @broadcasting
     def log_cv2(self, gamma: Any, w: Number, softness: Number = SOFTNESS) -> jax.Array:
         """The log of cv², which is the better scale to descend on."""
         log_second = jnp.maximum(self._log_second_moment(gamma, w, softness), smallest())

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrare.core.doubt import wider_floats
 from jaxrare.core.numerics import floats, smallest
 from jaxrare.core.pytree import select
 from jaxrare.core.streams import Channel, Streams, unit
@@ -49,7 +50,8 @@ class LyapunovMixture(Method):
             stages = [Stage(Exponential(1 / increments.rates[0]), slope, 0.0), Stage(law, load, 0.0)]
         landscape = Landscape(stages, along.level, mean)
         if is_heavy(jumps, UP) and landscape.log_chance(along.level) < max(math.log(smallest()), -200) + 12:
-            raise Unsuited("the jump that causes ruin is rarer than this float width can draw: set JAX_ENABLE_X64=1")
+            cure = wider_floats("ask about a lower level")
+            raise Unsuited(f"the jump that causes ruin is rarer than this float width can draw: {cure}")
         typical = (along.level + landscape.unit) / -mean + (landscape.unit / mean) ** 2
         return LyapunovSampler(problem, stages, landscape, typical, 1e5 if jumps._index(UP) < math.inf else 1e3)
 

@@ -1,5 +1,6 @@
 """The largest jumps of each source, as order statistics built from exponential spacings."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core.numerics import floats, running_sum, smallest
+from jaxrare.core.pytree import select
 from jaxrare.methods.skeleton.layout import groups_of, row_slices, sources_of
 from jaxrare.processes.base import Arrivals, Steps
 
@@ -30,36 +32,57 @@ class Forced(NamedTuple):
     cutoffs: list[jax.Array]
 
 
-def _uniform_order(spacings: jax.Array, ends: list[Any], edges: list[Any]) -> jax.Array:
+class Rank(NamedTuple):
+    """A probability with its complement, so that both ends keep their digits."""
+
+    tail: Any
+    rest: Any
+
+    def flipped(self) -> "Rank":
+        return Rank(self.rest, self.tail)
+
+    def log(self) -> jax.Array:
+        return jnp.where(self.tail < 0.5, jnp.log(jnp.maximum(self.tail, smallest())), jnp.log1p(-self.rest))
+
+
+def _uniform_order(spacings: jax.Array, ends: list[Any], edges: list[Rank]) -> Rank:
     """The smallest of points that are uniform within bins; bin b ends at the rank ends[b] and the value edges[b]."""
     rank = np.arange(len(spacings))[:, None]
-    tails, begin, floor = jnp.zeros_like(spacings), 0, 0.0
+    points, begin, floor = Rank(jnp.zeros_like(spacings), jnp.ones_like(spacings)), 0, Rank(0.0, 1.0)
     for end, edge in zip(ends, edges, strict=True):
-        inside = (rank >= begin) & (rank < end)
+        inside, width = (rank >= begin) & (rank < end), edge.tail - floor.tail
         decay = running_sum(jnp.where(inside, spacings / jnp.maximum(end - rank, 1), 0))
-        tails = jnp.where(inside, floor - (edge - floor) * jnp.expm1(-decay), tails)
+        points = select(
+            inside, Rank(floor.tail - width * jnp.expm1(-decay), edge.rest + width * jnp.exp(-decay)), points
+        )
         begin, floor = end, edge
-    return tails
+    return points
 
 
-def _walk_tails(clock: Steps, spacings: list[jax.Array], forced: Forced | None) -> list[jax.Array]:
-    tails: list[Any] = []
+def _walk_tails(clock: Steps, spacings: list[jax.Array], forced: Forced | None) -> list[Rank]:
+    tails: list[Rank] = []
     for group in groups_of(clock):
-        remaining, ceiling = clock.steps, floats(1)
+        remaining, ceiling = clock.steps, Rank(floats(1), floats(0))
         for index in group:
             ends, edges = [], []
             if forced is not None:
+                cutoffs = {i: Rank(forced.cutoffs[i], 1 - forced.cutoffs[i]) for i in group}
                 ends += [forced.counts[index], *(clock.steps - forced.counts[i] for i in group if i != index)]
-                edges += [forced.cutoffs[index], *(1 - forced.cutoffs[i] for i in group if i != index)]
+                edges += [cutoffs[index], *(cutoffs[i].flipped() for i in group if i != index)]
             ends = [*(jnp.minimum(end, remaining) for end in ends), remaining]
-            edges = [*(jnp.minimum(edge, ceiling) for edge in edges), ceiling]
-            tails.append(_uniform_order(spacings[index], ends, edges))
+            edges = [Rank(jnp.minimum(edge.tail, ceiling.tail), jnp.maximum(edge.rest, ceiling.rest)) for edge in edges]
+            tails.append(_uniform_order(spacings[index], ends, [*edges, ceiling]))
             if len(spacings[index]):
-                remaining, ceiling = remaining - len(spacings[index]), 1 - tails[-1][-1]
+                remaining, ceiling = remaining - len(spacings[index]), _last(tails[-1]).flipped()
     return tails
 
 
-def _poisson_tails(clock: Arrivals, spacings: list[jax.Array], forced: Forced | None) -> list[jax.Array]:
+def _last(ranks: Rank) -> Rank:
+    nothing = jnp.zeros(ranks.tail.shape[1])
+    return Rank(ranks.tail[-1], ranks.rest[-1]) if len(ranks.tail) else Rank(nothing, nothing + 1)
+
+
+def _poisson_tails(clock: Arrivals, spacings: list[jax.Array], forced: Forced | None) -> list[Rank]:
     tails = []
     for index, (source, gaps) in enumerate(zip(sources_of(clock), spacings, strict=True)):
         if forced is None:
@@ -68,8 +91,8 @@ def _poisson_tails(clock: Arrivals, spacings: list[jax.Array], forced: Forced | 
         count, cutoff = forced.counts[index], forced.cutoffs[index]
         big = np.arange(len(gaps))[:, None] < count
         beyond = cutoff + running_sum(jnp.where(big, 0, gaps)) / source.expected
-        tails.append(jnp.where(big, _uniform_order(gaps, [count], [cutoff]), beyond))
-    return tails
+        tails.append(jnp.where(big, _uniform_order(gaps, [count], [Rank(cutoff, 1 - cutoff)]).tail, beyond))
+    return [Rank(tail, jnp.maximum(1 - tail, 0)) for tail in tails]
 
 
 def build_skeleton(
@@ -79,18 +102,19 @@ def build_skeleton(
     sources, walk = sources_of(clock), isinstance(clock, Steps)
     split = [spacings[rows] for rows in row_slices(depths)]
     tails = _walk_tails(clock, split, forced) if isinstance(clock, Steps) else _poisson_tails(clock, split, forced)
-    last = [tail[-1] if len(tail) else jnp.zeros(spacings.shape[1]) for tail in tails]
+    last = [_last(ranks) for ranks in tails]
     largest = jnp.finfo(spacings.dtype).max / 1e3  # so that a few can be added
     sizes, exists, low, high = [], [], [], []
-    for index, (source, tail) in enumerate(zip(sources, tails, strict=True)):
-        log_tail = jnp.log(jnp.clip(tail, smallest(), 1.0 if walk else source.extent))
-        whole = source.law._quantile if walk and source.extent < 1 else source.law._near
+    for index, (source, ranks) in enumerate(zip(sources, tails, strict=True)):
+        tail, log_tail = ranks.tail, jnp.minimum(ranks.log(), -smallest() if walk else math.log(source.extent))
+        whole = source.law._quantile if walk else source.law._near
         sizes.append(jnp.clip(whole(source.side, log_tail), -largest, largest))
         exists.append(jnp.full(tail.shape, True) if walk else tail < source.extent)
         rivals = [last[i] for i, other in enumerate(sources) if walk and i != index and other.stream == source.stream]
-        high.append(jnp.minimum((1 - rivals[0]) / source.extent, 1) if rivals else 1.0)
-        low.append(jnp.minimum(last[index] / source.extent, high[-1]))
-    return Skeleton(jnp.concatenate(tails), jnp.concatenate(sizes), jnp.concatenate(exists), times, low, high)
+        high.append(jnp.minimum(rivals[0].rest / source.extent, 1) if rivals else 1.0)
+        low.append(jnp.minimum(last[index].tail / source.extent, high[-1]))
+    every_tail = jnp.concatenate([ranks.tail for ranks in tails])
+    return Skeleton(every_tail, jnp.concatenate(sizes), jnp.concatenate(exists), times, low, high)
 
 
 def distinct_ticks(times: jax.Array, exists: jax.Array, ticks: Any) -> jax.Array:

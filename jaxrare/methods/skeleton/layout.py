@@ -23,7 +23,7 @@ class Source(NamedTuple):
 def finite_clock(process: Process) -> Steps | Arrivals:
     clock = process.clock()
     if process._endless():
-        raise ValueError("this needs a finite horizon: shorten it, or leave `method` out to have one chosen")
+        raise ValueError("this needs a finite horizon: give the process one")
     return clock
 
 

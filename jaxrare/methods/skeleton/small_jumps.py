@@ -53,7 +53,7 @@ def ranks(sources: Sequence[Source], ranges: Sequence[Range], integers: jax.Arra
         # The same bits choose the source and the place within it; integer edges keep both exact.
         totals = jnp.cumsum(jnp.stack(jnp.broadcast_arrays(*masses(sources, ranges))), axis=0)
         shares = jnp.minimum(totals / jnp.maximum(totals[-1], smallest()) * 2.0**31, 2.0**31 - 128).astype(np.int32)
-        edges = [*shares[:-1], 2**31 - 1]
+        edges: list[Any] = [*shares[:-1], 2**31 - 1]
         width = edges[0].astype(float)
         for index in range(1, len(sources)):
             later = integers >= edges[index - 1]
@@ -82,6 +82,9 @@ def log_twist_ratio(
     sources, xp = sources_of(clock), numpy_for(hazards)
     total = xp.zeros((len(twists), len(hazards[0])))
     for group in groups_of(clock):
+        count = None if isinstance(clock, Arrivals) else clock.steps - sum(depths[index] for index in group)
+        if count == 0:  # the skeleton is the whole path
+            continue
         gained, plain = xp.zeros_like(total), xp.zeros_like(total)
         for index in group:
             twist = twists[:, index, None]
@@ -92,8 +95,5 @@ def log_twist_ratio(
             gained += scale * (moved[1] - moved[0] - twist * (high[index] - low[index])) / (1 + twist)
             plain += scale * (high[index] - low[index])
             total -= twist * hazards[index]
-        if isinstance(clock, Arrivals):
-            total -= gained
-        elif count := clock.steps - sum(depths[index] for index in group):
-            total -= count * xp.log1p(gained / xp.maximum(plain, smallest()))
+        total -= gained if count is None else count * xp.log1p(gained / xp.maximum(plain, smallest()))
     return total

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
 
+from jaxrare.core.identity import code_of
 from jaxrare.core.numerics import floats
 from jaxrare.core.poisson import poisson
 from jaxrare.core.pytree import Number, Pytree
@@ -53,6 +54,7 @@ class Sum(Pytree):
 
     def __init__(self, law: Distribution, count: Count, level: float, inclusive: bool = False) -> None:
         self.law, self.count, self.level, self.inclusive = law, count, float(level), inclusive
+        self.code = code_of(law)
 
     @classmethod
     def of(cls, problem: Problem) -> "Sum":

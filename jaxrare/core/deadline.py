@@ -1,0 +1,37 @@
+"""A time limit that reaches every loop on the host, however deep."""
+
+import contextlib
+import contextvars
+import math
+import time
+from collections.abc import Iterator
+
+_END = contextvars.ContextVar("end", default=math.inf)
+
+
+class OutOfTime(Exception):
+    """Raised between two pieces of device work. Whoever has a partial result catches it."""
+
+
+@contextlib.contextmanager
+def deadline(end: float) -> Iterator[None]:
+    """`end` is on the clock of `time.perf_counter`."""
+    token = _END.set(end)
+    try:
+        yield
+    finally:
+        _END.reset(token)
+
+
+def check_deadline() -> None:
+    if seconds_left() <= 0:
+        raise OutOfTime
+
+
+def seconds_left() -> float:
+    return _END.get() - time.perf_counter()
+
+
+def until_out_of_time() -> contextlib.AbstractContextManager[None]:
+    """For a block whose work so far is worth keeping."""
+    return contextlib.suppress(OutOfTime)

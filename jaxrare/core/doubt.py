@@ -1,0 +1,35 @@
+"""How doubt reaches the user."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+
+from jaxrare.core.modes import is_float64
+
+
+class EstimateWarning(UserWarning):
+    """An estimate may be wrong by more than its error bar says.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", rare.EstimateWarning)  # make doubt an exception
+    """
+
+
+def announce(messages: Iterable[str]) -> None:
+    """Raises warnings at the user's own line."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("jaxrare.", "contextlib")):
+        level, frame = level + 1, frame.f_back
+    for message in messages:
+        warnings.warn(message, EstimateWarning, stacklevel=level)
+
+
+def percent(share: float) -> str:
+    """With at least two digits that count, so that a small share never reads as zero."""
+    return f"{share:.2%}" if not 0 < share < 1e-3 else f"{100 * share:.2g}%"
+
+
+def wider_floats(otherwise: str) -> str:
+    """The cure for what the float width causes; `otherwise` once it is float64 already."""
+    return otherwise if is_float64() else "use float64, with JAX_ENABLE_X64=1"

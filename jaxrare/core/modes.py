@@ -1,0 +1,54 @@
+"""JAX's modes that jaxrare needs for its own work. Each holds for one thread and one block: none is global."""
+
+import contextlib
+import functools
+import importlib
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def is_float64() -> bool:
+    return bool(jax.config.read("jax_enable_x64"))
+
+
+def float_width(x64: bool) -> contextlib.AbstractContextManager[Any]:
+    if x64 == is_float64():
+        return contextlib.nullcontext()
+    return (jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")).enable_x64(x64)
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """Float64 on the CPU, whatever the default device: a TPU has no float64."""
+    with float_width(True), jax.default_device(jax.local_devices(backend="cpu")[0]), jax.ensure_compile_time_eval():
+        yield
+
+
+def broadcasting(function: Function) -> Function:
+    """Kernels broadcast and promote as NumPy does, whatever the caller asks of their own code."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any, **keywords: Any) -> Any:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*arguments, **keywords)
+
+    return wrapped  # type: ignore[return-value]
+
+
+def host_call(function: Function) -> Function:
+    """For the calls that place their own batches on devices, and so step outside the caller's mesh."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any, **keywords: Any) -> Any:
+        if jax.sharding.get_abstract_mesh().empty:
+            return function(*arguments, **keywords)
+        with jax.set_mesh(Mesh(np.empty((), object), ())):
+            return function(*arguments, **keywords)
+
+    return broadcasting(wrapped)  # type: ignore[return-value]

@@ -1,0 +1,51 @@
+"""Statistics and events restated for a process that has had its trend taken out, in float64 on the host."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxrare.core.pytree import Number
+from jaxrare.events.events import Condition
+from jaxrare.events.statistics import Extreme, Final, LargestJump, Statistic, is_stock
+from jaxrare.processes.base import Point, Process
+
+
+class Retrended(Statistic):
+    """Shows a statistic the path with its trend put back, which rounds each point once, not once a step."""
+
+    def __init__(self, statistic: Statistic, slope: Any, in_jumps: bool) -> None:
+        self.statistic, self.slope, self.in_jumps = statistic, np.asarray(slope), in_jumps
+
+    def _seen(self, point: Point, jumped: bool) -> Point:
+        jump = point.jump + self.slope if jumped and self.in_jumps else point.jump
+        return Point(point.time, point.value + self.slope * point.time, jump)
+
+    def start(self, point: Point) -> Any:
+        return self.statistic.start(self._seen(point, False))
+
+    def update(self, state: Any, point: Point) -> Any:
+        return self.statistic.update(state, self._seen(point, True))
+
+    def finish(self, state: Any, point: Point) -> Number:
+        return self.statistic.finish(state, self._seen(point, False))
+
+
+def _along(statistic: Any, slope: Any) -> float:
+    return float(np.sum(slope * (1.0 if statistic.weights is None else statistic.weights)))
+
+
+def restated(statistic: Any, process: Process, slope: Any) -> Statistic:
+    """The same number, read off the process less its trend."""
+    if is_stock(statistic, Extreme):
+        return statistic._replace(drift=statistic.drift + _along(statistic, slope))
+    return Retrended(statistic, slope, not process._continuous())
+
+
+def restated_condition(condition: Condition, process: Process, slope: Any) -> Condition:
+    """Where the trend can move into the level, nothing is rounded."""
+    statistic = condition.statistic
+    if is_stock(statistic, Final):
+        return condition._replace(level=condition.level - _along(statistic, slope) * process._horizon())
+    if is_stock(statistic, LargestJump) and (process._continuous() or not np.ptp(slope)):
+        return condition._replace(level=condition.level - (0.0 if process._continuous() else float(np.max(slope))))
+    return condition._replace(statistic=restated(statistic, process, slope))

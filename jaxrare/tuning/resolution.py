@@ -1,0 +1,106 @@
+"""Whether the float width can hold a problem's numbers, checked before any sampling."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.core import checks
+from jaxrare.core.compile import kernel
+from jaxrare.core.doubt import wider_floats
+from jaxrare.core.modes import float_width, is_float64
+from jaxrare.core.numerics import epsilon, fits, floats
+from jaxrare.core.pytree import Static, canonical
+from jaxrare.core.streams import Channel, Streams
+from jaxrare.distributions.properties import centre_and_spread, without_location
+from jaxrare.events.trend import Retrended
+from jaxrare.methods import fold
+from jaxrare.methods.base import Problem
+from jaxrare.processes.base import Arrivals, Process, is_redefined, linear_map, sizes_for, typical_horizon
+from jaxrare.processes.markov_fluid import MarkovFluid
+
+_PAIRS = 2
+# Rounding by this share of a step adds a part in a thousand to its variance, and about 1% to a probability of 1e-7.
+_COARSE = 0.02
+_SQUARABLE = 1e15  # in float32
+
+
+@kernel
+def _lost_shares(process: Process, ticks: jax.Array, code: Any) -> Any:
+    """Runs a few nominal paths in float64: the share of each number's movement that float32 would round away."""
+    clock = process.clock()
+
+    def move(state: Any, streams: Streams, number: Any) -> Any:
+        sizes = [law._draw(streams, Channel.JUMPS + place, number) for place, law in enumerate(clock.laws)]
+        if isinstance(clock, Arrivals):
+            arrived = streams.choice(Channel.CHOICE, floats(clock.rates), number)
+            sizes = [jnp.where(arrived == place, size, 0) for place, size in enumerate(sizes)]
+            state = process.flow(state, streams.exponential(Channel.CLOCK, number) / sum(clock.rates))
+        return process.jump(state, sizes_for(sizes))
+
+    def flat(states: Any) -> jax.Array:
+        return jnp.hstack([floats(leaf).reshape(2 * _PAIRS, -1) for leaf in jax.tree.leaves(states)])
+
+    def tick(number: Any, carry: Any) -> Any:
+        before, sums = carry
+        after = fold.typed_like(jax.vmap(move, (0, 0, None))(before, paths, number), before)
+        values = flat(after)
+        moves, errors = values - flat(before), jnp.abs(jax.lax.reduce_precision(values, 8, 23) - values)
+        # What two paths' moves differ by is the noise; the moves themselves stand in where there is none.
+        sizes = jnp.abs(jnp.stack([moves[:_PAIRS] - moves[_PAIRS:], moves[:_PAIRS]]))
+        return after, sums + jnp.nan_to_num(jnp.stack([jnp.minimum(errors[:_PAIRS], sizes), sizes]), posinf=0).sum(2)
+
+    numbers = np.arange(2 * _PAIRS, dtype=np.uint32)
+    paths, one = Streams.numbered(numbers[:2], numbers, numbers), Streams(*numbers[:2])
+    first = fold.settled_types(process.initial(), lambda state: move(state, one, 0))
+    states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (2 * _PAIRS, *leaf.shape)), first)
+    lost, moved = jax.lax.fori_loop(0, ticks, tick, (states, jnp.zeros((2, 2, flat(states).shape[1]))))[1]
+    return jnp.nan_to_num(jnp.where(moved[0] > _COARSE * lost[1], lost[0] / moved[0], lost[1] / moved[1]))
+
+
+def _loses_steps(problem: Problem) -> bool:
+    process, clock = problem.process, problem.process.clock()
+    if is_float64() or not (process._plain or is_redefined(process)) or linear_map(process) is not None:
+        return False
+    ticks = typical_horizon(process) * (sum(clock.rates) if isinstance(clock, Arrivals) else 1)
+    with float_width(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        count = np.int32(min(math.ceil(ticks), checks.MAX_STEPS))
+        return bool(np.max(_lost_shares(canonical(process), count, Static(problem.code))) > _COARSE)
+
+
+def _narrow(centre: float, spread: float) -> bool:
+    """Many laws go through an exponential, which multiplies the rounding by the log of the value."""
+    return epsilon() * abs(centre) * (1 + abs(math.log(abs(centre) or 1))) > _COARSE * spread > 0
+
+
+def resolution_doubts(problem: Problem) -> tuple[str, ...]:
+    if isinstance(problem.process, MarkovFluid):
+        return ()
+    conditions, laws = problem.event.conditions(), problem.process.clock().laws
+    distinct = {id(law): law for law in laws}.values()
+    shapes = [centre_and_spread(each) for law in distinct for each in {law, without_location(law)[0]}]
+    spread = min((spread for _, spread in shapes if spread), default=1.0)
+    trends = [
+        np.abs(each.statistic.slope).max() * typical_horizon(problem.process)
+        for each in conditions
+        if isinstance(each.statistic, Retrended)
+    ]
+    width, cure = jax.dtypes.canonicalize_dtype(float), wider_floats("restate the model")
+    faults = {
+        f"a law is so narrow beside its size that {width} rounding distorts it": any(_narrow(*each) for each in shapes),
+        f"the model's numbers are so large or small that {width} may over- or underflow": not is_float64()
+        and not (
+            fits([each.level for each in conditions])
+            and all(1 / _SQUARABLE < (spread or abs(centre) or 1) < _SQUARABLE for centre, spread in shapes)
+        ),
+        f"the steps are so small beside the state that {width} rounding distorts them": (
+            epsilon() * max(trends, default=0) > _COARSE * spread or _loses_steps(problem)
+        ),
+    }
+    return tuple(
+        f"{fault}, so the estimate may be off: measure in units and from an origin near the values, or {cure}"
+        for fault, found in faults.items()
+        if found
+    )
