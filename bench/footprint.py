@@ -9,7 +9,7 @@ from timing import print_table
 
 PROGRAM = """
 import resource, jax, jaxrare as rare
-from jaxrare.examples import ruin
+from jaxrare.cli.examples import ruin
 result = rare.estimate(jax.random.key(0), {})
 print(result.value, result.samples, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
 """

@@ -8,7 +8,7 @@ import numpy as np
 from timing import print_table
 
 import jaxrare as rare
-from jaxrare import examples
+from jaxrare.cli import examples
 
 LIMIT = 3.0  # seconds; slower methods are extrapolated from the error that they reach
 SUMS = (

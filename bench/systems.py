@@ -15,7 +15,7 @@ import rivals
 from timing import on_every_core, print_table, warm_seconds
 
 import jaxrare as rare
-from jaxrare import examples
+from jaxrare.cli import examples
 
 HORIZON = 500
 

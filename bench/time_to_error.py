@@ -13,7 +13,7 @@ from scipy.special import ndtr
 from timing import CORES, print_table
 
 import jaxrare as rare
-from jaxrare import examples
+from jaxrare.cli import examples
 
 STEPS, TARGET = 80, 0.01
 REPEATS, PER_LEVEL = 20, 10_000

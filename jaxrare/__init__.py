@@ -1,7 +1,15 @@
 """Probabilities too small for plain Monte Carlo, on JAX."""
 
 from jaxrare import plot
-from jaxrare.analysis import analyze
+from jaxrare.calls.analyze import analyze
+from jaxrare.calls.conditioned_paths import conditioned_paths
+from jaxrare.calls.estimate import estimate, sample
+from jaxrare.calls.expectation import expectation
+from jaxrare.calls.risk.tail_risk import tail_risk
+from jaxrare.calls.sensitivity import sensitivity
+from jaxrare.calls.sweep import sweep
+from jaxrare.calls.tail_curve import tail_curve
+from jaxrare.calls.tune import surrogate, tune
 from jaxrare.core.doubt import EstimateWarning
 from jaxrare.distributions.base import Distribution
 from jaxrare.distributions.fitted import fit_tail
@@ -11,15 +19,9 @@ from jaxrare.distributions.power import Burr, GeneralizedPareto, Lomax, Pareto
 from jaxrare.distributions.subexponential import LogNormal, Weibull
 from jaxrare.distributions.two_sided import StudentT, Symmetric, TwoSidedPareto
 from jaxrare.engine.result import Estimate, merge
-from jaxrare.estimate import estimate, sample
 from jaxrare.events.joint import JointMax
 from jaxrare.events.passage import HittingTime, Overshoot
 from jaxrare.events.statistics import Final, LargestJump, Max, Min, PathFunction, Statistic
-from jaxrare.measures.curve import tail_curve
-from jaxrare.measures.expectation import expectation
-from jaxrare.measures.paths import conditioned_paths
-from jaxrare.measures.risk import tail_risk
-from jaxrare.measures.sensitivity import sensitivity
 from jaxrare.methods.big_jump import BigJump
 from jaxrare.methods.crude import Crude
 from jaxrare.methods.eigenvector import EigenvectorTilt
@@ -43,8 +45,6 @@ from jaxrare.processes.noise import Brownian, Noise, VarianceGamma
 from jaxrare.processes.queue import MultiServerQueue
 from jaxrare.processes.random_walk import RandomWalk
 from jaxrare.processes.recursion import Recursion
-from jaxrare.sweep import sweep
-from jaxrare.tune import surrogate, tune
 
 __all__ = [
     "Arrivals",

@@ -5,15 +5,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxrare.calls.conditioned_paths import Paths
+from jaxrare.calls.tail_curve import TailCurve
+from jaxrare.calls.tune import Tuned
 from jaxrare.core import checks
 from jaxrare.core.modes import host_call
-from jaxrare.distributions.base import evaluate
 from jaxrare.distributions.fitted import FittedTail
+from jaxrare.distributions.host import evaluate
 from jaxrare.engine.diagnostics import Z
 from jaxrare.engine.result import Estimate
-from jaxrare.measures.curve import TailCurve
-from jaxrare.measures.paths import Paths
-from jaxrare.tune import Tuned
 
 __all__ = ["convergence", "error_surface", "fitted_tail", "paths", "tail_curve"]
 
@@ -38,7 +38,8 @@ def convergence(result: Estimate, ax: Any = None) -> Any:
     >>> total = rare.RandomWalk(rare.Lomax(2.0), 5)
     >>> ax = rare.plot.convergence(rare.estimate(jax.random.key(0), total, rare.Final() > 100, samples=10**5))
     """
-    history = checks.instance("result", result, Estimate, "what estimate returns")._history
+    evidence = checks.instance("result", result, Estimate, "what estimate returns").evidence
+    history = (*evidence.history, evidence.moments)
     ax = _axes(ax, xlabel="samples", ylabel="probability", xscale="log")
     counts, values, errors = np.array([(each.count, each.values[0], each.std_error([1.0])) for each in history]).T
     ax.fill_between(counts, np.maximum(values - Z * errors, 0), values + Z * errors, alpha=0.25, label="95% band")

@@ -8,7 +8,7 @@ import sys
 import jax
 
 import jaxrare as rare
-from jaxrare.examples import ruin
+from jaxrare.cli.examples import ruin
 
 
 def join(address, host):

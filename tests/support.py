@@ -1,15 +1,17 @@
 """What several test files share. Problems of one shape share a compilation, which keeps the suite short."""
 
 import contextlib
+import json
 import math
+from pathlib import Path
 
 import jax
 import numpy as np
 
 import jaxrare as rare
-from jaxrare.core.devices import Batches
 from jaxrare.core.modes import broadcasting
-from jaxrare.methods.base import Problem
+from jaxrare.engine.execute import collect
+from jaxrare.paths.problem import Problem
 
 KEY = jax.random.key(0)
 RUIN = 3.8661e-5  # of `ruin()`, by lattice convolution; test_automatic.py recomputes it
@@ -57,5 +59,9 @@ def crude(process, event, samples=100_000):
 
 @broadcasting
 def drawn(process, event, method, count, extras=()):
-    sampler = method._sampler(Problem(process, event, extras))
-    return Batches(sampler, np.array([1, 2], np.uint32), brief=True).collect(count)
+    sampler = method.sampler(Problem(process, event, extras))
+    return collect(sampler, np.array([1, 2], np.uint32), count)
+
+
+def stored_file(name):
+    return json.loads((Path(__file__).parent / "stored" / name).read_text())

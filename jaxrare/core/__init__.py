@@ -1,1 +1,1 @@
-"""Plumbing that knows nothing of rare events: pytrees, checks, random streams, devices."""
+"""Plumbing that knows nothing of rare events: pytrees, checks, numerics, random streams."""

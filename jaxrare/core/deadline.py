@@ -16,7 +16,7 @@ class OutOfTime(Exception):
 @contextlib.contextmanager
 def deadline(end: float) -> Iterator[None]:
     """`end` is on the clock of `time.perf_counter`."""
-    token = _END.set(end)
+    token = _END.set(min(end, _END.get()))
     try:
         yield
     finally:

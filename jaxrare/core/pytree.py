@@ -1,7 +1,7 @@
 """The immutable pytree behind every law, process, statistic, event and method."""
 
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 
 # A float on the host, or an array or tracer once inside JAX.
 Number = Any
+Tree = TypeVar("Tree", bound="Pytree")
 
 
 def _holds_numbers(value: Any) -> bool:
@@ -43,11 +44,6 @@ class Pytree:
         vars(tree).update(zip(dynamic, children, strict=True), **dict(static), _dynamic=dynamic)
         return tree
 
-    def _replace(self, **changes: Any) -> Self:
-        tree = object.__new__(type(self))
-        vars(tree).update({name: value for name, value in vars(self).items() if name != "_dynamic"}, **changes)
-        return tree
-
     def __setattr__(self, name: str, value: Any) -> None:
         if name in vars(self):
             raise AttributeError(f"{type(self).__name__} is immutable: build a new one to change {name}")
@@ -56,6 +52,12 @@ class Pytree:
     def __repr__(self) -> str:
         shown = (f"{name}={_brief(value)}" for name, value in vars(self).items() if not name.startswith("_"))
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def replaced(tree: Tree, **changes: Any) -> Tree:
+    copy = object.__new__(type(tree))
+    vars(copy).update({name: value for name, value in vars(tree).items() if name != "_dynamic"}, **changes)
+    return copy
 
 
 def _brief(value: Any) -> str:
@@ -110,3 +112,15 @@ class Static(Pytree):
 
     def __init__(self, value: str) -> None:
         self.value = value
+
+
+def take(tree: Any, rows: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
+
+
+def joined(*trees: Any) -> Any:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
+
+
+def stacked(trees: Any) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

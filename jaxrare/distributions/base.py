@@ -1,6 +1,5 @@
 """What every law can do, and affine maps of laws."""
 
-import functools
 import math
 from typing import Any
 
@@ -9,13 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.identity import code_of, overridden, trace, user_code
+from jaxrare.core.identity import overridden, trace, user_code
 from jaxrare.core.modes import broadcasting, is_float64, on_host
-from jaxrare.core.numerics import LOG_HALF, argument, fits, floats, log_complement, smallest
-from jaxrare.core.pytree import Number, Pytree, canonical, is_traced
+from jaxrare.core.numerics import argument, fits, floats, log_complement, smallest
+from jaxrare.core.pytree import Number, Pytree, is_traced
 from jaxrare.core.streams import Channel, Streams
+from jaxrare.distributions.capabilities import DOWN, UP, LogTails, Tiltable
+from jaxrare.distributions.host import tail_index, tail_mean
+from jaxrare.distributions.tails import bisect, log_cdf, near, opposite, value_at
 
-DOWN, UP = "down", "up"
 _NEARLY_ONE = 0.999  # past this, float32 keeps too few digits of the distance to one
 _DEFINING = ("sf", "logsf", "cdf", "isf", "ppf")
 
@@ -38,8 +39,6 @@ class Distribution(Pytree):
     """
 
     tails: tuple[str, ...] = (UP,)
-    _nonnegative = False
-    _tabulation_error = 0.0  # relative, of logsf
     __array_ufunc__ = None  # so that `np.float64(2) * law` comes here
 
     def sf(self, x: Number) -> jax.Array:
@@ -59,81 +58,31 @@ class Distribution(Pytree):
     def isf(self, q: Number) -> jax.Array:
         """The level exceeded with probability q."""
         log_q = jnp.minimum(jnp.log(argument(q)), -smallest())  # q = 1 gives the lower end of the support
-        return _bisect(lambda x: self.logsf(x) <= log_q, log_q)
+        return bisect(lambda x: self.logsf(x) <= log_q, log_q)
 
     def ppf(self, p: Number) -> jax.Array:
         """The p-quantile."""
         p = argument(p)
         if DOWN in self.tails:
-            return _bisect(lambda x: self.cdf(x) >= p, p)
+            return bisect(lambda x: self.cdf(x) >= p, p)
         if overridden(self, "cdf"):  # which then knows the low end better than 1 - p does
-            return _bisect(lambda x: self.cdf(x) >= jnp.maximum(p, smallest()), p)
+            return bisect(lambda x: self.cdf(x) >= jnp.maximum(p, smallest()), p)
         return self.isf(1 - p)
 
     def mean(self) -> Number:
         """The expectation: infinite if one tail is too heavy, NaN if both are."""
-        return sum(_tail_mean(checks.concrete("a law without its own mean()", self), side) for side in (DOWN, UP))
+        return sum(tail_mean(checks.concrete("a law without its own mean()", self), side) for side in (DOWN, UP))
 
     @broadcasting
     def sample(self, key: jax.Array, shape: Any = ()) -> jax.Array:
         """Independent draws, with tails that reach a probability of 2^-63 in either width."""
         shape = (shape,) if isinstance(shape, int) else tuple(shape)
-        return as_defined(self)._draw(Streams.of(key), Channel.JUMPS, jnp.arange(math.prod(shape)).reshape(shape))
+        counters = jnp.arange(math.prod(shape)).reshape(shape)
+        return value_at(as_defined(self), *Streams.of(key).tail(Channel.JUMPS, counters))
 
     def centered(self) -> "Distribution":
         """This law less its mean."""
         return self - finite_mean(as_defined(self), "centered()")
-
-    def _logcdf(self, x: Number) -> jax.Array:
-        return jnp.log(self.cdf(argument(x)))
-
-    def _upper(self, log_q: jax.Array) -> jax.Array:
-        """`isf` from a log probability. Laws with two tails need it only for q ≤ 1/2; `_lower` mirrors it."""
-        return self.isf(jnp.exp(log_q))
-
-    def _lower(self, log_p: jax.Array) -> jax.Array:
-        return self.ppf(jnp.exp(log_p))
-
-    def _near(self, side: str, log_tail: jax.Array) -> jax.Array:
-        return self._upper(log_tail) if side == UP else self._lower(log_tail)
-
-    def _quantile(self, side: str, log_tail: jax.Array) -> jax.Array:
-        """The value with this log probability beyond it on `side`, always read from the nearer tail."""
-        near = self._near(side, jnp.minimum(log_tail, LOG_HALF))
-        far = self._near(DOWN if side == UP else UP, jnp.minimum(log_complement(log_tail), LOG_HALF))
-        return jnp.where(log_tail <= LOG_HALF, near, far)
-
-    def _log_beyond(self, side: str, size: Number) -> jax.Array:
-        """The log probability of a jump larger than `size` in the direction `side`."""
-        return self.logsf(size) if side == UP else self._logcdf(-size)
-
-    def _draw(self, streams: Streams, channel: int, counter: Any) -> jax.Array:
-        return self._at(*streams.tail(channel, counter))
-
-    def _at(self, upper: jax.Array, distance: jax.Array) -> jax.Array:
-        """The value at this distance in probability from the upper or the lower end."""
-        if self.tails == (UP,):
-            return self._upper(jnp.where(upper, jnp.log(distance), jnp.log1p(-distance)))
-        return jnp.where(upper, self._upper(jnp.log(distance)), self._lower(jnp.log(distance)))
-
-    def _index(self, side: str) -> float:
-        """The index of regular variation: infinite for a lighter tail. Here it is read off far quantiles."""
-        log_tails = np.array([-16.0, -24.0, -32.0])
-        with np.errstate(all="ignore"):
-            sizes = np.abs(evaluate(self, "_near", log_tails, side))
-            nearer, farther = 8 / np.diff(np.log(sizes))
-        return round(float(farther), 3) if side in self.tails and 0 < farther < 1.05 * nearer < math.inf else math.inf
-
-    def _tilt_range(self) -> tuple[float, float] | None:
-        """Where the cumulant generating function is finite, if the law can be tilted in closed form."""
-        return None
-
-    def _cgf(self, theta: Number) -> Number:
-        raise NotImplementedError
-
-    def _tilt(self, theta: Number, draw: Number) -> Number:
-        """Turns a draw from this law into one from its exponential tilt by `theta`."""
-        raise NotImplementedError
 
     def __add__(self, shift: Number) -> "Distribution":
         return Affine(self, 1.0, shift)
@@ -157,11 +106,11 @@ class Distribution(Pytree):
     __rmul__ = __mul__
 
 
-class LogTailed(Distribution):
+class LogTailed(Distribution, LogTails):
     """A built-in law: it is written in log probabilities, and the plain functions follow."""
 
     def cdf(self, x: Number) -> jax.Array:
-        return jnp.exp(self._logcdf(x))
+        return jnp.exp(self.logcdf(x))
 
     def isf(self, q: Number) -> jax.Array:
         return self._invert(UP, q)
@@ -178,18 +127,15 @@ class LogTailed(Distribution):
                     wide = np.asarray(self._invert(side, tail))
                 return argument(wide)
         tail = floats(tail)
-        near = self._near(side, jnp.log(jnp.minimum(tail, 0.5)))
-        far = self._near(DOWN if side == UP else UP, jnp.log(jnp.minimum(1 - tail, 0.5)))
-        return jnp.where((tail >= 0) & (tail <= 1), jnp.where(tail <= 0.5, near, far), jnp.nan)
+        own = near(self, side, jnp.log(jnp.minimum(tail, 0.5)))
+        other = near(self, opposite(side), jnp.log(jnp.minimum(1 - tail, 0.5)))
+        return jnp.where((tail >= 0) & (tail <= 1), jnp.where(tail <= 0.5, own, other), jnp.nan)
 
-    def _logcdf(self, x: Number) -> jax.Array:
+    def logcdf(self, x: Number) -> jax.Array:
         return log_complement(self.logsf(x))
 
-    def _lower(self, log_p: jax.Array) -> jax.Array:
-        return self._upper(log_complement(log_p))
-
-    def _index(self, side: str) -> float:
-        return math.inf
+    def ppf_of_log(self, log_p: jax.Array) -> jax.Array:
+        return self.isf_of_log(log_complement(log_p))
 
 
 class Affine(LogTailed):
@@ -209,13 +155,17 @@ class Affine(LogTailed):
         # The sign fixes the sources of jumps, so it is static; a traced multiplier is taken as positive.
         flipped = bool(not is_traced(scale) and scale < 0)
         if isinstance(law, Affine):
-            scale, shift, flipped = scale * law.scale, scale * law.shift + shift, flipped != law._flipped
+            scale, shift, flipped = scale * law.scale, scale * law.shift + shift, flipped != law.flipped
             law = law.law
         self.law, self.scale, self.shift, self._flipped = law, scale, shift, flipped
 
     @property
     def tails(self) -> tuple[str, ...]:  # type: ignore[override]
         return tuple(side for side in (DOWN, UP) if self._inner(side) in self.law.tails)
+
+    @property
+    def flipped(self) -> bool:
+        return self._flipped
 
     def _inner(self, side: str) -> str:
         return UP if (side == UP) != self._flipped else DOWN
@@ -224,16 +174,16 @@ class Affine(LogTailed):
         return (argument(x) - self.shift) / self.scale
 
     def logsf(self, x: Number) -> jax.Array:
-        return (self.law._logcdf if self._flipped else self.law.logsf)(self._standard(x))
+        return log_cdf(self.law, self._standard(x)) if self._flipped else self.law.logsf(self._standard(x))
 
-    def _logcdf(self, x: Number) -> jax.Array:
-        return (self.law.logsf if self._flipped else self.law._logcdf)(self._standard(x))
+    def logcdf(self, x: Number) -> jax.Array:
+        return self.law.logsf(self._standard(x)) if self._flipped else log_cdf(self.law, self._standard(x))
 
-    def _upper(self, log_q: jax.Array) -> jax.Array:
-        return self._mapped(self.law._near(self._inner(UP), log_q))
+    def isf_of_log(self, log_q: jax.Array) -> jax.Array:
+        return self._mapped(near(self.law, self._inner(UP), log_q))
 
-    def _lower(self, log_p: jax.Array) -> jax.Array:
-        return self._mapped(self.law._near(self._inner(DOWN), log_p))
+    def ppf_of_log(self, log_p: jax.Array) -> jax.Array:
+        return self._mapped(near(self.law, self._inner(DOWN), log_p))
 
     def _mapped(self, x: jax.Array) -> jax.Array:
         return jnp.where((self.scale < 0) == self._flipped, self.scale, jnp.nan) * x + self.shift
@@ -241,18 +191,30 @@ class Affine(LogTailed):
     def mean(self) -> Number:
         return self.scale * self.law.mean() + self.shift
 
-    def _index(self, side: str) -> float:
-        return self.law._index(self._inner(side))
+    def tail_index(self, side: str) -> float:
+        return tail_index(self.law, self._inner(side))
 
-    def _tilt_range(self) -> tuple[float, float] | None:
-        inner = self.law._tilt_range()
-        return inner and (min(end / self.scale for end in inner), max(end / self.scale for end in inner))
 
-    def _cgf(self, theta: Number) -> Number:
-        return theta * self.shift + self.law._cgf(theta * self.scale)
+class _AffineTilt(Tiltable):
+    def __init__(self, law: Affine, inner: Tiltable) -> None:
+        self.scale, self.shift, self.inner = law.scale, law.shift, inner
 
-    def _tilt(self, theta: Number, draw: Number) -> Number:
-        return self.scale * self.law._tilt(theta * self.scale, (draw - self.shift) / self.scale) + self.shift
+    def tilt_range(self) -> tuple[float, float]:
+        low, high = sorted(end / self.scale for end in self.inner.tilt_range())
+        return low, high
+
+    def cgf(self, theta: Number) -> Number:
+        return theta * self.shift + self.inner.cgf(theta * self.scale)
+
+    def tilt(self, theta: Number, draw: Number) -> Number:
+        return self.scale * self.inner.tilt(theta * self.scale, (draw - self.shift) / self.scale) + self.shift
+
+
+def tiltable(law: Distribution) -> Any:
+    """The law's tilts, or None."""
+    if isinstance(law, Affine):
+        return (inner := tiltable(law.law)) and _AffineTilt(law, inner)
+    return law if isinstance(law, Tiltable) else None
 
 
 class Redefined(Distribution):
@@ -264,6 +226,10 @@ class Redefined(Distribution):
     @property
     def tails(self) -> tuple[str, ...]:  # type: ignore[override]
         return self.law.tails
+
+    def __getattr__(self, name: str) -> Any:
+        """Its parameters stay in reach of the user's own process."""
+        return vars(self)["law"].__getattribute__(name) if "law" in vars(self) else super().__getattribute__(name)
 
     def _source(self, *names: str) -> Any:
         return self.law if overridden(self.law, *names) else super()
@@ -299,58 +265,8 @@ def _(law: Distribution, shape: tuple[int, ...]) -> list[str]:
     return [name + digest(name) for name in overridden(law, *_DEFINING)]
 
 
-@functools.partial(jax.jit, static_argnums=(1, 3, 4))
-def _call(law: Distribution, name: str, values: jax.Array, leading: tuple[str, ...], code: str) -> jax.Array:
-    return getattr(law, name)(*leading, values)
-
-
-@broadcasting
-def evaluate(law: Distribution, name: str, values: Any, *leading: str) -> np.ndarray:
-    """One of a law's functions for host code: compiled whole, which is far quicker than op by op."""
-    code = code_of(law)
-    with jax.ensure_compile_time_eval():
-        return np.asarray(_call(canonical(law), name, canonical(np.asarray(values, float)), leading, code), float)
-
-
-def _half_quantiles(law: Distribution, side: str, depth: float) -> tuple[np.ndarray, np.ndarray]:
-    """Values and masses of a fine quadrature from the median out to a tail probability of exp(-depth)."""
-    edges = LOG_HALF - np.linspace(0, math.sqrt(max(depth + LOG_HALF, 0)), 8193) ** 2
-    return evaluate(law, "_near", (edges[1:] + edges[:-1]) / 2, side), -np.diff(np.exp(edges))
-
-
-def quadrature(law: Distribution, depth: float) -> tuple[np.ndarray, np.ndarray]:
-    values, masses = zip(*(_half_quantiles(law, side, depth) for side in (DOWN, UP)), strict=True)
-    return np.concatenate(values), np.concatenate(masses)
-
-
-def _tail_mean(law: Distribution, side: str) -> float:
-    index = law._index(side)
-    if index <= 1:
-        return math.inf if side == UP else -math.inf
-    values, masses = _half_quantiles(law, side, 32.0)
-    return float(values @ masses + values[-1] * math.exp(-32.0) / (1 - 1 / index))
-
-
 def finite_mean(law: Distribution, purpose: str) -> Number:
     mean = law.mean()
     if not is_traced(mean) and not np.isfinite(mean).all():
         raise ValueError(f"{purpose} needs a finite mean, and {law} has none: use a tail index above 1")
     return mean
-
-
-def _bisect(reached: Any, like: jax.Array) -> jax.Array:
-    """The smallest float at which a monotone condition holds, by halving the range of bit patterns."""
-    integer = np.dtype(f"int{8 * like.dtype.itemsize}")
-    infinity = np.array(np.inf, like.dtype).view(integer)
-
-    def to_float(rank: jax.Array) -> jax.Array:
-        return jnp.sign(rank) * jax.lax.bitcast_convert_type(jnp.abs(rank), like.dtype)
-
-    def halve(_: int, bounds: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        low, high = bounds
-        middle = (low >> 1) + (high >> 1) + (low & high & 1)
-        holds = reached(to_float(middle))
-        return jnp.where(holds, low, middle), jnp.where(holds, middle, high)
-
-    start = (jnp.full(like.shape, -infinity, integer), jnp.full(like.shape, infinity, integer))
-    return to_float(jax.lax.fori_loop(0, 8 * integer.itemsize, halve, start)[1])

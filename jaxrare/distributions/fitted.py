@@ -11,7 +11,9 @@ from jaxrare.core import checks
 from jaxrare.core.doubt import announce
 from jaxrare.core.numerics import argument, floats, log_complement
 from jaxrare.core.pytree import Number
-from jaxrare.distributions.base import DOWN, UP, LogTailed
+from jaxrare.distributions.base import LogTailed
+from jaxrare.distributions.capabilities import DOWN, UP
+from jaxrare.distributions.host import tail_index
 from jaxrare.distributions.power import GeneralizedPareto
 
 MIN_EXCESSES = 10
@@ -98,7 +100,7 @@ class FittedTail(LogTailed):
     def logsf(self, x: Number) -> jax.Array:
         return self._log_tails(x)[1]
 
-    def _logcdf(self, x: Number) -> jax.Array:
+    def logcdf(self, x: Number) -> jax.Array:
         return self._log_tails(x)[0]
 
     def _with_tails(self, log_below: jax.Array, log_above: jax.Array, rank: jax.Array) -> jax.Array:
@@ -106,15 +108,15 @@ class FittedTail(LogTailed):
         value = floats(self.data)[jnp.clip(rank, self._lower_count, size - self._upper_count - 1).astype(np.int32)]
         if self.lower is not None:
             depth = log_below - jnp.log(self._lower_count / size)
-            value = jnp.where(depth <= 0, self.lower - self.lower_tail._upper(jnp.minimum(depth, 0)), value)
+            value = jnp.where(depth <= 0, self.lower - self.lower_tail.isf_of_log(jnp.minimum(depth, 0)), value)
         depth = log_above - jnp.log(self._upper_count / size)
-        return jnp.where(depth <= 0, self.threshold + self.upper_tail._upper(jnp.minimum(depth, 0)), value)
+        return jnp.where(depth <= 0, self.threshold + self.upper_tail.isf_of_log(jnp.minimum(depth, 0)), value)
 
-    def _upper(self, log_q: jax.Array) -> jax.Array:
+    def isf_of_log(self, log_q: jax.Array) -> jax.Array:
         size = len(self.data)
         return self._with_tails(log_complement(log_q), log_q, size - 1 - jnp.floor(size * jnp.exp(log_q)))
 
-    def _lower(self, log_p: jax.Array) -> jax.Array:
+    def ppf_of_log(self, log_p: jax.Array) -> jax.Array:
         return self._with_tails(log_p, log_complement(log_p), jnp.floor(len(self.data) * jnp.exp(log_p)))
 
     def mean(self) -> Number:
@@ -126,9 +128,9 @@ class FittedTail(LogTailed):
                 total += self._lower_count * (self.lower - self.lower_tail.mean())
         return total / len(self.data)
 
-    def _index(self, side: str) -> float:
+    def tail_index(self, side: str) -> float:
         tail = self.upper_tail if side == UP else self.lower_tail
-        return math.inf if tail is None else tail._index(UP)
+        return math.inf if tail is None else tail_index(tail, UP)
 
 
 def _fit_excesses(excesses: np.ndarray, where: str, cure: str) -> GeneralizedPareto:

@@ -8,8 +8,11 @@ import numpy as np
 
 from jaxrare.core.numerics import floats, smallest
 from jaxrare.core.pytree import Number, Pytree
-from jaxrare.distributions.base import UP, Distribution, LogTailed, evaluate
+from jaxrare.distributions.base import Distribution, LogTailed
+from jaxrare.distributions.capabilities import UP
+from jaxrare.distributions.host import evaluate, tail_index
 
+TABULATION_ERROR = 2e-6  # relative, of logsf
 _KNOTS = 2**15
 _SMALLEST, _LARGEST = 1e-9, 1e30  # the table starts at this share of the mean, and ends at this size
 _DEEPEST = 1e4  # in log probability
@@ -31,11 +34,10 @@ class _Line(Pytree):
 class IntegratedTail(LogTailed):
     """The law with density sf(x) / mean, as a table of log(-log sf) against log x, which is nearly straight."""
 
-    _nonnegative = True
-    _tabulation_error = 2e-6
+    nonnegative = True
 
     def __init__(self, law: Distribution) -> None:
-        mean, self._tail_index = float(law.mean()), law._index(UP) - 1
+        mean, self._tail_index = float(law.mean()), tail_index(law, UP) - 1
         log_x = np.linspace(math.log(_SMALLEST * mean), math.log(_LARGEST), 4 * _KNOTS)
         with np.errstate(invalid="ignore"):
             height = np.fmax(evaluate(law, "logsf", np.exp(log_x)), -2 * _DEEPEST) + log_x
@@ -54,8 +56,8 @@ class IntegratedTail(LogTailed):
     def logsf(self, x: Number) -> jax.Array:
         return jnp.where(x > 0, -jnp.exp(self._log_hazard(jnp.log(jnp.clip(floats(x), smallest(), _LARGEST)))), 0)
 
-    def _upper(self, log_q: jax.Array) -> jax.Array:
+    def isf_of_log(self, log_q: jax.Array) -> jax.Array:
         return jnp.exp(jnp.minimum(self._log_size(jnp.log(jnp.maximum(-log_q, smallest()))), math.log(_LARGEST)))
 
-    def _index(self, side: str) -> float:
+    def tail_index(self, side: str) -> float:
         return self._tail_index if side == UP else math.inf

@@ -10,11 +10,12 @@ from scipy import special
 from jaxrare.core import checks
 from jaxrare.core.numerics import LOG_HALF, argument, floats, log_complement
 from jaxrare.core.pytree import Number, numpy_for
-from jaxrare.distributions.base import DOWN, UP, LogTailed
+from jaxrare.distributions.base import LogTailed
+from jaxrare.distributions.capabilities import DOWN, UP, Tiltable
 from jaxrare.distributions.special import TABLE_DEPTH, TailTable, log_gamma, normal_logsf, normal_upper
 
 
-class Normal(LogTailed):
+class Normal(LogTailed, Tiltable):
     """The normal law with mean `loc` and standard deviation `scale`.
 
     >>> round(float(rare.Normal(0.0, 1.0).isf(1e-20)), 3)
@@ -30,43 +31,43 @@ class Normal(LogTailed):
     def logsf(self, x: Number) -> jax.Array:
         return normal_logsf((argument(x) - self.loc) / self.scale)
 
-    def _logcdf(self, x: Number) -> jax.Array:
+    def logcdf(self, x: Number) -> jax.Array:
         return normal_logsf((self.loc - argument(x)) / self.scale)
 
-    def _upper(self, log_q: jax.Array) -> jax.Array:
+    def isf_of_log(self, log_q: jax.Array) -> jax.Array:
         return self.loc + self.scale * normal_upper(log_q)
 
-    def _lower(self, log_p: jax.Array) -> jax.Array:
+    def ppf_of_log(self, log_p: jax.Array) -> jax.Array:
         return self.loc - self.scale * normal_upper(log_p)
 
     def mean(self) -> Number:
         return self.loc
 
-    def _tilt_range(self) -> tuple[float, float]:
+    def tilt_range(self) -> tuple[float, float]:
         return -math.inf, math.inf
 
-    def _cgf(self, theta: Number) -> Number:
+    def cgf(self, theta: Number) -> Number:
         return theta * self.loc + (theta * self.scale) ** 2 / 2
 
-    def _tilt(self, theta: Number, draw: Number) -> Number:
+    def tilt(self, theta: Number, draw: Number) -> Number:
         return draw + theta * self.scale**2
 
 
-class _GammaFamily(LogTailed):
-    _nonnegative = True
+class _GammaFamily(LogTailed, Tiltable):
+    nonnegative = True
     shape: Number
     scale: Number
 
     def mean(self) -> Number:
         return self.shape * self.scale
 
-    def _tilt_range(self) -> tuple[float, float]:
+    def tilt_range(self) -> tuple[float, float]:
         return -math.inf, 1 / self.scale
 
-    def _cgf(self, theta: Number) -> Number:
+    def cgf(self, theta: Number) -> Number:
         return -self.shape * numpy_for(self, theta).log1p(-theta * self.scale)
 
-    def _tilt(self, theta: Number, draw: Number) -> Number:
+    def tilt(self, theta: Number, draw: Number) -> Number:
         return draw / (1 - theta * self.scale)
 
 
@@ -85,7 +86,7 @@ class Exponential(_GammaFamily):
     def logsf(self, x: Number) -> jax.Array:
         return -jnp.maximum(argument(x), 0) / self.scale
 
-    def _upper(self, log_q: jax.Array) -> jax.Array:
+    def isf_of_log(self, log_q: jax.Array) -> jax.Array:
         return -self.scale * log_q
 
 
@@ -125,9 +126,9 @@ class Gamma(_GammaFamily):
     def logsf(self, x: Number) -> jax.Array:
         return self._log_tails(x)[1]
 
-    def _logcdf(self, x: Number) -> jax.Array:
+    def logcdf(self, x: Number) -> jax.Array:
         return self._log_tails(x)[0]
 
-    def _upper(self, log_q: jax.Array) -> jax.Array:
+    def isf_of_log(self, log_q: jax.Array) -> jax.Array:
         log_z = jnp.where(log_q <= LOG_HALF, self._above.value(log_q), -self._below.value(log_complement(log_q)))
         return self.scale * jnp.exp(log_z)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxrare.core import checks
 from jaxrare.core.modes import broadcasting
 from jaxrare.core.numerics import matmul
-from jaxrare.core.pytree import Number, Pytree
+from jaxrare.core.pytree import Number, Pytree, replaced
 from jaxrare.distributions.base import Distribution
 from jaxrare.distributions.light import Normal
 from jaxrare.distributions.properties import scalar_law
@@ -32,11 +32,16 @@ class MultivariateNormal(Pytree):
             raise ValueError("cov must be symmetric and positive semi-definite")
         self._factor = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
 
+    @property
+    def factor(self) -> np.ndarray:
+        """The symmetric root of `cov`."""
+        return self._factor
+
     def mean(self) -> Number:
         return self.loc
 
     def centered(self) -> "MultivariateNormal":
-        return self._replace(loc=self.loc * 0)
+        return replaced(self, loc=self.loc * 0)
 
     @broadcasting
     def sample(self, key: jax.Array, shape: Any = ()) -> jax.Array:
@@ -60,5 +65,5 @@ def assemble(law: Increment, parts: Any) -> jax.Array:
     if isinstance(law, MultivariateNormal):
         parts = parts if isinstance(parts, tuple) else (parts,)
         # Term by term: under a user's own `jit`, jaxlib 0.10.2 gets a sum over a broadcast wrong.
-        return sum((law._factor[:, place] * part for place, part in enumerate(parts)), law.loc)
+        return sum((law.factor[:, place] * part for place, part in enumerate(parts)), law.loc)
     return parts

@@ -10,7 +10,8 @@ from jaxrare.core import checks
 from jaxrare.core.elementary import quick_expm1
 from jaxrare.core.numerics import argument, log_complement
 from jaxrare.core.pytree import Number, numpy_for
-from jaxrare.distributions.base import UP, LogTailed
+from jaxrare.distributions.base import LogTailed
+from jaxrare.distributions.capabilities import UP
 from jaxrare.distributions.special import log_gamma
 
 
@@ -21,13 +22,13 @@ def mean_ratio(numerator: Number, denominator: Number) -> Number:
 
 
 class _Indexed(LogTailed):
-    _nonnegative = True
+    nonnegative = True
 
     def __init__(self, alpha: Number, scale: Number = 1.0) -> None:
         self.alpha = checks.positive("alpha", alpha)
         self.scale = checks.positive("scale", scale)
 
-    def _index(self, side: str) -> float:
+    def tail_index(self, side: str) -> float:
         return float(self.alpha) if side == UP else math.inf
 
 
@@ -41,7 +42,7 @@ class Pareto(_Indexed):
     def logsf(self, x: Number) -> jax.Array:
         return -self.alpha * jnp.log1p(jnp.maximum(argument(x) - self.scale, 0) / self.scale)
 
-    def _upper(self, log_q: jax.Array) -> jax.Array:
+    def isf_of_log(self, log_q: jax.Array) -> jax.Array:
         return self.scale * jnp.exp(log_q * (-1 / self.alpha))
 
     def mean(self) -> Number:
@@ -58,7 +59,7 @@ class Lomax(_Indexed):
     def logsf(self, x: Number) -> jax.Array:
         return -self.alpha * jnp.log1p(jnp.maximum(argument(x), 0) / self.scale)
 
-    def _upper(self, log_q: jax.Array) -> jax.Array:
+    def isf_of_log(self, log_q: jax.Array) -> jax.Array:
         return self.scale * quick_expm1(log_q * (-1 / self.alpha))
 
     def mean(self) -> Number:
@@ -72,7 +73,7 @@ class GeneralizedPareto(LogTailed):
     -1842.07
     """
 
-    _nonnegative = True
+    nonnegative = True
 
     def __init__(self, shape: Number, scale: Number) -> None:
         self.shape = checks.number("shape", shape)
@@ -83,14 +84,14 @@ class GeneralizedPareto(LogTailed):
         shape = jnp.where(self.shape == 0, 1.0, self.shape)
         return jnp.where(self.shape == 0, -z, -jnp.log1p(jnp.maximum(shape * z, -1)) / shape)
 
-    def _upper(self, log_q: jax.Array) -> jax.Array:
+    def isf_of_log(self, log_q: jax.Array) -> jax.Array:
         shape = jnp.where(self.shape == 0, 1.0, self.shape)
         return self.scale * jnp.where(self.shape == 0, -log_q, quick_expm1(-shape * log_q) * (1 / shape))
 
     def mean(self) -> Number:
         return mean_ratio(self.scale, 1 - self.shape)
 
-    def _index(self, side: str) -> float:
+    def tail_index(self, side: str) -> float:
         return 1 / float(self.shape) if side == UP and self.shape > 0 else math.inf
 
 
@@ -101,7 +102,7 @@ class Burr(LogTailed):
     3.0
     """
 
-    _nonnegative = True
+    nonnegative = True
 
     def __init__(self, c: Number, k: Number, scale: Number = 1.0) -> None:
         self.c = checks.positive("c", c)
@@ -111,7 +112,7 @@ class Burr(LogTailed):
     def logsf(self, x: Number) -> jax.Array:
         return -self.k * jax.nn.softplus(self.c * jnp.log(jnp.maximum(argument(x), 0) / self.scale))
 
-    def _upper(self, log_q: jax.Array) -> jax.Array:
+    def isf_of_log(self, log_q: jax.Array) -> jax.Array:
         root = log_q / self.k
         return self.scale * jnp.exp((log_complement(root) - root) / self.c)
 
@@ -121,5 +122,5 @@ class Burr(LogTailed):
         log_ratio = log_gamma(xp.abs(room) + 1) + log_gamma(1 + 1 / self.c) - log_gamma(self.k)
         return mean_ratio(self.scale * xp.exp(log_ratio), room)
 
-    def _index(self, side: str) -> float:
+    def tail_index(self, side: str) -> float:
         return float(self.c * self.k) if side == UP else math.inf

@@ -8,18 +8,10 @@ import numpy as np
 from jaxrare.core import checks
 from jaxrare.core.identity import overridden
 from jaxrare.core.numerics import epsilon, smallest
-from jaxrare.core.pytree import is_traced
-from jaxrare.distributions.base import (
-    DOWN,
-    UP,
-    Affine,
-    Distribution,
-    LogTailed,
-    Redefined,
-    as_defined,
-    evaluate,
-    quadrature,
-)
+from jaxrare.core.pytree import is_traced, replaced
+from jaxrare.distributions.base import Affine, Distribution, LogTailed, Redefined, as_defined, tiltable
+from jaxrare.distributions.capabilities import DOWN, UP, LogTails
+from jaxrare.distributions.host import FAR_LOG_TAILS, evaluate, quadrature, tail_index
 from jaxrare.distributions.light import Normal
 
 
@@ -33,17 +25,18 @@ def typical_value(law: Distribution, draws: float) -> float:
 
 def is_heavy(law: Distribution, side: str) -> bool:
     """Whether a tail is heavier than exponential: its far quantiles then spread further and further apart."""
-    if side not in law.tails or law._tilt_range() is not None:
+    if side not in law.tails or tiltable(law):
         return False
-    if law._index(side) < math.inf:
+    if tail_index(law, side) < math.inf:
         return True
-    nearer, farther = np.abs(np.diff(evaluate(law, "_near", [-16.0, -24.0, -32.0], side)))
+    nearer, farther = np.abs(np.diff(evaluate(law, side, FAR_LOG_TAILS)))
     return not farther <= 1.02 * nearer
 
 
 def is_nonnegative(law: Distribution, unknown: bool = False) -> bool:
     """`unknown` is the answer for a traced law."""
-    return law._nonnegative or (unknown if is_traced(law) else bool(evaluate(law, "cdf", -smallest()) == 0))
+    known = isinstance(law, LogTails) and law.nonnegative
+    return known or (unknown if is_traced(law) else bool(evaluate(law, "cdf", -smallest()) == 0))
 
 
 def scalar_law(name: str, law: Any) -> Distribution:
@@ -72,10 +65,10 @@ def centre_and_spread(law: Distribution) -> tuple[float, float]:
 def without_location(law: Distribution) -> tuple[Distribution, float]:
     """The law less the shift that its parameters state, and that shift. Nothing is rounded."""
     if isinstance(law, Normal):
-        return law._replace(loc=0.0), float(law.loc)
+        return replaced(law, loc=0.0), float(law.loc)
     if isinstance(law, Affine):
         inner, location = without_location(law.law)
-        return law._replace(law=inner, shift=0.0), float(law.scale * location + law.shift)
+        return replaced(law, law=inner, shift=0.0), float(law.scale * location + law.shift)
     return law, 0.0
 
 

@@ -17,7 +17,7 @@ class LogNormal(LogTailed):
     1.6487
     """
 
-    _nonnegative = True
+    nonnegative = True
 
     def __init__(self, mu: Number, sigma: Number) -> None:
         self.mu = checks.number("mu", mu)
@@ -29,13 +29,13 @@ class LogNormal(LogTailed):
     def logsf(self, x: Number) -> jax.Array:
         return normal_logsf(self._standard(x))
 
-    def _logcdf(self, x: Number) -> jax.Array:
+    def logcdf(self, x: Number) -> jax.Array:
         return normal_logsf(-self._standard(x))
 
-    def _upper(self, log_q: jax.Array) -> jax.Array:
+    def isf_of_log(self, log_q: jax.Array) -> jax.Array:
         return jnp.exp(self.mu + self.sigma * normal_upper(log_q))
 
-    def _lower(self, log_p: jax.Array) -> jax.Array:
+    def ppf_of_log(self, log_p: jax.Array) -> jax.Array:
         return jnp.exp(self.mu - self.sigma * normal_upper(log_p))
 
     def mean(self) -> Number:
@@ -49,7 +49,7 @@ class Weibull(LogTailed):
     -20.0
     """
 
-    _nonnegative = True
+    nonnegative = True
 
     def __init__(self, shape: Number, scale: Number = 1.0) -> None:
         self.shape = checks.positive("shape", shape)
@@ -58,7 +58,7 @@ class Weibull(LogTailed):
     def logsf(self, x: Number) -> jax.Array:
         return -((jnp.maximum(argument(x), 0) / self.scale) ** self.shape)
 
-    def _upper(self, log_q: jax.Array) -> jax.Array:
+    def isf_of_log(self, log_q: jax.Array) -> jax.Array:
         return self.scale * jnp.exp(jnp.log(jnp.abs(log_q)) * (1 / self.shape))
 
     def mean(self) -> Number:

@@ -10,10 +10,13 @@ from scipy import special
 from jaxrare.core import checks
 from jaxrare.core.numerics import LOG_HALF, argument, log_complement
 from jaxrare.core.pytree import Number, numpy_for
-from jaxrare.distributions.base import DOWN, UP, Distribution, LogTailed
+from jaxrare.distributions.base import Distribution, LogTailed
+from jaxrare.distributions.capabilities import DOWN, UP
+from jaxrare.distributions.host import tail_index
 from jaxrare.distributions.power import mean_ratio
 from jaxrare.distributions.properties import is_nonnegative, scalar_law
 from jaxrare.distributions.special import TailTable
+from jaxrare.distributions.tails import log_cdf, near
 
 _LOG_THIRD = -math.log(3)
 
@@ -48,31 +51,31 @@ class TwoSidedPareto(LogTailed):
     def logsf(self, x: Number) -> jax.Array:
         return self._log_above(argument(x), self.right, self.left)
 
-    def _logcdf(self, x: Number) -> jax.Array:
+    def logcdf(self, x: Number) -> jax.Array:
         return self._log_above(-argument(x), self.left, self.right)
 
-    def _upper(self, log_q: jax.Array) -> jax.Array:
+    def isf_of_log(self, log_q: jax.Array) -> jax.Array:
         return self._size(log_q, self.right)
 
-    def _lower(self, log_p: jax.Array) -> jax.Array:
+    def ppf_of_log(self, log_p: jax.Array) -> jax.Array:
         return -self._size(log_p, self.left)
 
     def mean(self) -> Number:
         with np.errstate(invalid="ignore"):
             return (mean_ratio(self.right, self.right - 1) - mean_ratio(self.left, self.left - 1)) / 3
 
-    def _index(self, side: str) -> float:
+    def tail_index(self, side: str) -> float:
         return float(self.right if side == UP else self.left)
 
 
 class _Even(LogTailed):
     tails = (DOWN, UP)
 
-    def _logcdf(self, x: Number) -> jax.Array:
+    def logcdf(self, x: Number) -> jax.Array:
         return self.logsf(-argument(x))
 
-    def _lower(self, log_p: jax.Array) -> jax.Array:
-        return -self._upper(log_p)
+    def ppf_of_log(self, log_p: jax.Array) -> jax.Array:
+        return -self.isf_of_log(log_p)
 
 
 class Symmetric(_Even):
@@ -90,20 +93,20 @@ class Symmetric(_Even):
         size = jnp.abs(argument(x))
         beyond = self.law.logsf(size)
         if not self._folded:
-            beyond = jnp.logaddexp(beyond, self.law._logcdf(-size))
+            beyond = jnp.logaddexp(beyond, log_cdf(self.law, -size))
         return jnp.where(argument(x) >= 0, LOG_HALF + beyond, log_complement(LOG_HALF + beyond))
 
-    def _upper(self, log_q: jax.Array) -> jax.Array:
+    def isf_of_log(self, log_q: jax.Array) -> jax.Array:
         if self._folded:
-            return self.law._upper(jnp.minimum(log_q - LOG_HALF, 0))
+            return near(self.law, UP, jnp.minimum(log_q - LOG_HALF, 0))
         return Distribution.isf(self, jnp.exp(log_q))
 
     def mean(self) -> Number:
         xp = numpy_for(self)
         return xp.where(xp.isfinite(self.law.mean()), 0.0, np.nan)[()]
 
-    def _index(self, side: str) -> float:
-        return min(self.law._index(DOWN), self.law._index(UP))
+    def tail_index(self, side: str) -> float:
+        return min(tail_index(self.law, DOWN), tail_index(self.law, UP))
 
 
 class StudentT(_Even):
@@ -129,11 +132,11 @@ class StudentT(_Even):
         beyond = self._table.log_tail(jnp.arcsinh(jnp.abs(argument(x))))
         return jnp.where(argument(x) >= 0, beyond, log_complement(beyond))
 
-    def _upper(self, log_q: jax.Array) -> jax.Array:
+    def isf_of_log(self, log_q: jax.Array) -> jax.Array:
         return jnp.sinh(self._table.value(log_q))
 
     def mean(self) -> Number:
         return numpy_for(self).where(self.df > 1, 0.0, np.nan)[()]
 
-    def _index(self, side: str) -> float:
+    def tail_index(self, side: str) -> float:
         return float(self.df)

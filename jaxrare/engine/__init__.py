@@ -1,1 +1,1 @@
-"""Running a sampler: batches, moments, stopping, diagnostics and results."""
+"""Running a sampler: the plan, its execution, moments, stopping, diagnostics and results."""

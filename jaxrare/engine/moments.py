@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxrare.core.compile import kernel
 from jaxrare.core.numerics import matmul
-from jaxrare.methods.base import Draws
+from jaxrare.paths.sampler import Draws
 
 _NO_SCALE = -1e30
 
@@ -113,6 +113,11 @@ class Moments:
         )
 
     @property
+    def cv2(self) -> np.ndarray:
+        """The relative variance of one replication."""
+        return max(self.count, 1) * self.rel_errors**2
+
+    @property
     def broken(self) -> np.ndarray:
         """The columns in which most paths were NaN or were cut short."""
         return self.invalid + self.unfinished > self.count / 2
@@ -120,7 +125,7 @@ class Moments:
     @property
     def effective_hits(self) -> np.ndarray:
         """How many equal weights would carry as much information."""
-        return self.count / (1 + self.count * self.rel_errors**2)
+        return self.count / (1 + self.cv2)
 
     @property
     def top_variance_share(self) -> np.ndarray:

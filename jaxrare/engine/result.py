@@ -43,6 +43,7 @@ class Evidence:
     lasting_warnings: tuple[str, ...] = ()  # those that more samples do not cure
     exact: bool = False
     rounding: float = 0.0  # the relative error of a log weight, which no number of samples removes
+    history: tuple[Moments, ...] = ()  # the sums on the way
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,8 +74,7 @@ class Estimate:
     reason: str
     seconds: float
     bias_bound: float
-    _evidence: Evidence = field(compare=False)
-    _history: tuple[Moments, ...] = field(compare=False)
+    evidence: Evidence = field(compare=False)
 
     def __repr__(self) -> str:
         doubt = f", {len(self.warnings)} WARNING(S)" if self.warnings else ""
@@ -101,7 +101,7 @@ class Estimate:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values for JSON or pandas. An infinite number becomes None, and the method its description."""
-        evidence = self._evidence
+        evidence = self.evidence
         code = {"code": evidence.problem.code, "basis": evidence.problem.basis} if evidence.problem.code else {}
         numbers = ("value", "log_value", "std_error", "rel_error", "cv2", "seconds", "bias_bound")
         return {
@@ -156,12 +156,11 @@ def summarise(
     seconds: float,
     bias_bound: float = 0.0,
     target: float | None = None,
-    history: Sequence[Moments] = (),
     warnings: Sequence[str] | None = None,
 ) -> Estimate:
     moments = evidence.moments
     value, rel_error, std_error = float(moments.values[0]), float(moments.rel_errors[0]), moments.std_error([1.0])
-    cv2 = moments.count * rel_error**2 if moments.count else rel_error
+    cv2 = float(moments.cv2[0])
     if evidence.exact:
         low, high, rel_error, std_error, cv2, doubts = value, value, 0.0, 0.0, 0.0, []
     else:
@@ -184,8 +183,7 @@ def summarise(
         reason=reason,
         seconds=seconds,
         bias_bound=bias_bound,
-        _evidence=evidence,
-        _history=(*history, moments),
+        evidence=evidence,
     )
 
 
@@ -213,7 +211,7 @@ def merge(*estimates: Estimate | Mapping[str, Any]) -> Estimate:
     if not estimates or not all(isinstance(each, Estimate | Mapping) for each in estimates):
         raise TypeError("merge takes one or more estimates as separate arguments, as in merge(*runs)")
     runs = [each if isinstance(each, Estimate) else Estimate.from_dict(each) for each in estimates]
-    parts = [each._evidence for each in runs]
+    parts = [each.evidence for each in runs]
     seeds = tuple(seed for part in parts for seed in part.seeds)
     if len(set(seeds)) < len(seeds):
         raise ValueError("two of the estimates used the same key, so they share samples: give each run its own key")

@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 import math
-import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,14 +12,14 @@ import numpy as np
 
 from jaxrare.core import checks
 from jaxrare.core.deadline import OutOfTime, deadline, seconds_left
-from jaxrare.core.devices import Batches
 from jaxrare.core.doubt import percent
+from jaxrare.engine.execute import Batches
 from jaxrare.engine.hosts import exchange
 from jaxrare.engine.moments import Moments, reduce_batch
+from jaxrare.engine.progress import progress_bar
 from jaxrare.engine.stopping import Stopping
-from jaxrare.methods.base import Sampler
+from jaxrare.paths.sampler import Sampler
 
-_QUIET_SECONDS = 3.0
 _HISTORY_GROWTH = 1.1  # history is kept at sample counts this far apart, so it stays short
 
 
@@ -37,6 +36,9 @@ class Settings:
                 object.__setattr__(self, name, checks.count(name, getattr(self, name), high=most))
 
 
+STOPS = (KeyboardInterrupt, OutOfTime)
+
+
 def status_of(stop: BaseException) -> str:
     return "max_seconds" if isinstance(stop, OutOfTime) else "interrupted"
 
@@ -46,9 +48,11 @@ class Run(NamedTuple):
     status: str
     history: list[Moments]
 
-    @classmethod
-    def stopped(cls, stop: BaseException, columns: int = 1) -> "Run":
-        return cls(Moments.empty(columns), status_of(stop), [])
+    def whole(self) -> "Run":
+        """For a step of a longer task: what cut this run short is raised, to cut that short too."""
+        if self.status in ("interrupted", "max_seconds"):
+            raise KeyboardInterrupt if self.status == "interrupted" else OutOfTime
+        return self
 
     def column(self, index: int) -> "Run":
         return Run(self.moments.take([index]), self.status, [each.take([index]) for each in self.history])
@@ -56,6 +60,9 @@ class Run(NamedTuple):
 
 def every_column(moments: Moments) -> tuple[Moments, float]:
     return moments, float(moments.rel_errors.max())
+
+
+Focus = Callable[[Moments], tuple[Moments, float]]
 
 
 def _ranges(size: int, samples: float) -> Iterator[tuple[int, int]]:
@@ -67,24 +74,6 @@ def _ranges(size: int, samples: float) -> Iterator[tuple[int, int]]:
         yield first, int(max(min(size, samples - first), 0))
 
 
-@contextlib.contextmanager
-def _progress_bar(progress: bool | None) -> Iterator[Callable[[float, str], None]]:
-    attended = sys.stderr.isatty() or "ipykernel" in sys.modules  # otherwise the bar would litter a log
-    if not (attended if progress is None else progress) or jax.process_index():
-        yield lambda share, text: None
-        return
-    from tqdm.auto import tqdm
-
-    layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
-    with tqdm(total=1.0, delay=0 if progress else _QUIET_SECONDS, leave=False, bar_format=layout, miniters=0) as bar:
-
-        def show(share: float, text: str) -> None:
-            bar.set_postfix_str(text, refresh=False)
-            bar.update(max(share - bar.n, 0))
-
-        yield show
-
-
 def run(
     sampler: Sampler,
     seed: np.ndarray,
@@ -92,7 +81,7 @@ def run(
     settings: Settings,
     *,
     columns: int = 1,
-    focus: Callable[[Moments], tuple[Moments, float]] = every_column,
+    focus: Focus = every_column,
     callback: Callable[[Moments], Any] | None = None,
 ) -> Run:
     """Adds batches, in order, until there is a reason to stop. Ctrl-C is one.
@@ -108,7 +97,7 @@ def run(
             sampler.steps(),
         )
         results = batches.stream(_ranges(batches.size, stopping.samples or math.inf), reduce_batch)
-        with deadline(stopping.deadline()), contextlib.closing(results), _progress_bar(settings.progress) as show:
+        with deadline(stopping.deadline()), contextlib.closing(results), progress_bar(settings.progress) as show:
             for parts in results:
                 reason = reason or ("max_seconds" if seconds_left() <= 0 else None)
                 added, reason = exchange(sum((Moments.unpack(*part) for part in parts), nothing), reason)
@@ -123,7 +112,7 @@ def run(
                     reason = "callback"
                     if jax.process_count() == 1:  # otherwise the other hosts must hear of it first
                         break
-    except (KeyboardInterrupt, OutOfTime) as stop:
+    except STOPS as stop:
         added, reason = exchange(nothing, status_of(stop))
         total += added
     return Run(total, status or reason or "samples", history)

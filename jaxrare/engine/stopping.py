@@ -51,9 +51,9 @@ class Stopping:
     def deadline(self, share: float = 1.0) -> float:
         return self.started + share * (self.max_seconds or math.inf)
 
-    def tuning(self) -> contextlib.AbstractContextManager[None]:
-        """Tuning leaves half the time to sampling. Hosts must tune alike, so with several it ignores the clock."""
-        return deadline(self.deadline(0.5) if jax.process_count() == 1 else math.inf)
+    def limit(self, share: float = 1.0) -> contextlib.AbstractContextManager[None]:
+        """For work before sampling. Hosts must do that alike, so with several it ignores the clock."""
+        return deadline(self.deadline(share) if jax.process_count() == 1 else math.inf)
 
     def verdict(self, moments: Moments, error: float, steps: float) -> str | None:
         """A reason to stop that depends only on the sums, so that every host sees it at once."""

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.identity import overridden
-from jaxrare.core.pytree import Number, Pytree, is_traced
+from jaxrare.core.pytree import Number, Pytree, is_traced, replaced
+from jaxrare.events.capabilities import Monotone, is_stock
 
 _RELATIONS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le}
 
@@ -49,7 +49,7 @@ class Condition(Event):
     @property
     def lasting(self) -> bool:
         """Whether, once it holds on part of a path, it holds on the whole."""
-        return self.statistic._trend == self.sign and not overridden(self.statistic, "start", "update", "finish")
+        return is_stock(self.statistic, Monotone) and self.statistic.trend == self.sign
 
     def conditions(self) -> list["Condition"]:
         return [self]
@@ -114,4 +114,4 @@ def with_conditions(event: Event, change: Callable[[Condition], Condition]) -> E
     if isinstance(event, Condition):
         return change(event)
     assert isinstance(event, _Joined)
-    return event._replace(parts=tuple(with_conditions(part, change) for part in event.parts))
+    return replaced(event, parts=tuple(with_conditions(part, change) for part in event.parts))

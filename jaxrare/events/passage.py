@@ -6,10 +6,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxrare.core.numerics import epsilon, floats
-from jaxrare.core.pytree import Number, select
+from jaxrare.core.pytree import Number, replaced, select
+from jaxrare.events.capabilities import Binding, Height, bound_to
 from jaxrare.events.events import Condition, Event
 from jaxrare.events.statistics import Extreme, Statistic
 from jaxrare.processes.base import Point, Process
+from jaxrare.processes.capabilities import Bending
+from jaxrare.processes.properties import is_continuous, is_endless
 
 
 class Passage(NamedTuple):
@@ -18,27 +21,29 @@ class Passage(NamedTuple):
     excess: Number
 
 
-class _FirstPassage(Statistic):
+class _FirstPassage(Statistic, Binding):
     _between = _stopped = False
 
     def __init__(self, crossing: Event) -> None:
-        if not (isinstance(crossing, Condition) and crossing.lasting and hasattr(crossing.statistic, "_height")):
+        if not (isinstance(crossing, Condition) and crossing.lasting and isinstance(crossing.statistic, Height)):
             raise ValueError(
                 f"crossing must be an event such as rare.Max() > level or rare.Min() < level, got {crossing}"
             )
         self.crossing = crossing
 
-    def _bound_to(self, process: Process) -> Statistic:
-        self.crossing.statistic._bound_to(process)
-        between, stopped = process._continuous(), process._endless()
-        if not process._straight or (between and not stopped and not isinstance(self.crossing.statistic, Extreme)):
+    def bound_to(self, process: Process) -> Statistic:
+        bound_to(self.crossing.statistic, process)
+        between, stopped = is_continuous(process), is_endless(process)
+        if isinstance(process, Bending) or (
+            between and not stopped and not isinstance(self.crossing.statistic, Extreme)
+        ):
             raise ValueError(
                 f"{type(self).__name__} cannot place this crossing between the jumps of a {type(process).__name__}"
             )
-        return self._replace(_between=between, _stopped=stopped)
+        return replaced(self, _between=between, _stopped=stopped)
 
     def start(self, point: Point) -> Passage:
-        crossed, excess = self.crossing.judge(iter([floats(self.crossing.statistic._height(point))]))
+        crossed, excess = self.crossing.judge(iter([floats(self.crossing.statistic.height(point))]))
         return Passage(crossed, point.time, excess)
 
     def update(self, state: Passage, point: Point) -> Passage:

@@ -1,7 +1,7 @@
 """Numbers read off a path as it goes by."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.identity import overridden, trace, trace_array, user_code
+from jaxrare.core.identity import trace, trace_array, user_code
 from jaxrare.core.numerics import epsilon
-from jaxrare.core.pytree import Number, Pytree
+from jaxrare.core.pytree import Number, Pytree, replaced
+from jaxrare.events.capabilities import Binding, Height, Monotone, is_stock
 from jaxrare.events.events import Condition, Event
 from jaxrare.processes.base import Point, Process, Steps, weighted
+from jaxrare.processes.capabilities import Demands, Turns
+from jaxrare.processes.properties import shape_of
 
 
 class Statistic(Pytree):
@@ -36,8 +39,6 @@ class Statistic(Pytree):
     """
 
     __array_ufunc__ = None  # so that `np.float64(1) < statistic` comes here
-    _needs_path = True
-    _trend = 0  # 1 if it can only rise as the path goes on, and -1 if it can only fall
 
     def start(self, point: Point) -> Any:
         """The state after the point at time zero."""
@@ -50,14 +51,6 @@ class Statistic(Pytree):
     def finish(self, state: Any, point: Point) -> Number:
         """The statistic, from the last state. `point` is the last point again."""
         return state
-
-    def _bound_to(self, process: Process) -> "Statistic":
-        """Checks that it makes sense on this process, and takes from it any shape that it needs."""
-        return self
-
-    def _peak_asked(self) -> tuple[Number, Number] | None:
-        """The weight and drift of the supremum that it asks of a scalar process between points, if any."""
-        return None
 
     def __gt__(self, level: Number) -> Event:
         return Condition(self, ">", level)
@@ -77,7 +70,7 @@ class Statistic(Pytree):
     __ror__ = __and__ = __or__ = __rand__
 
 
-class Linear(Statistic):
+class Linear(Statistic, Binding, Height):
     """A statistic of weights·X(t) + drift × t."""
 
     drift: Number
@@ -87,11 +80,11 @@ class Linear(Statistic):
         self.drift = checks.number("drift", drift)
         self.weights = None if weights is None else checks.array("weights", weights, 1)
 
-    def _height(self, point: Point) -> Number:
+    def height(self, point: Point) -> Number:
         return weighted(self.weights, point.value) + self.drift * point.time
 
-    def _bound_to(self, process: Process) -> Statistic:
-        shape, name = process._shape(), type(self).__name__
+    def bound_to(self, process: Process) -> Statistic:
+        shape, name = shape_of(process), type(self).__name__
         if self.weights is None and shape:
             raise ValueError(
                 f"{name}() reads one number, but the process has {shape[0]} coordinates: "
@@ -110,7 +103,6 @@ class Final(Linear):
     """
 
     drift = 0.0
-    _needs_path = False
 
     def __init__(self, weights: Any = None) -> None:
         self.weights = None if weights is None else checks.array("weights", weights, 1)
@@ -125,15 +117,15 @@ class Final(Linear):
         return weighted(self.weights, point.value)
 
 
-class Extreme(Linear):
+class Extreme(Linear, Monotone):
     sign: int
 
-    def _peak_asked(self) -> tuple[Number, Number]:
+    def peak_asked(self) -> tuple[Number, Number]:
         return self.sign * (1.0 if self.weights is None else self.weights[0]), self.sign * self.drift
 
     def start(self, point: Point) -> Number:
         if point.peak is None:
-            return self.sign * self._height(point)
+            return self.sign * self.height(point)
         return point.peak(self.sign * (1.0 if self.weights is None else self.weights), self.sign * self.drift)
 
     def update(self, state: Number, point: Point) -> Number:
@@ -150,7 +142,7 @@ class Max(Extreme):
     (Max(drift=-0.05, weights=None) >= 160.0)
     """
 
-    sign = _trend = 1
+    sign = trend = 1
 
 
 class Min(Extreme):
@@ -160,17 +152,17 @@ class Min(Extreme):
     (Min(drift=0, weights=None) <= -500.0)
     """
 
-    sign = _trend = -1
+    sign = trend = -1
 
 
-class LargestJump(Statistic):
+class LargestJump(Statistic, Monotone):
     """The largest upward jump of the path, in any coordinate. In continuous time it is at least zero.
 
     >>> rare.LargestJump() <= 96
     (LargestJump() <= 96.0)
     """
 
-    _trend = 1
+    trend = 1
     # Where a jump is known only as a difference of two states, one within rounding of this level is at it.
     _tie: Number = None
 
@@ -185,7 +177,7 @@ class LargestJump(Statistic):
         return jnp.maximum(state, jnp.max(jump))
 
 
-class PathFunction(Statistic):
+class PathFunction(Statistic, Binding):
     """Any JAX function from a whole discrete path, start included, to one number.
 
     It keeps the path in memory, so a streaming statistic is faster where one will do. Tuning works best when the
@@ -203,14 +195,14 @@ class PathFunction(Statistic):
             raise TypeError(f"f must be a function of the path, got {f!r}")
         self.f = f
 
-    def _bound_to(self, process: Process) -> Statistic:
+    def bound_to(self, process: Process) -> Statistic:
         clock = process.clock()
-        if not isinstance(clock, Steps) or clock._open_ended or clock.steps is None:
+        if not isinstance(clock, Steps) or isinstance(clock, Turns) or clock.steps is None:
             raise ValueError("PathFunction needs a fixed number of steps: here, subclass Statistic instead")
-        path = jax.ShapeDtypeStruct((clock.steps + 1, *process._shape()), jnp.result_type(float))
+        path = jax.ShapeDtypeStruct((clock.steps + 1, *shape_of(process)), jnp.result_type(float))
         if shape := trace_array("the function given to PathFunction", self.f, path).shape:
             raise ValueError(f"the function given to PathFunction must return one number, got shape {shape}")
-        return self._replace(_length=clock.steps + 1)
+        return replaced(self, _length=clock.steps + 1)
 
     def start(self, point: Point) -> jax.Array:
         return jnp.broadcast_to(point.value, (self._length, *jnp.shape(point.value)))
@@ -222,11 +214,6 @@ class PathFunction(Statistic):
         return self.f(state)
 
 
-def is_stock(statistic: Statistic, kind: Any = Statistic) -> bool:
-    """Whether it is a built-in of this kind, and still computes what the built-in does."""
-    return isinstance(statistic, kind) and not overridden(statistic, "start", "update", "finish")
-
-
 @user_code.register
 def _(statistic: Statistic, shape: tuple[int, ...]) -> list[str]:
     def fold(statistic: Statistic, time: Number, value: Number, jump: Number) -> Any:
@@ -235,7 +222,11 @@ def _(statistic: Statistic, shape: tuple[int, ...]) -> list[str]:
         return first, statistic.finish(statistic.update(first, point), point)
 
     if is_stock(statistic) and isinstance(statistic, PathFunction):
-        return [trace_array("f", statistic.f, np.zeros((statistic._length, *shape))).digest] * bool(statistic._length)
+        return [
+            trace_array(
+                "f", statistic.f, jax.eval_shape(lambda: statistic.start(Point(0.0, np.zeros(shape), 0.0)))
+            ).digest
+        ]
     zeros = np.zeros(shape)
     return [] if is_stock(statistic) else [trace(type(statistic).__name__, fold, statistic, 0.0, zeros, zeros).digest]
 
@@ -243,4 +234,9 @@ def _(statistic: Statistic, shape: tuple[int, ...]) -> list[str]:
 def with_tie(condition: Condition) -> Condition:
     if not isinstance(condition.statistic, LargestJump):
         return condition
-    return condition._replace(statistic=condition.statistic._replace(_tie=condition.level))
+    return replaced(condition, statistic=replaced(condition.statistic, _tie=condition.level))
+
+
+def demands_of(statistics: Sequence[Statistic]) -> Demands:
+    peaks = [(each.sign, *each.peak_asked()) for each in statistics if isinstance(each, Extreme)]
+    return Demands(not all(is_stock(each, Final) for each in statistics), peaks)

@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare.core.pytree import Number
+from jaxrare.core.pytree import Number, replaced
+from jaxrare.events.capabilities import is_stock
 from jaxrare.events.events import Condition
-from jaxrare.events.statistics import Extreme, Final, LargestJump, Statistic, is_stock
+from jaxrare.events.statistics import Extreme, Final, LargestJump, Statistic
 from jaxrare.processes.base import Point, Process
+from jaxrare.processes.properties import horizon_of, is_continuous
 
 
 class Retrended(Statistic):
@@ -37,15 +39,15 @@ def _along(statistic: Any, slope: Any) -> float:
 def restated(statistic: Any, process: Process, slope: Any) -> Statistic:
     """The same number, read off the process less its trend."""
     if is_stock(statistic, Extreme):
-        return statistic._replace(drift=statistic.drift + _along(statistic, slope))
-    return Retrended(statistic, slope, not process._continuous())
+        return replaced(statistic, drift=statistic.drift + _along(statistic, slope))
+    return Retrended(statistic, slope, not is_continuous(process))
 
 
 def restated_condition(condition: Condition, process: Process, slope: Any) -> Condition:
     """Where the trend can move into the level, nothing is rounded."""
     statistic = condition.statistic
     if is_stock(statistic, Final):
-        return condition._replace(level=condition.level - _along(statistic, slope) * process._horizon())
-    if is_stock(statistic, LargestJump) and (process._continuous() or not np.ptp(slope)):
-        return condition._replace(level=condition.level - (0.0 if process._continuous() else float(np.max(slope))))
-    return condition._replace(statistic=restated(statistic, process, slope))
+        return replaced(condition, level=condition.level - _along(statistic, slope) * horizon_of(process))
+    if is_stock(statistic, LargestJump) and (is_continuous(process) or not np.ptp(slope)):
+        return replaced(condition, level=condition.level - (0.0 if is_continuous(process) else float(np.max(slope))))
+    return replaced(condition, statistic=restated(statistic, process, slope))

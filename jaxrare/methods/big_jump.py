@@ -12,11 +12,14 @@ import numpy as np
 from jaxrare.core import checks
 from jaxrare.core.pytree import Number
 from jaxrare.core.streams import Channel, Streams
-from jaxrare.methods.base import Draws, Method, Problem, Sampler
-from jaxrare.methods.skeleton.counts import MAX_BOXES, BigJumpCounts, Counts, disjoint_boxes
-from jaxrare.methods.skeleton.largest import Forced, build_skeleton
-from jaxrare.methods.skeleton.layout import finite_clock, jump_sources, row_slices
-from jaxrare.methods.skeleton.paths import SkeletonSampler
+from jaxrare.methods.base import Method
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.sampler import Draws, Sampler
+from jaxrare.paths.skeleton.completion import SkeletonSampler
+from jaxrare.paths.skeleton.counts import MAX_BOXES, BigJumpCounts, Counts, disjoint_boxes
+from jaxrare.paths.skeleton.largest import Forced, build_skeleton
+from jaxrare.paths.skeleton.layout import finite_clock, jump_sources, row_slices
+from jaxrare.processes.properties import horizon_of
 
 MAX_JUMPS = 64
 
@@ -43,7 +46,7 @@ class BigJump(Method):
         self.w = checks.number("w", w, 0.0, 1.0)
         self.jumps: Any = _checked_jumps(jumps)
 
-    def _union(self, sources: int) -> Counts:
+    def union_for(self, sources: int) -> Counts:
         if isinstance(self.jumps, int):
             if math.comb(sources + self.jumps - 1, self.jumps) > MAX_BOXES:
                 raise ValueError(f"jumps can be shared among {sources} sources in too many ways: give tuples")
@@ -54,8 +57,8 @@ class BigJump(Method):
             _check_length("jumps", vector, sources)
         return union
 
-    def _sampler(self, problem: Problem) -> Sampler:
-        union = self._union(len(jump_sources(finite_clock(problem.process))))
+    def sampler(self, problem: Problem) -> Sampler:
+        union = self.union_for(len(jump_sources(finite_clock(problem.process))))
         return BigJumpSampler(problem, per_source(self.gamma, len(union[0])), self.w, union)
 
 
@@ -99,7 +102,7 @@ class BigJumpSampler(SkeletonSampler):
         self.gamma, self.w, self.union = gamma, w, union
 
     def counts(self) -> BigJumpCounts:
-        horizon = self.problem.process._horizon()
+        horizon = horizon_of(self.problem.process)
         return BigJumpCounts(self.clock, [gamma * horizon for gamma in self.gamma], self.union)
 
     def draw(self, streams: Streams) -> Draws:

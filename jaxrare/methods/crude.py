@@ -3,13 +3,15 @@
 import jax.numpy as jnp
 
 from jaxrare.core.streams import Streams
-from jaxrare.methods.base import Draws, Method, Problem, Sampler
-from jaxrare.methods.skeleton.largest import build_skeleton
-from jaxrare.methods.skeleton.layout import jump_sources
-from jaxrare.methods.skeleton.paths import SkeletonSampler
+from jaxrare.methods.base import Method, Trusted
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.sampler import Draws, Sampler
+from jaxrare.paths.skeleton.completion import SkeletonSampler
+from jaxrare.paths.skeleton.largest import build_skeleton
+from jaxrare.paths.skeleton.layout import jump_sources
 
 
-class Crude(Method):
+class Crude(Method, Trusted):
     """Counts how many nominal paths land in the event. A probability p costs 10,000 / p paths for 1%.
 
     >>> walk = rare.RandomWalk(rare.Normal(0.0, 1.0), 4)
@@ -17,9 +19,7 @@ class Crude(Method):
     0.5
     """
 
-    _audited = False
-
-    def _sampler(self, problem: Problem) -> Sampler:
+    def sampler(self, problem: Problem) -> Sampler:
         # Drawing the largest jump first keeps the far tail, which 31 random bits a step would clip.
         return CrudeSampler(problem, [1] * len(jump_sources(problem.process.clock())))
 

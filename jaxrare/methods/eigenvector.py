@@ -14,16 +14,18 @@ from jaxrare.core.numerics import floats
 from jaxrare.core.streams import Channel, Streams
 from jaxrare.events.events import Condition
 from jaxrare.events.joint import JointMax
-from jaxrare.methods import fold
-from jaxrare.methods.base import Draws, Known, Method, Problem, Sampler, Unsuited
-from jaxrare.methods.linear import single_passage
-from jaxrare.methods.refill import RefillSampler, tick_cap
+from jaxrare.methods.base import Method, Trusted
+from jaxrare.paths import fold
+from jaxrare.paths.linear import single_passage
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.refill import RefillSampler, tick_cap
+from jaxrare.paths.sampler import Draws, Known, Sampler, Unsuited
 from jaxrare.processes.base import Point
 from jaxrare.processes.markov_fluid import MarkovFluid
 from jaxrare.processes.spectrum import Spectrum
 
 
-class EigenvectorTilt(Method):
+class EigenvectorTilt(Method, Trusted):
     """For `JointMax`, `Max` or `Min` against a level on a `MarkovFluid`: the chain tilted by θ*, until first entry.
 
     The chain starts in proportion to the stationary law times the eigenvector, so its start adds no variance.
@@ -33,9 +35,7 @@ class EigenvectorTilt(Method):
     EigenvectorTilt()
     """
 
-    _audited = False
-
-    def _sampler(self, problem: Problem) -> Sampler:
+    def sampler(self, problem: Problem) -> Sampler:
         fluid, event = checks.concrete("for this method, the process and the event", problem).process, problem.event
         if not isinstance(fluid, MarkovFluid):
             raise Unsuited("it needs a MarkovFluid")
@@ -55,7 +55,7 @@ class EigenvectorTilt(Method):
             return Known(1.0, "the event is certain: the fluid starts in it")
         if not fluid.reachable(levels):
             return Known(0.0, "the event cannot happen: no mix of the states raises every coordinate far enough")
-        if fluid._never_falls():
+        if fluid.never_falls():
             return Known(1.0, "the event is certain: no coordinate drifts down")
         # Where no level is positive, any tilt that leads into the set will do.
         towards = levels if levels.max() > 0 else np.ones(len(levels))

@@ -15,11 +15,14 @@ from jaxrare.core.numerics import floats, matmul
 from jaxrare.core.pytree import select
 from jaxrare.core.streams import Channel, Streams
 from jaxrare.distributions.special import normal_above
-from jaxrare.methods import fold
-from jaxrare.methods.base import Draws, Known, Method, Problem, Sampler, Unsuited
-from jaxrare.methods.linear import HalfSpace, single_passage
+from jaxrare.methods.base import Method, Trusted
+from jaxrare.paths import fold
+from jaxrare.paths.linear import HalfSpace, single_passage
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.sampler import Draws, Known, Sampler, Unsuited
 from jaxrare.processes.base import Point, is_redefined
 from jaxrare.processes.gaussian import MAX_STEPS, FractionalBrownian, GaussianProcess
+from jaxrare.processes.properties import is_endless
 
 DEFAULT_BIAS = 1e-3
 _EVERY_TIME, _SPARSE_TIMES, _LAST_TIME = 4 * MAX_STEPS, 4096, 1e18
@@ -27,7 +30,7 @@ _FAR = 1e9  # standard deviations
 _PANELS = 4
 
 
-class TargetBridge(Method):
+class TargetBridge(Method, Trusted):
     """For `Max` or `Min` against a level on a Gaussian process: picks a time to be past the level, and bridges to it.
 
     An infinite horizon is cut where the rest can add at most the share `bias` to the probability; the estimate's
@@ -39,12 +42,10 @@ class TargetBridge(Method):
     True
     """
 
-    _audited = False
-
     def __init__(self, bias: float = DEFAULT_BIAS) -> None:
         self.bias = checks.number("bias", bias, 0.0, 1.0)
 
-    def _sampler(self, problem: Problem) -> Sampler:
+    def sampler(self, problem: Problem) -> Sampler:
         process = checks.concrete("for this method, the process and the event", problem).process
         if not isinstance(process, GaussianProcess) or is_redefined(process):
             raise Unsuited("it needs a GaussianProcess")
@@ -53,21 +54,21 @@ class TargetBridge(Method):
             return Known(1.0, "the event is certain: the process starts in it")
         if process.steps < math.inf:
             return TargetBridgeSampler(
-                problem, _barriers(process, along, np.arange(1.0, process.steps + 1)), process._factor, 0.0
+                problem, _barriers(process, along, np.arange(1.0, process.steps + 1)), process.factor, 0.0
             )
         if (
             isinstance(process, FractionalBrownian)
-            and along.normal[0] * process._mean_at(np.ones(1))[0] + along.drift >= 0
+            and along.normal[0] * process.mean_at(np.ones(1))[0] + along.drift >= 0
         ):
             return Known(1.0, "the event is certain: the drift does not lead away from the level")
         steps, bias = _horizon(process, along, float(self.bias))
         barriers = _barriers(process, along, np.arange(1.0, steps + 1))
-        return TargetBridgeSampler(problem, barriers, process._correlation_factor(steps), bias)
+        return TargetBridgeSampler(problem, barriers, process.correlation_factor(steps), bias)
 
 
 def _barriers(process: GaussianProcess, along: HalfSpace, times: np.ndarray) -> np.ndarray:
     """How many standard deviations away the level is at each time."""
-    means, deviations = process._marginals(times)
+    means, deviations = process.marginals(times)
     gaps = along.level - along.normal[0] * means - along.drift * times
     with np.errstate(all="ignore"):
         return np.clip(np.nan_to_num(gaps / (abs(along.normal[0]) * deviations), nan=_FAR), -_FAR, _FAR)
@@ -112,7 +113,7 @@ class TargetBridgeSampler(Sampler):
         later = np.cumsum(factor[:, :0:-1] ** 2, axis=1)[:, ::-1].T
         self.sharpness = np.vstack([np.maximum(2 * later, 1e-20) ** -0.5, np.ones(len(barriers))])
         self.problem = problem if problem.extras else None
-        means, deviations = problem.process._marginals(np.arange(1.0, len(barriers) + 1))  # type: ignore[attr-defined]
+        means, deviations = problem.process.marginals(np.arange(1.0, len(barriers) + 1))  # type: ignore[attr-defined]
         self.marginals = (means, np.sign(single_passage(problem).normal[0]) * deviations)
 
     def _paths(self, normals: jax.Array) -> jax.Array:
@@ -145,7 +146,7 @@ class TargetBridgeSampler(Sampler):
         """The statistics of whole paths, which on an infinite horizon stop at the crossing."""
         problem: Any = self.problem
         means, deviations = self.marginals
-        last = first if problem.process._endless() else jnp.full_like(first, len(means) - 1)
+        last = first if is_endless(problem.process) else jnp.full_like(first, len(means) - 1)
 
         def one(path: jax.Array, last: jax.Array) -> Any:
             def visit(index: Any, tally: Any) -> Any:

@@ -6,12 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.identity import code_of, overridden, parts_of, trace, trace_array, user_code
-from jaxrare.core.pytree import Number, Pytree, is_traced, select
-from jaxrare.core.streams import Streams
+from jaxrare.core.identity import code_of, overridden, parts_of, trace, user_code
+from jaxrare.core.pytree import Number, Pytree, is_traced
 from jaxrare.distributions.base import Distribution
 from jaxrare.distributions.properties import scalar_law
 
@@ -26,11 +24,6 @@ class Steps(Pytree):
     >>> rare.Steps(rare.Pareto(2.0), 100).horizon
     100
     """
-
-    # For processes that count customers, not time: how many of the laws are not sources of big jumps, and whether
-    # the clock goes on past `steps` until the process has finished.
-    _background = 0
-    _open_ended = False
 
     def __init__(self, laws: Distribution | Sequence[Distribution], steps: float) -> None:
         self.laws = _laws(laws)
@@ -82,19 +75,12 @@ class Tick(NamedTuple):
     time: Number
     duration: Number
     sizes: Any
-    arrives: Any
+    arrives: Any  # None where it always does
     noise: Any  # this tick's row of what the process drew for itself
 
 
 # (tally, point) -> tally: how a process shows its path to the statistics.
 Visit = Callable[[Any, Point], Any]
-
-
-class LinearMap(NamedTuple):
-    """X(t) = matrix @ (each law's draws, summed up to t) + drift × t."""
-
-    matrix: np.ndarray
-    drift: np.ndarray
 
 
 def sizes_for(per_stream: Sequence[Any]) -> Any:
@@ -121,14 +107,6 @@ class Process(Pytree):
     2.5
     """
 
-    # Standard normals that a path draws before it starts, and that a sampler may shift.
-    _normals = 0
-    # Ticks fused on a CPU. XLA repeats their work for each part of the state, so only cheap ones gain.
-    _unroll = 1
-    # Whether its clock, `flow` and `jump` are all there is to it; and whether it runs straight between its points.
-    _plain = True
-    _straight = True
-
     def clock(self) -> Steps | Arrivals:
         """Which laws the jumps follow, and when they come."""
         raise NotImplementedError(f"{type(self).__name__} must define clock(), returning Steps or Arrivals")
@@ -149,92 +127,10 @@ class Process(Pytree):
         """The number or vector that statistics see."""
         return state
 
-    def _horizon(self) -> Number:
-        return self.clock().horizon
-
-    def _endless(self) -> bool:
-        return not is_traced(self._horizon()) and self._horizon() == math.inf
-
-    def _continuous(self) -> bool:
-        return isinstance(self.clock(), Arrivals)
-
-    def _watched_by(self, statistics: Sequence[Any]) -> "Process":
-        """A chance to refuse these statistics, or to pick a cheaper path map that serves them."""
-        return self
-
-    def _without_noise(self) -> "Process":
-        """The process with only what its clock supplies."""
-        return self
-
-    def _begin(self, streams: Streams, normals: jax.Array) -> Any:
-        return self.initial()
-
-    def _noise(self, streams: Streams, first: Any, length: int) -> Any:
-        """Random numbers of its own for a block of ticks in continuous time: one row a tick and one column a path."""
-        return None
-
-    def _effort(self, streams: Streams) -> jax.Array | None:
-        """Where some paths cost far more than others, a number that ranks them."""
-        return None
-
-    def _first_point(self, state: Any) -> Point:
-        value = self.observe(state)
-        return Point(0.0, value, jnp.zeros_like(value))
-
-    def _finished(self, state: Any) -> Any:
-        return True
-
-    def _correction(self, state: Any) -> jax.Array | None:
-        """Under debiasing, a supremum has a coarse value and two finer ones: the weight of the change between those."""
-        return None
-
-    def _linear_map(self) -> LinearMap | None:
-        """For processes with independent increments, on the host."""
-        return None
-
-    def _detrended(self) -> tuple["Process", Any]:
-        """Where the path is linear and its trend would swamp its steps: the process less a line, and that slope."""
-        return self, np.zeros(self._shape())
-
-    def _peak(self, before: Any, tick: Tick) -> Callable[[Any, Number], jax.Array] | None:
-        return None
-
-    def _jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
-        return self.observe(after) - self.observe(before)
-
-    def _advance(self, state: Any, tally: Any, tick: Tick, visit: Visit) -> tuple[Any, Any]:
-        if tick.duration is not None:
-            state, tally = self._wait(state, tally, tick, visit)
-        return self._arrive(state, tally, tick, visit)
-
-    def _wait(self, state: Any, tally: Any, tick: Tick, visit: Visit) -> tuple[Any, Any]:
-        after = self.flow(state, tick.duration)
-        value = self.observe(after)
-        return after, visit(tally, Point(tick.time, value, jnp.zeros_like(value), self._peak(state, tick)))
-
-    def _arrive(self, state: Any, tally: Any, tick: Tick, visit: Visit) -> tuple[Any, Any]:
-        after = self.jump(state, tick.sizes)
-        point = Point(tick.time, self.observe(after), jump_seen(self, state, after, tick.sizes))
-        if tick.arrives is True:
-            return after, visit(tally, point)
-        return select(tick.arrives, (after, visit(tally, point)), (state, tally))
-
-    def _shape(self) -> tuple[int, ...]:
-        """The shape of what statistics see."""
-        return trace_array(type(self).__name__, lambda: self.observe(self.initial())).shape
-
 
 def is_redefined(process: Process) -> bool:
     """Whether a user's class defines the path, so that nothing known of a built-in parent can be assumed."""
     return bool(overridden(process, "clock", "initial", "jump", "flow", "observe"))
-
-
-def linear_map(process: Process) -> LinearMap | None:
-    return None if is_redefined(process) else process._linear_map()
-
-
-def jump_seen(process: Process, before: Any, after: Any, sizes: Any) -> Number:
-    return (Process if is_redefined(process) else type(process))._jump_seen(process, before, after, sizes)
 
 
 def refuse_redefinition(process: Process, *names: str) -> None:
@@ -261,18 +157,3 @@ def process_code(process: Process, shape: tuple[int, ...]) -> list[str]:
     kinds = [type(part).__name__ for part in parts_of(clock) if not overridden(part, "__module__")]
     about = f"{kinds}{[law.tails for law in clock.laws]}{getattr(clock, 'steps', '')}{code_of(clock.laws)}"
     return [trace(type(process).__name__, tick, process, 0.0, 0.0).digest, about]
-
-
-def typical_horizon(process: Process) -> float:
-    """An infinite horizon stands for a long one."""
-    return 1e3 if process._endless() else float(process._horizon())
-
-
-def detrended(process: Process) -> tuple[Process, Any]:
-    return (Process if is_redefined(process) else type(process))._detrended(process)
-
-
-def jumps_are_exact(process: Process) -> bool:
-    return process._jump_seen.__func__ is not Process._jump_seen and not any(  # type: ignore[attr-defined]
-        isinstance(part, Process) and is_redefined(part) for part in parts_of(process)
-    )

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.pytree import Number
+from jaxrare.core.pytree import Number, replaced
 from jaxrare.distributions.base import Distribution, finite_mean
 from jaxrare.distributions.properties import centre_and_spread, rounding_shows, scalar_law
-from jaxrare.processes.base import Arrivals, LinearMap, Process, typical_horizon
+from jaxrare.processes.base import Arrivals, Process
+from jaxrare.processes.capabilities import ExactJumps, IndependentIncrements, LinearMap, Trending
+from jaxrare.processes.properties import typical_horizon
 
 
-class CompoundPoisson(Process):
+class CompoundPoisson(Process, IndependentIncrements, Trending, ExactJumps):
     """X(t) = drift × t + the sum of the jumps that arrive, at `rate`, by time t ≤ `horizon`.
 
     Its maximum and minimum are exact in continuous time.
@@ -20,8 +22,6 @@ class CompoundPoisson(Process):
     >>> float(rare.CompoundPoisson(3.0, rare.Pareto(2.0), horizon=10.0).compensated().drift)
     -6.0
     """
-
-    _unroll = 4
 
     def __init__(self, rate: Number, jumps: Distribution, horizon: Number, drift: Number = 0.0) -> None:
         self.rate = checks.positive("rate", rate)
@@ -47,15 +47,15 @@ class CompoundPoisson(Process):
     def jump(self, state: Number, size: Number) -> Number:
         return state + size
 
-    def _jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
+    def jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
         return sizes
 
-    def _linear_map(self) -> LinearMap:
+    def linear_map(self) -> LinearMap:
         return LinearMap(np.ones((1, 1)), np.array([self.drift], float))
 
-    def _detrended(self) -> tuple[Process, Any]:
+    def detrended(self) -> tuple[Process, Any]:
         (centre, spread), horizon = centre_and_spread(self.jumps), typical_horizon(self)
         if not rounding_shows(self.drift * horizon, abs(centre) + spread):
             return self, 0.0
         from_jumps = self.rate * float(self.jumps.mean()) if math.isfinite(self.jumps.mean()) else 0.0
-        return self._replace(drift=-from_jumps), self.drift + from_jumps
+        return replaced(self, drift=-from_jumps), self.drift + from_jumps

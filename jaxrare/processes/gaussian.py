@@ -1,7 +1,7 @@
 """Gaussian processes in discrete time."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,10 +12,11 @@ from jaxrare.core import checks
 from jaxrare.core.identity import described, digest_of, user_code
 from jaxrare.core.modes import on_host
 from jaxrare.core.numerics import matmul
-from jaxrare.core.pytree import Number, is_traced
+from jaxrare.core.pytree import Number, is_traced, replaced
 from jaxrare.core.streams import Streams
 from jaxrare.distributions.light import Normal
 from jaxrare.processes.base import Process, Steps, process_code, refuse_redefinition
+from jaxrare.processes.capabilities import Demands, OwnNoise, Specialising
 
 MAX_STEPS = 8192
 # Added to the correlations' diagonal until they factorise. The last is the rounding of a float32 matrix.
@@ -35,7 +36,7 @@ def _on_host(name: str, function: Callable[..., Any], *times: np.ndarray) -> np.
     return np.broadcast_to(values, np.broadcast_shapes(*(each.shape for each in times)))
 
 
-class GaussianProcess(Process):
+class GaussianProcess(Process, OwnNoise, Specialising):
     """X(k) for k = 1, ..., `steps`, starting from X(0) = 0.
 
     `covariance` is a function of two times, or a matrix. `mean` is a function of time, a vector or a number. A
@@ -46,7 +47,11 @@ class GaussianProcess(Process):
     '1e-09'
     """
 
-    _plain = False
+    _steps: int | None
+    _means: Any
+    _deviations: Any
+    _factor: Any
+    _made_from: Any
 
     def __init__(self, covariance: Any, mean: Any, steps: float = math.inf) -> None:
         self.covariance = (
@@ -58,31 +63,31 @@ class GaussianProcess(Process):
         sizes = {size for table in (self.covariance, self.mean) if not callable(table) for size in table.shape}
         if len(sizes) > 1 or (sizes and steps < math.inf and steps > min(sizes)):
             raise ValueError(f"covariance, mean and steps disagree on the number of times: got {[*sizes, steps]}")
-        self._set_horizon(min(steps, *sizes) if sizes else steps)
+        vars(self).update(self._tables(min(steps, *sizes) if sizes else steps))
 
-    def _set_horizon(self, steps: float) -> None:
-        self._steps = None if steps == math.inf else checks.count("steps", steps, high=MAX_STEPS)
+    def _tables(self, steps: float) -> dict[str, Any]:
+        count = None if steps == math.inf else checks.count("steps", steps, high=MAX_STEPS)
         # On an infinite horizon this only checks the covariance's first times.
-        times = np.arange(1.0, (self._steps or _PROBE) + 1)
-        self._means, self._deviations = self._marginals(times)
-        self._factor = self._correlation_factor(len(times))
-        self._made_from = np.frombuffer(self._values().encode(), np.uint8)
+        means, deviations = self.marginals(np.arange(1.0, (count or _PROBE) + 1))
+        made_from = np.frombuffer(replaced(self, _steps=count).values_now().encode(), np.uint8)
+        factor = self.correlation_factor(len(means))
+        return {"_steps": count, "_means": means, "_deviations": deviations, "_factor": factor, "_made_from": made_from}
 
-    def _values(self) -> str:
+    @property
+    def factor(self) -> np.ndarray:
+        return self._factor
+
+    def values_now(self) -> str:
         """What the user's functions give now. They need not be JAX's, so they are evaluated, not traced."""
         times = np.arange(1.0, self._steps + 1) if self._steps else np.round(np.geomspace(1, 1e9, 4 * _PROBE))
         some = times[np.unique(np.geomspace(1, len(times), _PROBE // 4).astype(int)) - 1]
-        return digest_of(described([*self._marginals(times), self._covariances(some[:, None], times)], by_name=True))
+        return digest_of(described([*self.marginals(times), self._covariances(some[:, None], times)], by_name=True))
 
-    def _watched_by(self, statistics: Sequence[Any]) -> Process:
+    def specialised(self, demands: Demands) -> Process:
         refuse_redefinition(self, "clock", "initial", "flow")
-        if is_traced(self) or self._values().encode() == np.asarray(self._made_from).tobytes():
+        if is_traced(self) or self.values_now().encode() == np.asarray(self._made_from).tobytes():
             return self
-        fresh = self._replace()
-        for name in ("_steps", "_means", "_deviations", "_factor", "_made_from"):
-            del vars(fresh)[name]
-        fresh._set_horizon(self.steps)
-        return fresh
+        return replaced(self, **self._tables(self.steps))
 
     @property
     def steps(self) -> Any:
@@ -93,26 +98,26 @@ class GaussianProcess(Process):
             return _on_host("covariance", self.covariance, first, second)
         return self.covariance[first.astype(int) - 1, second.astype(int) - 1]
 
-    def _mean_at(self, times: np.ndarray) -> np.ndarray:
+    def mean_at(self, times: np.ndarray) -> np.ndarray:
         if callable(self.mean):
             return _on_host("mean", self.mean, times)
         return self.mean[times.astype(int) - 1] if self.mean.ndim else self.mean + 0 * times
 
-    def _marginals(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def marginals(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Means and standard deviations."""
         variances = self._covariances(times, times)
         if variances.min() < -1e-7 * np.abs(variances[:_PROBE]).max():
             raise ValueError(
                 f"covariance is not positive semi-definite: it is negative at time {times[variances.argmin()]:g}"
             )
-        return np.array(self._mean_at(times)), np.sqrt(np.maximum(variances, 0))
+        return np.array(self.mean_at(times)), np.sqrt(np.maximum(variances, 0))
 
-    def _correlation_factor(self, steps: int) -> np.ndarray:
+    def correlation_factor(self, steps: int) -> np.ndarray:
         """Cholesky's factor, with rows of unit length."""
         from scipy.linalg import LinAlgError, cholesky
 
         times = np.arange(1.0, steps + 1)
-        deviations = self._marginals(times)[1]
+        deviations = self.marginals(times)[1]
         deviations = np.where(deviations > 0, deviations, deviations.max() or 1)
         correlations = self._covariances(times[:, None], times) / deviations / deviations[:, None]
         if not np.allclose(correlations, correlations.T, atol=1e-6):
@@ -129,7 +134,7 @@ class GaussianProcess(Process):
 
     # On a finite horizon the general samplers can run it too: the path is drawn whole, and the clock only reads it out.
     @property
-    def _normals(self) -> int:  # type: ignore[override]
+    def normals(self) -> int:
         return self._steps or 0
 
     def clock(self) -> Steps:
@@ -138,7 +143,7 @@ class GaussianProcess(Process):
     def initial(self) -> Any:
         return 0.0, jnp.zeros(len(self._means)), np.int32(0)
 
-    def _begin(self, streams: Streams, normals: jax.Array) -> Any:
+    def begin(self, streams: Streams, normals: jax.Array) -> Any:
         return 0.0, self._means + self._deviations * matmul(self._factor, normals), jnp.int32(0)
 
     def jump(self, state: Any, size: Number) -> Any:
@@ -161,17 +166,17 @@ class FractionalBrownian(GaussianProcess):
         self.hurst = checks.number("hurst", checks.concrete("hurst", hurst), 0.0, 1.0)
         self.drift = checks.number("drift", checks.concrete("drift", drift))
         self.sources = checks.positive("sources", checks.concrete("sources", sources))
-        self._set_horizon(steps)
+        vars(self).update(self._tables(steps))
 
     def _covariances(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         power = 2 * self.hurst
         return self.sources / 2 * (first**power + second**power - np.abs(first - second) ** power)
 
-    def _mean_at(self, times: np.ndarray) -> np.ndarray:
+    def mean_at(self, times: np.ndarray) -> np.ndarray:
         return self.sources * self.drift * times
 
 
 @user_code.register
 def _(process: GaussianProcess, shape: tuple[int, ...]) -> list[str]:
     functions = any(callable(vars(process).get(name)) for name in ("covariance", "mean")) and not is_traced(process)
-    return [*process_code(process, shape), *([process._values()] if functions else [])]
+    return [*process_code(process, shape), *([process.values_now()] if functions else [])]

@@ -8,11 +8,13 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from jaxrare.core import checks
-from jaxrare.core.pytree import Number, is_traced, select
-from jaxrare.processes.base import Arrivals, LinearMap, Process, Steps, detrended, jump_seen, linear_map, sizes_for
+from jaxrare.core.pytree import Number, is_traced, replaced, select
+from jaxrare.processes.base import Arrivals, Process, Steps, sizes_for
+from jaxrare.processes.capabilities import ExactJumps, IndependentIncrements, LinearMap, Trending
+from jaxrare.processes.properties import detrended, is_plain, jump_seen, linear_map
 
 
-class Independent(Process):
+class Independent(Process, IndependentIncrements, Trending, ExactJumps):
     """Independent processes on one horizon, seen as one vector. Each keeps its own sources of jumps, in order.
 
     They must all move in steps, or all in continuous time.
@@ -26,7 +28,7 @@ class Independent(Process):
             raise ValueError("processes is empty: give one or more, as separate arguments")
         for process in processes:
             checks.instance("each of processes", process, Process, "rare.RandomWalk(rare.Pareto(2.0), 100)")
-            if not process._plain:
+            if not is_plain(process):
                 raise ValueError(
                     f"processes cannot include a {type(process).__name__}, whose path needs more than its jumps: "
                     "use walks, compound Poisson processes, recursions or your own processes"
@@ -68,19 +70,16 @@ class Independent(Process):
     def observe(self, state: Any) -> Number:
         return jnp.hstack([process.observe(own) for process, own in zip(self.processes, state, strict=True)])
 
-    def _jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
+    def jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
         parts = zip(self.processes, before, after, self._shares(sizes), strict=True)
         return jnp.hstack([jump_seen(process, old, new, sizes_for(own)) for process, old, new, own in parts])
 
-    def _watched_by(self, statistics: Any) -> Process:
-        return self._replace(processes=tuple(process._watched_by(statistics) for process in self.processes))
-
-    def _linear_map(self) -> LinearMap | None:
+    def linear_map(self) -> LinearMap | None:
         maps = [own for process in self.processes if (own := linear_map(process))]
         if len(maps) < len(self.processes):
             return None
         return LinearMap(block_diag(*(own.matrix for own in maps)), np.concatenate([own.drift for own in maps]))
 
-    def _detrended(self) -> tuple[Process, Any]:
+    def detrended(self) -> tuple[Process, Any]:
         processes, slopes = zip(*map(detrended, self.processes), strict=True)
-        return self._replace(processes=processes), np.hstack(slopes)
+        return replaced(self, processes=processes), np.hstack(slopes)

@@ -1,6 +1,5 @@
 """Compound Poisson jumps on top of noise with infinite activity, with unbiased suprema."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +10,22 @@ from jaxrare.core import checks
 from jaxrare.core.elementary import larger
 from jaxrare.core.identity import overridden, trace_array
 from jaxrare.core.numerics import floats, smallest
-from jaxrare.core.pytree import Number, is_traced, select
+from jaxrare.core.pytree import Number, is_traced, replaced, select
 from jaxrare.core.streams import Channel, Streams, rows, to_normal
-from jaxrare.processes.base import Arrivals, Point, Process, Tick, Visit, detrended, refuse_redefinition
+from jaxrare.processes.base import Arrivals, Process, Tick, refuse_redefinition
+from jaxrare.processes.capabilities import (
+    Bending,
+    Debiased,
+    Demands,
+    ExactJumps,
+    OwnNoise,
+    Peak,
+    Specialising,
+    Trending,
+)
 from jaxrare.processes.compound_poisson import CompoundPoisson
-from jaxrare.processes.noise import Brownian, Noise
+from jaxrare.processes.noise import Brownian, Noise, sticking
+from jaxrare.processes.properties import detrended
 
 
 class Bridged(NamedTuple):
@@ -44,7 +54,7 @@ class Sticks(NamedTuple):
     last_two: tuple[Number, Number]
 
 
-class Levy(Process):
+class Levy(Process, OwnNoise, Bending, Debiased, Trending, ExactJumps, Specialising):
     """A `CompoundPoisson` process plus `Brownian`, `VarianceGamma` or your own `Noise`.
 
     Suprema have no grid bias. Except for Brownian noise they come from stick-breaking with Rhee and Glynn's
@@ -55,8 +65,7 @@ class Levy(Process):
     >>> surplus = rare.Levy(claims, rare.Brownian(1.0))
     """
 
-    _plain = _straight = False
-    _extreme: Any = None  # the statistic whose supremum the sticks must follow
+    _extreme: Any = None  # the weight and drift of the supremum that the sticks must follow
 
     def __init__(self, compound_poisson: CompoundPoisson, noise: Noise) -> None:
         example = "rare.CompoundPoisson(1.0, rare.Pareto(2.0), 100.0)"
@@ -69,12 +78,8 @@ class Levy(Process):
             raise ValueError(f"noise.increment must return one number, got shape {shape}")
 
     @property
-    def _normals(self) -> int:  # type: ignore[override]
+    def normals(self) -> int:
         return int(self._bridged)
-
-    @property
-    def _kind(self) -> type[Noise]:
-        return Noise if overridden(self.noise, "increment") else type(self.noise)
 
     def clock(self) -> Arrivals:
         return self.compound_poisson.clock()
@@ -85,58 +90,53 @@ class Levy(Process):
     def observe(self, state: Any) -> Number:
         return state.value
 
-    def _watched_by(self, statistics: Sequence[Any]) -> Process:
-        extremes = [statistic for statistic in statistics if statistic._peak_asked() is not None]
-        asked = [np.ravel(each._peak_asked()) for each in extremes if not is_traced(each)]
-        if len({each.sign for each in extremes}) > 1 or any(not np.allclose(each, asked[0]) for each in asked):
+    def specialised(self, demands: Demands) -> Process:
+        asked = [np.ravel(peak) for peak in demands.peaks if not is_traced(peak)]
+        if len({peak[0] for peak in demands.peaks}) > 1 or any(not np.allclose(each, asked[0]) for each in asked):
             raise ValueError(
                 "on a Levy process, event can use only one of Max and Min, with one drift, since their joint law "
                 "between jumps is not sampled: estimate each alone, or use a Recursion with small steps"
             )
-        return self._replace(_extreme=extremes[0] if extremes and not self._bridged else None)
+        return replaced(self, _extreme=demands.peaks[0][1:] if demands.peaks and not self._bridged else None)
 
-    def _without_noise(self) -> Process:
+    def without_noise(self) -> Process:
         base = self.compound_poisson
-        return base._replace(drift=base.drift + self._kind._trend(self.noise, base.horizon))
+        return replaced(base, drift=base.drift + (0.0 if self._bridged else sticking(self.noise).trend(base.horizon)))
 
-    def _detrended(self) -> tuple[Process, Any]:
+    def detrended(self) -> tuple[Process, Any]:
         jumps, slope = detrended(self.compound_poisson)
-        return self._replace(compound_poisson=jumps), slope
+        return replaced(self, compound_poisson=jumps), slope
 
-    def _begin(self, streams: Streams, normals: jax.Array) -> Any:
+    def begin(self, streams: Streams, normals: jax.Array) -> Any:
         if self._bridged:
             return Bridged(0.0, self.noise.sigma * jnp.sqrt(self.compound_poisson.horizon) * normals[0])
-        return Broken(0.0, 0.0 if self._extreme is None else self._effort(streams))
+        return Broken(0.0, 0.0 if self._extreme is None else self.effort(streams))
 
-    def _effort(self, streams: Streams) -> jax.Array | None:
+    def effort(self, streams: Streams) -> jax.Array | None:
         """How many sticks a path breaks beyond the first few."""
         return (
             None
             if self._extreme is None
-            else 1 + jnp.floor(streams.exponential(Channel.PEAK) / -np.log(self._kind._stick_odds))
+            else 1 + jnp.floor(streams.exponential(Channel.PEAK) / -np.log(sticking(self.noise).odds))
         )
 
-    def _noise(self, streams: Streams, first: Any, length: int) -> Any:
+    def noise_block(self, streams: Streams, first: Any, length: int) -> Any:
         if not self._bridged:
             return streams.split(Channel.NOISE, rows(length, first))
         radii, peaks = (streams.exponential_block(channel, first, length) for channel in (Channel.NOISE, Channel.PEAK))
         return to_normal(radii, streams.block(Channel.ANGLE, first, length)), peaks
 
-    def _first_point(self, state: Any) -> Point:
-        return Point(0.0, 0.0, 0.0, None if self._extreme is None else lambda weights, drift: jnp.zeros(3))
-
-    def _correction(self, state: Any) -> jax.Array | None:
-        odds = self._kind._stick_odds
+    def correction(self, state: Any) -> jax.Array | None:
+        odds = sticking(self.noise).odds
         return None if self._extreme is None else odds ** (1 - state.extra_sticks) / (1 - odds)
 
-    def _wait(self, state: Any, tally: Any, tick: Tick, visit: Visit) -> tuple[Any, Any]:
-        state, peak = self._bridge(state, tick) if self._bridged else self._break_sticks(state, tick)
-        return state, visit(tally, Point(tick.time, state.value, jnp.zeros_like(state.value), peak))
+    def bend(self, state: Any, tick: Tick) -> tuple[Any, Peak | None]:
+        return self._bridge(state, tick) if self._bridged else self._break_sticks(state, tick)
 
     def jump(self, state: Any, size: Number) -> Any:
         return state._replace(value=state.value + size)
 
-    def _jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
+    def jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
         return sizes
 
     def _bridge(self, state: Bridged, tick: Tick) -> tuple[Bridged, Any]:
@@ -157,13 +157,13 @@ class Levy(Process):
 
     def _break_sticks(self, state: Broken, tick: Tick) -> tuple[Broken, Any]:
         """The supremum is the sum of the rises over sticks broken uniformly off the interval."""
-        streams, slope, first = tick.noise, self.compound_poisson.drift, self._kind._first_sticks
-        weight, drift = (0.0, 0.0) if self._extreme is None else self._extreme._peak_asked()
+        streams, slope, first = tick.noise, self.compound_poisson.drift, sticking(self.noise).first
+        weight, drift = (0.0, 0.0) if self._extreme is None else self._extreme
         last = 0.0 if self._extreme is None else first + state.extra_sticks  # the stick that takes all that is left
 
         def attempt(turn: Any, stick: Number, left: Number) -> Attempt:
             length = jnp.where(stick < last, left * streams.uniform(Channel.CLOCK, stick), left)
-            change, stands = self._kind._attempt(self.noise, streams, turn, larger(length, smallest()))
+            change, stands = sticking(self.noise).attempt(streams, turn, larger(length, smallest()))
             return Attempt(length, floats(change) + slope * length, jnp.asarray(stands))
 
         def take_one(carry: tuple[Any, Sticks, Attempt]) -> tuple[Any, Sticks, Attempt]:

@@ -9,12 +9,13 @@ import numpy as np
 from jaxrare.core import checks
 from jaxrare.core.pytree import Number
 from jaxrare.processes.base import Process, refuse_redefinition
+from jaxrare.processes.capabilities import OwnTime
 from jaxrare.processes.spectrum import Spectrum
 
 MAX_STATES = 512
 
 
-class MarkovFluid(Process):
+class MarkovFluid(Process, OwnTime):
     """Coordinate i changes at `rates[i][j]` while a Markov chain with this `generator` is in state j.
 
     It starts from zero with the chain stationary, and its horizon is infinite. `levels` below has one entry a
@@ -25,6 +26,8 @@ class MarkovFluid(Process):
     >>> fluid.reachable(), round(fluid.decay_rate(), 4)
     (True, 0.5)
     """
+
+    horizon = math.inf
 
     def __init__(self, generator: Any, rates: Any) -> None:
         from scipy.sparse.csgraph import connected_components  # slow to import
@@ -74,7 +77,7 @@ class MarkovFluid(Process):
             > 1e-9
         )
 
-    def _never_falls(self) -> bool:
+    def never_falls(self) -> bool:
         return bool(np.all(self.rates @ self.stationary >= -1e-12 * np.abs(self.rates).max(1)))
 
     def optimal_tilt(self, levels: Any = None) -> np.ndarray:
@@ -82,7 +85,7 @@ class MarkovFluid(Process):
         levels = self._levels(levels)
         if not self.reachable(levels):
             raise ValueError("the fluid cannot pass these levels in every coordinate at once, so no tilt is optimal")
-        if self._never_falls():
+        if self.never_falls():
             return np.zeros(len(levels))
         return Spectrum(self.generator, self.rates).best_tilt(levels, self.stationary)
 
@@ -97,9 +100,3 @@ class MarkovFluid(Process):
 
     def initial(self) -> Number:
         return jnp.zeros(len(self.rates)) if len(self.rates) > 1 else 0.0
-
-    def _horizon(self) -> float:
-        return math.inf
-
-    def _continuous(self) -> bool:
-        return True

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,16 +13,19 @@ from jaxrare.core import checks
 from jaxrare.core.elementary import larger, smaller
 from jaxrare.core.numerics import epsilon, floats, matmul
 from jaxrare.core.pytree import Number
-from jaxrare.distributions.base import UP, Distribution
+from jaxrare.distributions.base import Distribution
+from jaxrare.distributions.capabilities import UP
+from jaxrare.distributions.host import tail_index
 from jaxrare.distributions.properties import is_nonnegative, scalar_law
 from jaxrare.processes import overload
 from jaxrare.processes.base import Arrivals, Process, Tick, refuse_redefinition
+from jaxrare.processes.capabilities import Bending, Demands, ExactJumps, Peak, Specialising
 
 _TABULATED_STATIONS = 4
 _SWEEPS = 4  # between tests for convergence, which cost more than a sweep
 
 
-class FluidNetwork(Process):
+class FluidNetwork(Process, Bending, ExactJumps, Specialising):
     """The workloads of stations that start empty. Station i receives jobs from `jobs[i]` at `arrival_rates[i]`,
     serves fluid at `service_rates[i]`, and sends the share `routing[i][j]` of it on to station j.
 
@@ -35,8 +38,6 @@ class FluidNetwork(Process):
     >>> network.cheapest_overload(0.05, weights=[0, 0, 1])
     (1, 1, 0)
     """
-
-    _plain = _straight = False
 
     def __init__(
         self,
@@ -91,7 +92,7 @@ class FluidNetwork(Process):
             else state + floats(self._arrived(size))
         )
 
-    def _jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
+    def jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
         return floats(self._arrived(sizes))
 
     def flow(self, state: Any, duration: Number) -> Any:
@@ -138,12 +139,12 @@ class FluidNetwork(Process):
             jax.lax.while_loop(lambda pair: jnp.any(pair[1] - pair[0] > tolerance), improve, start)[0], self.routing
         )
 
-    def _watched_by(self, statistics: Sequence[Any]) -> Process:
-        if any(statistic._peak_asked() is not None for statistic in statistics):
+    def specialised(self, demands: Demands) -> Process:
+        if demands.peaks:
             refuse_redefinition(self, "flow", "observe")
         return self
 
-    def _peak(self, before: Any, tick: Tick) -> Callable[[Any, Number], jax.Array]:
+    def bend(self, before: Any, tick: Tick) -> tuple[Any, Peak]:
         """Follows the path from one station's emptying to the next."""
 
         def peak(weights: Any, drift: Number) -> jax.Array:
@@ -162,7 +163,7 @@ class FluidNetwork(Process):
             start = (floats(tick.duration), floats(before), floats(-jnp.inf))
             return jax.lax.while_loop(lambda carry: carry[0] > 0, to_next_kink, start)[2]
 
-        return peak
+        return self.flow(before, tick.duration), peak
 
     def _balance(self) -> overload.Balance:
         offered = np.zeros(len(self.jobs))
@@ -194,7 +195,7 @@ class FluidNetwork(Process):
         weights = self._per_station("weights", weights)
         if min(weights) < 0:
             raise ValueError("weights must not be negative: for other events use rare.analyze")
-        prices = np.array([law._index(UP) - 1 if i in self._fed else np.inf for i, law in enumerate(self.jobs)])
+        prices = np.array([tail_index(law, UP) - 1 if i in self._fed else np.inf for i, law in enumerate(self.jobs)])
         return overload.cheapest(self._balance(), prices, weights, checks.positive("rate", rate))
 
 

@@ -24,23 +24,9 @@ class Noise(Pytree):
     >>> process = rare.Levy(rare.CompoundPoisson(1.0, rare.Pareto(2.0), 10.0), Laplace())
     """
 
-    # Each further stick is this much less likely to be broken. It must exceed the rate at which the error of a
-    # supremum falls, which is 2/3 at worst, for Brownian motion.
-    _stick_odds = 0.75
-    _first_sticks = 8
-
     def increment(self, key: jax.Array, duration: Number) -> Number:
         """One draw of the change over `duration`, which can be very short."""
         raise NotImplementedError(f"{type(self).__name__} must define increment(key, duration)")
-
-    def _attempt(self, streams: Streams, counter: Any, duration: Number) -> tuple[Number, Any]:
-        """A draw, and whether it stands. Leaving the retry to the caller lets each path go at its own pace."""
-        return self.increment(streams.key(Channel.NOISE, counter), duration), True
-
-    def _trend(self, horizon: float) -> float:
-        """The typical change in unit time."""
-        changes = jax.jit(jax.vmap(lambda key: self.increment(key, horizon)))(jax.random.split(jax.random.key(0), 255))
-        return float(np.median(changes)) / horizon
 
 
 class Brownian(Noise):
@@ -56,9 +42,6 @@ class Brownian(Noise):
     def increment(self, key: jax.Array, duration: Number) -> Number:
         return self.sigma * jnp.sqrt(duration) * Streams.of(key).normal(Channel.NOISE)
 
-    def _trend(self, horizon: float) -> float:
-        return 0.0
-
 
 class VarianceGamma(Noise):
     """theta × G + sigma × W(G), for Brownian motion W and a gamma clock G with mean t and variance nu × t.
@@ -67,33 +50,17 @@ class VarianceGamma(Noise):
     VarianceGamma(sigma=0.2, nu=0.5, theta=0)
     """
 
-    # With finite variation, the error of a supremum halves with each stick.
-    _stick_odds = 0.6
-    _first_sticks = 4
-
     def __init__(self, sigma: Number, nu: Number, theta: Number = 0.0) -> None:
         self.sigma = checks.positive("sigma", sigma)
         self.nu = checks.positive("nu", nu)
         self.theta = checks.number("theta", theta)
 
-    def _at(self, gamma: Number, normal: Number) -> Number:
+    def given_clock(self, gamma: Number, normal: Number) -> Number:
         return self.theta * self.nu * gamma + self.sigma * jnp.sqrt(self.nu * gamma) * normal
 
     def increment(self, key: jax.Array, duration: Number) -> Number:
         first, second = jax.random.split(key)
-        return self._at(jax.random.gamma(first, duration / self.nu), jax.random.normal(second))
-
-    def _attempt(self, streams: Streams, counter: Any, duration: Number) -> tuple[Number, Any]:
-        """Marsaglia and Tsang's "A simple method for generating gamma variables", at shape + 1 and scaled down."""
-        shape, x = duration / self.nu, streams.central_normal(Channel.COUNT, counter)
-        d, (test, shrink) = shape + 2 / 3, map(to_exponential, streams.pair(Channel.ANGLE, counter))
-        cube = larger((1 + x / jnp.sqrt(9 * d)) ** 3, smallest())
-        refused = -test > x * x / 2 + d * (1 - cube + quick_log(cube))
-        gamma = d * cube * jnp.exp(-shrink / larger(shape, 1e-30))
-        return self._at(gamma, streams.central_normal(Channel.NOISE, counter)), ~refused
-
-    def _trend(self, horizon: float) -> float:
-        return float(self.theta)
+        return self.given_clock(jax.random.gamma(first, duration / self.nu), jax.random.normal(second))
 
 
 @user_code.register
@@ -101,3 +68,45 @@ def _(noise: Noise, shape: tuple[int, ...]) -> list[str]:
     if not overridden(noise, "increment"):
         return []
     return [trace("noise.increment", type(noise).increment, noise, jax.random.key(0), 1.0).digest]
+
+
+class Sticking:
+    """How any noise is drawn on sticks."""
+
+    # Each further stick is this much less likely to be broken. It must exceed the rate at which the error of a
+    # supremum falls, which is 2/3 at worst, for Brownian motion.
+    odds, first = 0.75, 8
+
+    def __init__(self, noise: Any) -> None:
+        self.noise = noise
+
+    def attempt(self, streams: Streams, counter: Any, duration: Number) -> tuple[Number, Any]:
+        """A draw, and whether it stands. Leaving the retry to the caller lets each path go at its own pace."""
+        return self.noise.increment(streams.key(Channel.NOISE, counter), duration), True
+
+    def trend(self, horizon: float) -> float:
+        """The typical change in unit time."""
+        keys = jax.random.split(jax.random.key(0), 255)
+        return float(np.median(jax.jit(jax.vmap(lambda key: self.noise.increment(key, horizon)))(keys))) / horizon
+
+
+class _GammaSticking(Sticking):
+    odds, first = 0.6, 4  # with finite variation, the error of a supremum halves with each stick
+
+    def attempt(self, streams: Streams, counter: Any, duration: Number) -> tuple[Number, Any]:
+        """Marsaglia and Tsang's "A simple method for generating gamma variables", at shape + 1 and scaled down."""
+        shape, x = duration / self.noise.nu, streams.central_normal(Channel.COUNT, counter)
+        d, (test, shrink) = shape + 2 / 3, map(to_exponential, streams.pair(Channel.ANGLE, counter))
+        cube = larger((1 + x / jnp.sqrt(9 * d)) ** 3, smallest())
+        refused = -test > x * x / 2 + d * (1 - cube + quick_log(cube))
+        gamma = d * cube * jnp.exp(-shrink / larger(shape, 1e-30))
+        return self.noise.given_clock(gamma, streams.central_normal(Channel.NOISE, counter)), ~refused
+
+    def trend(self, horizon: float) -> float:
+        return float(self.noise.theta)
+
+
+def sticking(noise: Noise) -> Sticking:
+    return (_GammaSticking if isinstance(noise, VarianceGamma) and not overridden(noise, "increment") else Sticking)(
+        noise
+    )

@@ -1,18 +1,17 @@
 """A first-come, first-served queue with several servers."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
 from jaxrare.core import checks
 from jaxrare.core.elementary import larger, smaller
-from jaxrare.core.identity import overridden
-from jaxrare.core.pytree import Number, select
+from jaxrare.core.pytree import Number, replaced, select
 from jaxrare.distributions.base import Distribution
 from jaxrare.distributions.properties import is_nonnegative, scalar_law, typical_value
 from jaxrare.processes.base import Point, Process, Steps, Tick, Visit, refuse_redefinition
+from jaxrare.processes.capabilities import Demands, OpenEnded, Specialising, Turns
 
 MAX_SERVERS = 1000
 _FEW_SERVERS = 8
@@ -39,7 +38,7 @@ def _assigned(busy_for: Any, service: Number) -> Any:
     return smaller(larger(busy_for, done), jnp.append(busy_for[1:], math.inf))
 
 
-class MultiServerQueue(Process):
+class MultiServerQueue(Process, OpenEnded, Specialising):
     """The number of customers waiting, not counting those in service, in a queue that starts empty.
 
     Service times are its one source of big jumps. `Final` is the fast case: other statistics need every arrival and
@@ -49,7 +48,6 @@ class MultiServerQueue(Process):
     >>> backlog = rare.Final() > 150
     """
 
-    _plain = False
     _by_event = False
 
     def __init__(self, servers: int, interarrival: Distribution, service: Distribution, horizon: float) -> None:
@@ -69,19 +67,12 @@ class MultiServerQueue(Process):
         self._customers = math.ceil(1.1 ** math.ceil(math.log(customers + 2 * math.sqrt(customers) + 4, 1.1)))
 
     def clock(self) -> Steps:
-        clock = Steps([self.service, self.interarrival], self._customers * (2 if self._by_event else 1))
-        return clock._replace(_background=1, _open_ended=True)
+        return Turns([self.service, self.interarrival], self._customers * (2 if self._by_event else 1))
 
-    def _horizon(self) -> Number:
-        return self.horizon
-
-    def _continuous(self) -> bool:
-        return True
-
-    def _watched_by(self, statistics: Sequence[Any]) -> Process:
-        by_event = any(statistic._needs_path or overridden(statistic, "update") for statistic in statistics)
+    def specialised(self, demands: Demands) -> Process:
+        by_event = demands.whole_path
         refuse_redefinition(self, "flow", *(("jump", "observe") if by_event else ()))
-        return self._replace(_by_event=by_event)
+        return replaced(self, _by_event=by_event)
 
     def initial(self) -> Queue:
         idle = (0.0,) * self.servers if self.servers <= _FEW_SERVERS else jnp.zeros(self.servers)
@@ -90,7 +81,7 @@ class MultiServerQueue(Process):
     def observe(self, state: Queue) -> Number:
         return state.waiting
 
-    def _finished(self, state: Queue) -> Any:
+    def finished(self, state: Queue) -> Any:
         return ~(state.time_left >= 0)
 
     def jump(self, state: Queue, size: Any) -> Queue:
@@ -111,7 +102,7 @@ class MultiServerQueue(Process):
         busy_for = select(starts, _assigned(busy_for, service), busy_for)
         return Queue(time_left, waiting, busy_for, jnp.where(turn, next_arrival - duration, -1.0))
 
-    def _advance(self, state: Queue, tally: Any, tick: Tick, visit: Visit) -> tuple[Queue, Any]:
+    def turn(self, state: Queue, tally: Any, tick: Tick, visit: Visit) -> tuple[Queue, Any]:
         if not self._by_event:
             return self.jump(state, tick.sizes), tally
         after = self._next_event(state, *tick.sizes)

@@ -7,20 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.pytree import Number
+from jaxrare.core.pytree import Number, replaced
 from jaxrare.distributions.multivariate import Increment, MultivariateNormal, assemble, increment_law, independent_parts
 from jaxrare.distributions.properties import centre_and_spread, rounding_shows, without_location
-from jaxrare.processes.base import LinearMap, Process, Steps, typical_horizon
+from jaxrare.processes.base import Process, Steps
+from jaxrare.processes.capabilities import ExactJumps, IndependentIncrements, LinearMap, Trending
+from jaxrare.processes.properties import typical_horizon
 
 
-class RandomWalk(Process):
+class RandomWalk(Process, IndependentIncrements, Trending, ExactJumps):
     """S(k) = X(1) + ... + X(k) for k = 0, ..., `steps`, which is at most 1,000,000 or `math.inf`.
 
     >>> rare.RandomWalk(rare.Pareto(2.0).centered(), steps=80).steps
     80
     """
-
-    _unroll = 4
 
     def __init__(self, increment: Increment, steps: float) -> None:
         self.increment = increment_law("increment", increment)
@@ -39,19 +39,19 @@ class RandomWalk(Process):
     def jump(self, state: Number, size: Any) -> Number:
         return state + assemble(self.increment, size)
 
-    def _jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
+    def jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
         return assemble(self.increment, sizes)
 
-    def _linear_map(self) -> LinearMap:
+    def linear_map(self) -> LinearMap:
         if isinstance(self.increment, MultivariateNormal):
-            return LinearMap(self.increment._factor, self.increment.loc)
+            return LinearMap(self.increment.factor, self.increment.loc)
         return LinearMap(np.ones((1, 1)), np.zeros(1))
 
-    def _detrended(self) -> tuple[Process, Any]:
+    def detrended(self) -> tuple[Process, Any]:
         law, steps = self.increment, typical_horizon(self)
         if isinstance(law, MultivariateNormal):
             shows = any(map(rounding_shows, steps * law.loc, np.sqrt(np.diag(law.cov))))
-            return (self._replace(increment=law.centered()), law.loc) if shows else (self, 0 * law.loc)
+            return (replaced(self, increment=law.centered()), law.loc) if shows else (self, 0 * law.loc)
         centre, spread = centre_and_spread(law)
         if not rounding_shows(steps * (abs(centre) + spread), spread):
             return self, 0.0
@@ -59,4 +59,4 @@ class RandomWalk(Process):
         mean = float(law.mean()) if math.isfinite(law.mean()) else 0.0
         if not rounding_shows(steps * (location + mean), spread):
             return self, 0.0
-        return self._replace(increment=law - mean if mean else law), location + mean
+        return replaced(self, increment=law - mean if mean else law), location + mean

@@ -16,11 +16,12 @@ from jaxrare.distributions.base import Distribution
 from jaxrare.distributions.multivariate import MultivariateNormal, assemble, increment_law, independent_parts
 from jaxrare.distributions.properties import scalar_law
 from jaxrare.processes.base import Process, Steps, process_code
+from jaxrare.processes.capabilities import ExactJumps
 
 _LARGEST_MOVE = 1e18  # its square is finite in float32
 
 
-class Recursion(Process):
+class Recursion(Process, ExactJumps):
     """x += clip(step_size × (drift(x) + scale(x) × Z)), `steps` times from `start`, with Z drawn from `noise`.
 
     `clip` caps the length of a move. The state is a number or a vector. For a vector, `noise` is a
@@ -62,7 +63,7 @@ class Recursion(Process):
     def _given_laws(self) -> tuple[Distribution, ...]:
         return self.noise if isinstance(self.noise, tuple) else independent_parts(self.noise)
 
-    def _traces(self) -> list[Trace]:
+    def traces(self) -> list[Trace]:
         state = jax.ShapeDtypeStruct(self.start.shape, jnp.result_type(float))
         functions = {"drift": self.drift} | ({} if self.scale is None else {"scale": self.scale})
         return [trace_array(name, function, state) for name, function in functions.items()]
@@ -70,7 +71,7 @@ class Recursion(Process):
     def _checked_width(self, given: int | None) -> int:
         """The number of entries of Z."""
         shape = self.start.shape
-        drift, scale, *_ = [*(trace.shape for trace in self._traces()), ()]
+        drift, scale, *_ = [*(trace.shape for trace in self.traces()), ()]
         if drift not in ((), shape):
             raise ValueError(f"drift returns shape {drift}, but the state has shape {shape}: give a start to match")
         if scale not in ((), shape) and (len(scale) != 2 or scale[:1] != shape):
@@ -110,10 +111,10 @@ class Recursion(Process):
     def jump(self, state: Number, size: Any) -> Number:
         return state + self._move(floats(state), size)
 
-    def _jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
+    def jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
         return self._move(before, sizes)
 
 
 @user_code.register
 def _(process: Recursion, shape: tuple[int, ...]) -> list[str]:
-    return [*process_code(process, shape), *(each.digest for each in process._traces())]
+    return [*process_code(process, shape), *(each.digest for each in process.traces())]

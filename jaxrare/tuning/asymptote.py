@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy.special import gammaln, logsumexp, ndtr, ndtri
 
+from jaxrare.paths.fluid import FluidPaths, Jumps
 from jaxrare.tuning.fit import tempered
-from jaxrare.tuning.fluid import FluidPaths, Jumps
 from jaxrare.tuning.search import Cause
 
 _PATHS, _ROUNDS = 8192, 4

@@ -11,15 +11,16 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri, softmax
 
-from jaxrare.methods.mixture import Footprint
-from jaxrare.methods.skeleton.proposals import Gaussians, Intensities, spans
-from jaxrare.methods.skeleton.small_jumps import log_twist_ratio
+from jaxrare.methods.mixture.proposals import Gaussians, Intensities, spans
+from jaxrare.methods.mixture.sampler import Background, Footprint
+from jaxrare.paths.skeleton.small_jumps import log_twist_ratio
 from jaxrare.processes.base import Arrivals, Steps
 
-_ITERATIONS = 6
-_LEAST_SCALE = 0.02
+_ITERATIONS = 6  # each round refits, so one fit need not converge
+_LEAST_SCALE = 0.02  # narrower, a component would fit single hits
+# The intensities' bins: narrow in the tails, where the rate changes most.
 _QUANTILES = np.array([0.003, 0.02, 0.07, 0.15, 0.25, 0.37, 0.5, 0.63, 0.75, 0.85, 0.93, 0.98, 0.997])
-_TWIST_RANGE = (-0.8, 4.0)
+_TWIST_RANGE = (-0.8, 4.0)  # at -1 the twisted law has infinite mass; past 4, its powers underflow
 
 
 def effective_size(weights: np.ndarray) -> float:
@@ -126,7 +127,7 @@ def fit_intensities(
 
 def fit_background(
     clock: Steps | Arrivals, depths: Sequence[int], footprint: Footprint, weights: np.ndarray, generator: Any
-) -> tuple[np.ndarray, np.ndarray]:
+) -> Background:
     """The likeliest twist of each source's small jumps, by Newton's method, and shift of the process's normals."""
     weights, sources = weights / weights.sum(), len(depths)
     some = generator.choice(len(weights), 64, p=weights)
@@ -139,4 +140,4 @@ def fit_background(
         above, below = values[1:].reshape(2, sources)
         curvature = np.maximum((2 * values[0] - above - below) / step**2, 1.0)
         twists = np.clip(twists + np.clip((above - below) / (2 * step) / curvature, -0.3, 0.5), *_TWIST_RANGE)
-    return twists, weights @ footprint.normals
+    return Background(twists, weights @ footprint.normals)

@@ -1,226 +1,250 @@
-"""Rounds of sampling and refitting that turn the causes of an event into a sampler for it."""
+"""Rounds of sampling and refitting that turn the causes of an event into a mixture for it.
 
+Beside the components fitted to hits runs one *climber*, which starts from the nominal law and follows the event's
+margin. It finds ways into the event that no few jumps explain, such as a drift in all the small ones.
+"""
+
+import dataclasses
+import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxrare.core.deadline import seconds_left, until_out_of_time
-from jaxrare.core.devices import Batches
+from jaxrare.core.deadline import check_deadline
 from jaxrare.core.doubt import wider_floats
 from jaxrare.core.numerics import smallest
-from jaxrare.core.pytree import Aside
+from jaxrare.core.pytree import replaced, stacked, take
 from jaxrare.core.streams import subseed
-from jaxrare.methods.base import Draws, Problem
-from jaxrare.methods.mixture import Details, Footprint, Mixture, MixtureSampler, largest_coordinate
-from jaxrare.methods.skeleton.layout import finite_clock
-from jaxrare.tuning import fit, seeding
-from jaxrare.tuning.fluid import FluidPaths
-from jaxrare.tuning.pool import Pool, take, thin
-from jaxrare.tuning.search import Search
-from jaxrare.tuning.shares import STEPS, tune_shares
+from jaxrare.methods.mixture.proposals import Ladder
+from jaxrare.methods.mixture.sampler import Background, Families, Mixture
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.sampler import Draws
+from jaxrare.paths.skeleton.layout import finite_clock
+from jaxrare.processes.properties import normals_of
+from jaxrare.tuning import fit, seeding, shares
+from jaxrare.tuning.base import NOT_RARE, Collect, Emphasis, Tuning, WeightSums, cv2_of
+from jaxrare.tuning.pool import Pool, thin
+from jaxrare.tuning.search import Findings
 
-ROUND = 16_384
-SMALL_ROUND = 8192
-_MOST_ROUNDS, _MOST_ROUNDS_WITHOUT_HITS = 14, 40
-_GAUSSIANS, _INTENSITIES = 4, 3
-_FITTED_PATHS, _FITTED_SIZE = 4096, 400
-_CLIMB, _ELITE = 4096, 128
-_CLIMBER_SHARES = (0.17, 0.03)
-_LEAST_HITS = 32
-NOT_RARE = 0.1
-_NEAR_FLOOR = 1e4
+ROUND, SMALL_ROUND = 16_384, 8192  # paths: enough for 400 effective hits at a cv² of 40, and of 20
+_MOST_ROUNDS, _MOST_ROUNDS_WITHOUT_HITS = 14, 40  # the climber gains a factor of about 25 a round
+_GAUSSIANS, _INTENSITIES = 4, 3  # each component adds to the cost of every path's density
+_FITTED_PATHS, _FITTED_SIZE = 4096, 400  # hits given to a fit, and their least effective number
+_CLIMB, _ELITE = 4096, 128  # paths in a round of the climber's own, and the nearest that it is refitted to
+_CLIMBER_LEAST_SCALE = 0.7  # it must keep moving, so it may not narrow much
+_LEAST_HITS = 32  # fewer say too little to fit to
+_AIMED_ROUNDS = 2
+_IMPROVING = 0.8  # a round that leaves more than this share of the best cv² is the last
+_NEAR_FLOOR = 1e4  # times the smallest probability that can be drawn
+# While learning: every family gets paths enough to show what it finds. The climber has shares of its own.
+_LEARNING = Families(nominal=0.03, rungs=0.17, gaussians=0.2, twins=0.13, intensities=0.27)
+_CLIMBER, _CLIMBERS_TWIN = 0.17, 0.03
+_EVEN_PART = 0.2  # of a fitted family's share is spread evenly, so that no member starves
 
-# Extra log weight for hits, from their details and statistics, to draw a pilot towards part of the event.
-Emphasis = Callable[[Details, Any], np.ndarray]
+
+class Fit(NamedTuple):
+    """A family's laws, and for each its background and its part of the family's share."""
+
+    laws: Any
+    backgrounds: list[Background]
+    parts: np.ndarray
 
 
-class Pilot:
-    """Beside the components fitted to hits runs one *climber*, which starts from the nominal law and follows the
-    event's margin. It finds ways into the event that no few jumps explain, such as a drift in all the small ones.
-    """
+class Climber(NamedTuple):
+    gaussian: Any
+    background: Background
+    log_climbed: float = 0.0  # of the probability of its last elite
 
-    mixture: Mixture
 
-    def __init__(
-        self,
-        problem: Problem,
-        seed: np.ndarray,
-        *,
-        size: int = ROUND,
-        least_depths: Sequence[int] = (),
-    ) -> None:
-        self.problem, self.seed, self.size = problem, seed, size
-        self._weights = np.zeros(3)  # their count, sum and sum of squares
-        self._tuned_for = Aside(problem.identity)
-        self.clock = finite_clock(problem.process)
-        self.generator = np.random.default_rng(seed)
-        self.fluid = FluidPaths(problem)
-        self.causes = seeding.relevant(Search(self.fluid, self.generator).causes())
-        self.depths = seeding.choose_depths(self.clock, self.causes, least_depths)
-        self.ladder = seeding.build_ladder(self.depths, self.causes, self.generator)
-        self.pool = Pool(self.generator)
-        self.cv2 = math.inf
-        self._log_climbed = 0.0  # of the probability of the climber's last elite
-        coordinates = 2 * sum(self.depths)
-        self._no_background = np.zeros(len(self.depths)), np.zeros(problem.process._normals)
-        self._climber: Any = (np.zeros(coordinates), np.eye(coordinates), np.ones(coordinates)), self._no_background
-        imitations = seeding.imitations(self.depths, self.causes, self.generator)
-        self._refit(imitations, np.full(len(imitations), 1 / len(imitations)), None)
+@dataclass(frozen=True)
+class Pilot(Tuning):
+    problem: Problem
+    findings: Findings
+    collect: Collect
+    seed: np.ndarray  # each round leaves a new one
+    size: int
+    depths: tuple[int, ...]
+    ladder: Ladder
+    climber: Climber
+    gaussians: Any = None
+    intensities: Any = None
+    pool: Pool = dataclasses.field(default_factory=Pool)
+    weights: WeightSums = dataclasses.field(default_factory=WeightSums)
+    cv2: float = math.inf
+    tuned_shares: Families | None = None
+
+    @functools.cached_property
+    def method(self) -> Mixture:
+        """The climber is the last of the Gaussians."""
+        gaussians, intensities, rungs = self.gaussians, self.intensities, len(self.ladder.counts)
+        learning = Families(
+            np.array([_LEARNING.nominal]),
+            np.full(rungs, _LEARNING.rungs / rungs),
+            np.append(_LEARNING.gaussians * gaussians.parts, _CLIMBER),
+            np.append(_LEARNING.twins * gaussians.parts, _CLIMBERS_TWIN),
+            _LEARNING.intensities * intensities.parts,
+        )
+        backgrounds = stacked([*gaussians.backgrounds, self.climber.background]), stacked(intensities.backgrounds)
+        twinned = fit.with_twins([*gaussians.laws, self.climber.gaussian])
+        own_shares, identity = self.tuned_shares or learning, self.problem.identity
+        return Mixture(self.depths, self.ladder, twinned, intensities.laws, backgrounds, own_shares, identity)
 
     @property
-    def sampler(self) -> MixtureSampler:
-        return MixtureSampler(self.problem, self.mixture)
+    def hits(self) -> Draws:
+        return self.pool.hits
 
     @property
-    def rare(self) -> bool:
-        return self.pool.log_probability < math.log(NOT_RARE)
+    def samples(self) -> int:
+        return int(self.weights.paths)
+
+    @property
+    def hit_count(self) -> int:
+        return len(self.pool.log_kept)
+
+    @property
+    def explored(self) -> bool:
+        """Whether the climber has looked at every way that is as likely as those found."""
+        return self.climber.log_climbed <= self.log_probability
 
     def doubts(self) -> tuple[str, ...]:
-        count, total, squares = self._weights
-        # Nominal paths alone give the weights a variance, so even a run that met none allows for them.
-        if abs(total - count) > 6 * math.sqrt(max(squares, count / 0.03)):
-            return (
-                f"the sampler's weights average {total / count:.3g} where they must average 1, so the estimate cannot "
-                "be trusted: check that each law's isf inverts its sf",
-            )
-        if len(self.pool):
-            weights, coordinates = (
-                np.exp(self.pool.log_weights - self.pool.log_probability),
-                self.pool.details.footprint.coordinates,
-            )
-            edge = (coordinates.min(1) < _NEAR_FLOOR * smallest()) | (
-                coordinates.max(1) > largest_coordinate() - math.log(_NEAR_FLOOR)
-            )
-            if weights[edge].sum() > 1e-3:
-                return (
+        found = self.weights.doubts(1 / _LEARNING.nominal)
+        if self.hit_count:
+            coordinates = self.hits.details.footprint.coordinates
+            at_edge = np.minimum(coordinates, np.exp(-coordinates)).min(1) < _NEAR_FLOOR * smallest()
+            if np.exp(self.hits.log_weight - self.log_probability)[at_edge].sum() > 1e-3:
+                found += (
                     "the jumps that cause the event are nearly as rare as this float width can draw, so the estimate "
                     f"may be off: {wider_floats('ask about a less extreme level')}",
                 )
-        return ()
+        return found
 
-    def adapt(self, planned_samples: Callable[[float], float] = lambda cv2: math.inf) -> None:
-        """Runs rounds for as long as they pay. `planned_samples(cv2)` is what the final run would then take."""
-        with until_out_of_time():
-            self._adapt(planned_samples)
+    def aimed(self, emphasis: Emphasis, growths: np.ndarray | None = None) -> Iterator[Tuning]:
+        pilot = self
+        if growths is not None:
+            ladder = seeding.with_heavy_rungs(self.ladder, self.findings.causes, growths)
+            yield (pilot := dataclasses.replace(self, ladder=ladder))
+        for _ in range(_AIMED_ROUNDS):
+            yield (pilot := next_round(pilot, emphasis))
+        yield pilot.finished(emphasis=emphasis)[0]
 
-    def _adapt(self, planned_samples: Callable[[float], float]) -> None:
-        best = math.inf
-        for number in range(_MOST_ROUNDS_WITHOUT_HITS):
-            self.round()
-            if len(self.pool) >= _LEAST_HITS and self.rare and not number:
-                self._explore()
-                continue
-            # The climber must have looked at every way that is as likely as those found.
-            explored = self._log_climbed <= self.pool.log_probability
-            known = len(self.pool) > 0 and fit.effective_size(fit.tempered(self.pool.log_weights, 0)) >= _FITTED_SIZE
-            settled = number >= 2 and self.cv2 > 0.8 * best
-            cheap = planned_samples(self.cv2) <= 4 * self.size
-            done = (known and not self.rare) or (known and explored and (settled or cheap))
-            if done or (len(self.pool) >= _LEAST_HITS and number + 1 >= _MOST_ROUNDS):
-                return
-            best = min(best, self.cv2)
-
-    def _explore(self) -> None:
-        """Lets the climber catch up with the hits in short rounds of its own, in which nothing else is refitted."""
-        for number in range(_MOST_ROUNDS_WITHOUT_HITS):
-            if self._log_climbed <= self.pool.log_probability:
-                return
-            shares = np.zeros(len(self.mixture.shares))
-            shares[self._climbers] = _CLIMBER_SHARES
-            sampler = MixtureSampler(self.problem, self.mixture._replace(shares=shares / shares.sum()))
-            self._climb(Batches(sampler, subseed(self.seed, 2**16 + number), brief=True).collect(_CLIMB))
-
-    @property
-    def _climbers(self) -> list[int]:
-        """The numbers of the climber's component and its twin."""
-        first = 1 + len(self.ladder.counts) + _GAUSSIANS
-        return [first, first + _GAUSSIANS + 1]
-
-    def round(self, emphasis: Emphasis | None = None) -> None:
-        sampler = self.sampler
-        draws = Batches(sampler, subseed(self.seed, len(self.pool.rounds)), brief=True).collect(self.size)
-        self.pool.add(sampler, draws, emphasis)
-        self._weights += np.nansum(np.exp(np.outer([0, 1, 2], draws.log_weight)), axis=1)
-        log_hits = draws.log_weight[draws.score > 0].astype(float)
-        if len(log_hits):
-            self.cv2 = self.size * math.exp(logsumexp(2 * log_hits) - 2 * logsumexp(log_hits)) - 1
-        self._climb(draws)
-        if len(self.pool) >= _LEAST_HITS:
-            log_weights = self.pool.log_weights + (emphasis(self.pool.details, self.pool.values) if emphasis else 0)
-            kept, log_kept = thin(log_weights, _FITTED_PATHS, self.generator)
-            footprint, log_weights = take(self.pool.details.footprint, kept), log_weights[kept] - log_kept
-        else:
-            nearest = self._nearest(draws, np.arange(self.size), 4 * _ELITE)
-            footprint, log_weights = take(draws.details.footprint, nearest), draws.log_weight[nearest].astype(float)
-        self._refit(footprint.coordinates.astype(float), fit.tempered(log_weights, _FITTED_SIZE), footprint)
-
-    def finish(self, emphasis: Emphasis | None = None, optimizer: Any = None, steps: int = STEPS) -> np.ndarray:
-        """Tunes the shares, and returns the cv² that the pilot predicts at each step."""
-        if len(self.pool) < _LEAST_HITS or seconds_left() <= 0:
-            return np.full(steps, np.inf)
-        extra = emphasis(self.pool.details, self.pool.values) if emphasis else 0
-        log_weights = self.pool.log_weights + 2 * extra
-        shares, losses = tune_shares(
-            self.sampler, self.pool.details.footprint, log_weights, self.generator, optimizer, steps
+    def finished(
+        self, optimizer: Any = None, steps: int | None = None, emphasis: Emphasis | None = None
+    ) -> tuple[Tuning, np.ndarray]:
+        """Tunes the shares."""
+        if self.hit_count < _LEAST_HITS:
+            return self, np.full(steps or shares.STEPS, np.inf)
+        check_deadline()
+        hits, generator = self.hits, np.random.default_rng(self.seed)
+        extra = emphasis(hits) if emphasis else 0
+        log_weights, sampler = hits.log_weight + 2 * extra, self.method.sampler(self.problem)
+        tuned, losses = shares.tune_shares(
+            sampler, hits.details.footprint, log_weights, generator, optimizer, steps or shares.STEPS
         )
-        self.mixture = self.mixture._replace(shares=shares)
-        history = np.expm1(losses + logsumexp(log_weights) - 2 * logsumexp(self.pool.log_weights + extra))
-        self.cv2 = float(np.nanmin(history))
-        return history
+        history = np.expm1(losses + logsumexp(log_weights) - 2 * logsumexp(hits.log_weight + extra))
+        return dataclasses.replace(self, tuned_shares=tuned, cv2=float(np.nanmin(history))), history
 
-    def _nearest(self, draws: Draws, among: np.ndarray, count: int) -> np.ndarray:
-        """The hits, topped up to `count` with the paths that came nearest."""
-        among = among[np.isfinite(draws.log_weight[among])]
-        margins = np.nan_to_num(draws.details.margin[among], nan=-np.inf)
-        return among[np.argsort(-margins, kind="stable")[: max(count, np.sum(draws.score[among] > 0))]]
 
-    def _climb(self, draws: Draws) -> None:
-        own = np.flatnonzero(np.isin(draws.details.component, self._climbers))
-        elite = self._nearest(draws, own, _ELITE)
-        log_weights = draws.log_weight[elite].astype(float)
-        arrived = np.all(draws.score[elite] > 0)
-        self._log_climbed = -math.inf if arrived else logsumexp(log_weights) - math.log(len(draws.score))
-        footprint, weights = take(draws.details.footprint, elite), fit.tempered(log_weights, _ELITE / 3)
-        gaussian = fit.fit_gaussian(fit.normal_scores(footprint.coordinates.astype(float)), weights, least_scale=0.7)
-        self._climber = gaussian, fit.fit_background(self.clock, self.depths, footprint, weights, self.generator)
-        self._assemble()
+def first_pilot(
+    problem: Problem,
+    findings: Findings,
+    collect: Collect,
+    seed: np.ndarray,
+    size: int,
+    least_depths: Sequence[int] = (),
+) -> Pilot:
+    """Fitted to imitations of the causes, before anything is sampled."""
+    generator, causes = np.random.default_rng(subseed(seed, 0)), findings.causes
+    depths = seeding.choose_depths(finite_clock(problem.process), causes, least_depths)
+    nominal = np.zeros(2 * sum(depths)), np.eye(2 * sum(depths)), np.ones(2 * sum(depths))
+    climber = Climber(nominal, Background(np.zeros(len(depths)), np.zeros(normals_of(problem.process))))
+    ladder, imitations = seeding.build_ladder(depths, causes, generator), seeding.imitations(depths, causes, generator)
+    pilot = Pilot(problem, findings, collect, subseed(seed, 1), size, depths, ladder, climber)
+    return _refitted(pilot, imitations, np.full(len(imitations), 1 / len(imitations)), None, generator)
 
-    def _refit(self, coordinates: np.ndarray, weights: np.ndarray, footprint: Footprint | None) -> None:
-        scores = fit.normal_scores(coordinates)
-        gaussians, in_gaussians = fit.fit_gaussians(scores, weights, _GAUSSIANS, self.generator)
-        intensities, in_intensities = fit.fit_intensities(
-            self.depths, coordinates, scores, weights, _INTENSITIES, self.generator
-        )
+
+def pilot_rounds(pilot: Pilot, planned_samples: Callable[[float], float] = lambda cv2: math.inf) -> Iterator[Pilot]:
+    """For as long as they pay. `planned_samples(cv2)` is what the final run would then take."""
+    yield pilot
+    best = math.inf
+    for number in range(_MOST_ROUNDS_WITHOUT_HITS):
+        yield (pilot := next_round(pilot))
+        rare, seen = pilot.log_probability < math.log(NOT_RARE), pilot.hit_count >= _LEAST_HITS
+        if seen and rare and not number:
+            for _ in range(_MOST_ROUNDS_WITHOUT_HITS):
+                if pilot.explored:
+                    break
+                yield (pilot := _climbers_round(pilot))
+            continue
+        known = seen and fit.effective_size(fit.tempered(pilot.hits.log_weight, 0)) >= _FITTED_SIZE
+        settled = number >= 2 and pilot.cv2 > _IMPROVING * best
+        cheap = planned_samples(pilot.cv2) <= 4 * pilot.size  # another round would cost more than it saved
+        if (known and (not rare or (pilot.explored and (settled or cheap)))) or (seen and number + 1 >= _MOST_ROUNDS):
+            return
+        best = min(best, pilot.cv2)
+
+
+def next_round(pilot: Pilot, emphasis: Emphasis | None = None) -> Pilot:
+    sampler, generator = pilot.method.sampler(pilot.problem), np.random.default_rng(pilot.seed)
+    draws = pilot.collect(sampler, pilot.seed, pilot.size)
+    pool, weights = pilot.pool.add(sampler, draws, emphasis, generator), pilot.weights.add(draws)
+    cv2 = cv2_of(draws) if np.any(draws.score > 0) else pilot.cv2
+    pilot = _climbed(dataclasses.replace(pilot, pool=pool, weights=weights, cv2=cv2), draws, generator)
+    if pilot.hit_count >= _LEAST_HITS:
+        log_weights = pool.hits.log_weight + (emphasis(pool.hits) if emphasis else 0)
+        kept, log_kept = thin(log_weights, _FITTED_PATHS, generator)
+        footprint, log_weights = take(pool.hits.details.footprint, kept), log_weights[kept] - log_kept
+    else:
+        nearest = _nearest(draws, 4 * _ELITE)
+        footprint, log_weights = nearest.details.footprint, nearest.log_weight.astype(float)
+    tempered = fit.tempered(log_weights, _FITTED_SIZE)
+    return _refitted(pilot, footprint.coordinates.astype(float), tempered, footprint, generator)
+
+
+def _climbers_round(pilot: Pilot) -> Pilot:
+    """A short one that lets the climber catch up with the hits."""
+    alone = Families(*map(np.zeros_like, pilot.method.shares))
+    alone.gaussians[-1], alone.twins[-1] = np.array([_CLIMBER, _CLIMBERS_TWIN]) / (_CLIMBER + _CLIMBERS_TWIN)
+    draws = pilot.collect(replaced(pilot.method, shares=alone).sampler(pilot.problem), pilot.seed, _CLIMB)
+    return _climbed(pilot, draws, np.random.default_rng(pilot.seed))
+
+
+def _nearest(draws: Draws, count: int) -> Draws:
+    """The hits, topped up to `count` with the paths that came nearest."""
+    draws = take(draws, np.isfinite(draws.log_weight))
+    order = np.argsort(-np.nan_to_num(draws.details.margin, nan=-np.inf), kind="stable")
+    return take(draws, order[: max(count, np.sum(draws.score > 0))])
+
+
+def _climbed(pilot: Pilot, draws: Draws, generator: np.random.Generator) -> Pilot:
+    elite = _nearest(take(draws, draws.details.gaussian == _GAUSSIANS), _ELITE)
+    footprint, log_weights = elite.details.footprint, elite.log_weight.astype(float)
+    weights = fit.tempered(log_weights, _ELITE / 3)
+    climber = Climber(
+        fit.fit_gaussian(fit.normal_scores(footprint.coordinates.astype(float)), weights, _CLIMBER_LEAST_SCALE),
+        fit.fit_background(pilot.problem.process.clock(), pilot.depths, footprint, weights, generator),
+        -math.inf if np.all(elite.score > 0) else logsumexp(log_weights) - math.log(len(draws.score)),
+    )
+    return dataclasses.replace(pilot, climber=climber, seed=subseed(pilot.seed, 0), tuned_shares=None)
+
+
+def _refitted(pilot: Pilot, coordinates: np.ndarray, weights: np.ndarray, footprint: Any, generator: Any) -> Pilot:
+    clock, scores = pilot.problem.process.clock(), fit.normal_scores(coordinates)
+
+    def family(laws: Any, members: np.ndarray) -> Fit:
         backgrounds = [
-            fit.fit_background(self.clock, self.depths, footprint, own, self.generator)
+            fit.fit_background(clock, pilot.depths, footprint, own, generator)
             if footprint
-            else self._no_background
-            for own in (*in_gaussians, *in_intensities)
+            else pilot.climber.background
+            for own in members
         ]
-        own_shares = [0.8 * part.sum(1) + 0.2 / len(part) for part in (in_gaussians, in_intensities)]
-        self._fitted = gaussians, intensities, backgrounds, own_shares
-        self._assemble()
+        return Fit(laws, backgrounds, (1 - _EVEN_PART) * members.sum(1) + _EVEN_PART / len(members))
 
-    def _assemble(self) -> None:
-        """The mixture for the next round: its shares are for learning, until `finish` tunes them for sampling."""
-        gaussians, intensities, backgrounds, (of_gaussians, of_intensities) = self._fitted
-        backgrounds = [*backgrounds[:_GAUSSIANS], self._climber[1], *backgrounds[_GAUSSIANS:]]
-        twists, shifts = (np.array(part) for part in zip(*backgrounds, strict=True))
-        rungs, (narrow, wide) = len(self.ladder.counts), _CLIMBER_SHARES
-        shares = np.hstack(
-            [
-                0.03,
-                np.full(rungs, 0.17 / rungs),
-                0.2 * of_gaussians,
-                narrow,
-                0.13 * of_gaussians,
-                wide,
-                0.27 * of_intensities,
-            ]
-        )
-        twinned = fit.with_twins([*gaussians, self._climber[0]])
-        self.mixture = Mixture(self.depths, self.ladder, twinned, intensities, twists, shifts, shares / shares.sum())
-        self.mixture.tuned_for = self._tuned_for
+    return dataclasses.replace(
+        pilot,
+        gaussians=family(*fit.fit_gaussians(scores, weights, _GAUSSIANS, generator)),
+        intensities=family(*fit.fit_intensities(pilot.depths, coordinates, scores, weights, _INTENSITIES, generator)),
+    )

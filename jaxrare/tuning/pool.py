@@ -1,25 +1,22 @@
 """The hits of every round of a pilot, weighted as if one mixture of all the rounds had drawn them."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from scipy.special import logsumexp
 
 from jaxrare.core.compile import kernel
-from jaxrare.core.pytree import canonical
-from jaxrare.methods.base import Draws
-from jaxrare.methods.mixture import Details, Footprint, MixtureSampler
+from jaxrare.core.pytree import canonical, joined, take
+from jaxrare.methods.mixture.sampler import Footprint, MixtureSampler
+from jaxrare.paths.sampler import Draws
+from jaxrare.tuning.base import Emphasis
 
 _KEPT_PER_ROUND = 2048
 _CHUNK = 1024
 
 _log_ratios = kernel(MixtureSampler.log_ratios)
-
-
-def take(tree: Any, paths: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[paths], tree)
 
 
 def component_log_ratios(sampler: MixtureSampler, footprint: Footprint) -> np.ndarray:
@@ -30,7 +27,10 @@ def component_log_ratios(sampler: MixtureSampler, footprint: Footprint) -> np.nd
 
 
 def log_density(sampler: MixtureSampler, footprint: Footprint) -> np.ndarray:
-    terms = component_log_ratios(sampler, footprint) + np.log(sampler.mixture.shares, dtype=np.float32)[:, None]
+    terms = (
+        component_log_ratios(sampler, footprint)
+        + np.log(np.concatenate(sampler.mixture.shares), dtype=np.float32)[:, None]
+    )
     top = terms.max(0)
     return top + np.log(np.exp(terms - top).sum(0), dtype=float)
 
@@ -43,53 +43,29 @@ def thin(log_weights: np.ndarray, wanted: int, generator: np.random.Generator) -
     return kept, np.log(chance[kept])
 
 
-class Pool:
-    def __init__(self, generator: np.random.Generator) -> None:
-        self.generator = generator
-        self.rounds: list[tuple[MixtureSampler, int]] = []
-        self.details: Any = None
-        self.values: Any = None
-        self._log_kept = self._log_coverage = np.zeros(0)
-
-    def __len__(self) -> int:
-        return len(self._log_kept)
+class Pool(NamedTuple):
+    rounds: tuple[tuple[MixtureSampler, int], ...] = ()
+    kept: Any = None  # the hits' draws
+    log_kept: np.ndarray = np.zeros(0)  # each one's chance to have been kept
+    log_coverage: np.ndarray = np.zeros(0)  # the rounds' densities there, times their sizes
 
     @property
-    def samples(self) -> int:
-        return sum(size for _, size in self.rounds)
+    def hits(self) -> Draws:
+        return (self.kept or Draws(None, None))._replace(log_weight=-self.log_kept - self.log_coverage)
 
-    @property
-    def log_weights(self) -> np.ndarray:
-        """Their exponentials sum to the probability of the event."""
-        return -self._log_kept - self._log_coverage
-
-    @property
-    def log_probability(self) -> float:
-        return float(logsumexp(self.log_weights)) if len(self) else -math.inf
-
-    def add(self, sampler: MixtureSampler, draws: Draws, emphasis: Any = None) -> None:
-        size = len(draws.score)
-        if len(self):
-            self._log_coverage = np.logaddexp(
-                self._log_coverage, math.log(size) + log_density(sampler, self.details.footprint)
-            )
-        hits = np.flatnonzero((draws.score > 0) & np.isfinite(draws.log_weight))
-        if len(hits):
-            priority = draws.log_weight[hits] + (
-                emphasis(take(draws.details, hits), take(draws.values, hits)) if emphasis else 0
-            )
-            kept, log_kept = thin(priority.astype(float), _KEPT_PER_ROUND, self.generator)
-            new: Details = take(draws.details, hits[kept])
-            coverage = math.log(size) - draws.log_weight[hits[kept]].astype(float)
-            for earlier, its_size in self.rounds:
-                coverage = np.logaddexp(coverage, math.log(its_size) + log_density(earlier, new.footprint))
-            fresh = (new, take(draws.values, hits[kept]))
-            joined = (
-                jax.tree.map(lambda *parts: np.concatenate(parts), (self.details, self.values), fresh)
-                if len(self)
-                else fresh
-            )
-            self.details, self.values = joined
-            self._log_kept = np.concatenate([self._log_kept, log_kept])
-            self._log_coverage = np.concatenate([self._log_coverage, coverage])
-        self.rounds.append((sampler, size))
+    def add(self, sampler: MixtureSampler, draws: Draws, emphasis: Emphasis | None, generator: Any) -> "Pool":
+        size, pool = len(draws.score), self._replace(rounds=(*self.rounds, (sampler, len(draws.score))))
+        if self.kept:
+            more = math.log(size) + log_density(sampler, self.kept.details.footprint)
+            pool = pool._replace(log_coverage=np.logaddexp(self.log_coverage, more))
+        hits = take(draws, (draws.score > 0) & np.isfinite(draws.log_weight))
+        if not len(hits.score):
+            return pool
+        priority = hits.log_weight + (emphasis(hits) if emphasis else 0)
+        chosen, log_kept = thin(priority.astype(float), _KEPT_PER_ROUND, generator)
+        hits = take(hits, chosen)
+        coverage = math.log(size) - hits.log_weight.astype(float)
+        for earlier, its_size in self.rounds:
+            coverage = np.logaddexp(coverage, math.log(its_size) + log_density(earlier, hits.details.footprint))
+        kept = joined(self.kept, hits) if self.kept else hits
+        return Pool(pool.rounds, kept, np.append(self.log_kept, log_kept), np.append(pool.log_coverage, coverage))

@@ -15,11 +15,13 @@ from jaxrare.core.numerics import epsilon, fits, floats
 from jaxrare.core.pytree import Static, canonical
 from jaxrare.core.streams import Channel, Streams
 from jaxrare.distributions.properties import centre_and_spread, without_location
+from jaxrare.distributions.tails import value_at
 from jaxrare.events.trend import Retrended
-from jaxrare.methods import fold
-from jaxrare.methods.base import Problem
-from jaxrare.processes.base import Arrivals, Process, is_redefined, linear_map, sizes_for, typical_horizon
+from jaxrare.paths import fold
+from jaxrare.paths.problem import Problem
+from jaxrare.processes.base import Arrivals, Process, is_redefined, sizes_for
 from jaxrare.processes.markov_fluid import MarkovFluid
+from jaxrare.processes.properties import is_plain, linear_map, typical_horizon
 
 _PAIRS = 2
 # Rounding by this share of a step adds a part in a thousand to its variance, and about 1% to a probability of 1e-7.
@@ -33,7 +35,7 @@ def _lost_shares(process: Process, ticks: jax.Array, code: Any) -> Any:
     clock = process.clock()
 
     def move(state: Any, streams: Streams, number: Any) -> Any:
-        sizes = [law._draw(streams, Channel.JUMPS + place, number) for place, law in enumerate(clock.laws)]
+        sizes = [value_at(law, *streams.tail(Channel.JUMPS + place, number)) for place, law in enumerate(clock.laws)]
         if isinstance(clock, Arrivals):
             arrived = streams.choice(Channel.CHOICE, floats(clock.rates), number)
             sizes = [jnp.where(arrived == place, size, 0) for place, size in enumerate(sizes)]
@@ -62,7 +64,7 @@ def _lost_shares(process: Process, ticks: jax.Array, code: Any) -> Any:
 
 def _loses_steps(problem: Problem) -> bool:
     process, clock = problem.process, problem.process.clock()
-    if is_float64() or not (process._plain or is_redefined(process)) or linear_map(process) is not None:
+    if is_float64() or not (is_plain(process) or is_redefined(process)) or linear_map(process) is not None:
         return False
     ticks = typical_horizon(process) * (sum(clock.rates) if isinstance(clock, Arrivals) else 1)
     with float_width(True), jax.default_device(jax.local_devices(backend="cpu")[0]):

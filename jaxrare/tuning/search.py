@@ -12,8 +12,10 @@ import numpy as np
 
 from jaxrare.core.deadline import until_out_of_time
 from jaxrare.core.numerics import smallest
+from jaxrare.distributions.host import tail_index
 from jaxrare.distributions.properties import is_heavy
-from jaxrare.tuning.fluid import FluidPaths, Jumps
+from jaxrare.paths.fluid import FluidPaths, Jumps
+from jaxrare.paths.problem import Problem
 
 _POPULATION, _LEAST_POPULATION = 1024, 64
 _GENERATIONS, _SHUFFLES = 10, 24
@@ -21,6 +23,8 @@ _WIDEST_BEAM, _DEEP_BEAM, _DEEP = 48, 8, 6
 _MOST_CAUSES = 16
 _COMMONEST = 4.0  # a jump with more than this many expected above it is not big
 _LIGHTER_THAN_ANY_POWER = 1e3
+
+_IRRELEVANT = 30.0  # in logs: a cause this much less likely than the first is dropped
 
 Vector = tuple[int, ...]
 
@@ -43,7 +47,7 @@ class Search:
         self.fluid, self.generator = fluid, generator
         self.heavy = [index for index, source in enumerate(fluid.sources) if is_heavy(source.law, source.side)]
         self.prices = np.minimum(
-            [source.law._index(source.side) - 1 for source in fluid.sources], _LIGHTER_THAN_ANY_POWER
+            [tail_index(source.law, source.side) - 1 for source in fluid.sources], _LIGHTER_THAN_ANY_POWER
         )
         self.ceilings = np.log([min(_COMMONEST, float(source.expected * source.extent)) for source in fluid.sources])
         self.floor = max(math.log(smallest()) + 16, -200)
@@ -150,3 +154,16 @@ class Search:
             moves = allowed & self.fluid.judge(trial).hits & (-self.generator.exponential(size=len(gain)) < gain)
             current = Jumps(*(np.where(moves[:, None], *pair) for pair in zip(trial, current, strict=True)))
         return [current.take(slice(first, first + size)) for first in range(0, len(current.times), size)]
+
+
+class Findings(NamedTuple):
+    fluid: FluidPaths
+    causes: list[Cause]  # those that matter, likeliest first
+
+
+def findings_of(problem: Problem, seed: np.ndarray) -> Findings:
+    fluid = FluidPaths(problem)
+    causes = Search(fluid, np.random.default_rng(seed)).causes()
+    return Findings(
+        fluid, [each for each in causes if any(each.counts) and each.log_chance > causes[0].log_chance - _IRRELEVANT]
+    )

@@ -5,17 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxrare.methods.skeleton.layout import jump_sources, padded_depths, row_slices
-from jaxrare.methods.skeleton.proposals import Ladder
+from jaxrare.methods.mixture.proposals import Ladder
+from jaxrare.paths.skeleton.layout import jump_sources, padded_depths, row_slices
 from jaxrare.processes.base import Arrivals, Steps
 from jaxrare.tuning.search import Cause
 
-_IRRELEVANT = 30.0  # a cause this much less likely, in logs, gets no rungs
 _SEED_PATHS = 2048
-
-
-def relevant(causes: Sequence[Cause]) -> list[Cause]:
-    return [cause for cause in causes if any(cause.counts) and cause.log_chance > causes[0].log_chance - _IRRELEVANT]
 
 
 def choose_depths(clock: Steps | Arrivals, causes: Sequence[Cause], at_least: Sequence[int] = ()) -> tuple[int, ...]:

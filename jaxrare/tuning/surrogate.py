@@ -13,14 +13,18 @@ from jaxrare.core.compile import kernel
 from jaxrare.core.modes import broadcasting
 from jaxrare.core.numerics import floats, smallest
 from jaxrare.core.pytree import Number, Pytree, canonical
-from jaxrare.distributions.base import UP
-from jaxrare.methods.base import Problem
+from jaxrare.distributions.capabilities import UP
 from jaxrare.methods.big_jump import BigJump, log_density_inside, per_source
-from jaxrare.methods.mixture import Details
-from jaxrare.methods.skeleton.counts import BigJumpCounts, Counts
-from jaxrare.methods.skeleton.layout import jump_sources, row_slices
+from jaxrare.methods.mixture.sampler import Details
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.sampler import Draws
+from jaxrare.paths.skeleton.counts import BigJumpCounts, Counts
+from jaxrare.paths.skeleton.layout import jump_sources, row_slices
+from jaxrare.processes.properties import horizon_of
+from jaxrare.tuning.base import Collect
 from jaxrare.tuning.descent import default_optimizer, descend
-from jaxrare.tuning.pilot import Pilot
+from jaxrare.tuning.pilot import Pilot, first_pilot, next_round
+from jaxrare.tuning.search import findings_of
 
 SOFTNESS = 0.02
 STEPS = 400
@@ -32,7 +36,7 @@ _DECADES_A_ROUND, _MOST_DEEP_ROUNDS = 1.5, 8
 
 def log_gammas(pilot: Pilot, details: Details, union: Counts) -> np.ndarray:
     """The log of the largest γ at which each path still has its jumps: one entry a (path, member, source)."""
-    horizon, sources = float(pilot.problem.process._horizon()), jump_sources(pilot.clock)
+    horizon, sources = float(horizon_of(pilot.problem.process)), jump_sources(pilot.problem.process.clock())
     result = np.full((len(details.sizes), len(union), len(sources)), _ANY)
     for member, counts in enumerate(union):
         for index in np.flatnonzero(counts):
@@ -43,18 +47,17 @@ def log_gammas(pilot: Pilot, details: Details, union: Counts) -> np.ndarray:
     return result
 
 
-def pilot_for(problem: Problem, method: BigJump, seed: np.ndarray, size: int) -> tuple[Pilot, Counts]:
-    """A pilot whose skeleton is deep enough to tell which of its hits lie in the method's B."""
-    union = method._sampler(problem).union  # type: ignore[attr-defined]
-    pilot = Pilot(problem, seed, size=size, least_depths=np.max(union, axis=0).tolist())
-    return pilot, union
+def pilot_for(problem: Problem, method: BigJump, collect: Collect, seed: np.ndarray, size: int) -> tuple[Pilot, Counts]:
+    """A first pilot whose skeleton is deep enough to tell which of its hits lie in the method's B."""
+    union = method.sampler(problem).union  # type: ignore[attr-defined]
+    return first_pilot(problem, findings_of(problem, seed), collect, seed, size, np.max(union, axis=0).tolist()), union
 
 
 def _typical_log_gammas(pilot: Pilot, union: Counts) -> np.ndarray:
     """For each source, the median over the hits in which its jumps are the ones that count."""
     sizes, weights = (
-        log_gammas(pilot, pilot.pool.details, union),
-        np.exp(pilot.pool.log_weights - pilot.pool.log_probability),
+        log_gammas(pilot, pilot.hits.details, union),
+        np.exp(pilot.hits.log_weight - pilot.log_probability),
     )
     own = sizes[np.arange(len(sizes)), sizes.min(2).argmax(1)].T
     return np.array(
@@ -67,25 +70,25 @@ def _typical_log_gammas(pilot: Pilot, union: Counts) -> np.ndarray:
     )
 
 
-def _look_outside(pilot: Pilot, union: Counts, typical: np.ndarray) -> None:
+def _look_outside(pilot: Pilot, union: Counts, typical: np.ndarray) -> Pilot:
     """Draws the pilot towards hits with ever smaller jumps. Those outside B matter down to a probability of P(A)²."""
-    pool = pilot.pool
-    depth = max(pool.log_probability - 2, -25)
+    depth = max(pilot.log_probability - 2, -25)
 
-    def slack(details: Details) -> np.ndarray:
-        return (log_gammas(pilot, details, union) - typical).min(2).max(1)
+    def slack(hits: Draws) -> np.ndarray:
+        return (log_gammas(pilot, hits.details, union) - typical).min(2).max(1)
 
-    def emphasis(ranked: np.ndarray, flat: np.ndarray, details: Details, values: Any) -> np.ndarray:
-        return np.interp(slack(details), ranked, flat)
+    def emphasis(ranked: np.ndarray, flat: np.ndarray, hits: Draws) -> np.ndarray:
+        return np.interp(slack(hits), ranked, flat)
 
     for _ in range(min(math.ceil(-depth / math.log(10) / _DECADES_A_ROUND), _MOST_DEEP_ROUNDS)):
-        known = slack(pool.details)
+        known = slack(pilot.hits)
         order = np.argsort(known)
         ranked = known[order]
-        log_share_below = np.logaddexp.accumulate(pool.log_weights[order]) - pool.log_probability
+        log_share_below = np.logaddexp.accumulate(pilot.hits.log_weight[order]) - pilot.log_probability
         # Weighting by one over the share of the event below gives every decade of that share the same attention.
         flat = -np.logaddexp(log_share_below, max(depth, log_share_below[min(30, len(order) - 1)]))
-        pilot.round(functools.partial(emphasis, ranked, flat))
+        pilot = next_round(pilot, functools.partial(emphasis, ranked, flat))
+    return pilot
 
 
 class Surrogate(Pytree):
@@ -96,23 +99,22 @@ class Surrogate(Pytree):
     """
 
     def __init__(self, pilot: Pilot, union: Counts) -> None:
-        if not len(pilot.pool):
+        if not pilot.hit_count:
             raise ValueError(
                 "the pilot found no path in the event, so there is nothing to tune: check that it can happen"
             )
-        self._typical = _typical_log_gammas(pilot, union)
-        _look_outside(pilot, union, self._typical)
-        pool = pilot.pool
-        sizes, log_weights = log_gammas(pilot, pool.details, union), pool.log_weights
+        self.typical = _typical_log_gammas(pilot, union)
+        pilot = _look_outside(pilot, union, self.typical)
+        sizes, log_weights = log_gammas(pilot, pilot.hits.details, union), pilot.hits.log_weight
         padding = -len(sizes) % _PATHS  # so that similar problems share a compilation
         self._sizes = np.pad(sizes, ((0, padding), (0, 0), (0, 0)), mode="edge").transpose(1, 2, 0)
-        self._log_shares = np.pad(log_weights - pool.log_probability, (0, padding), constant_values=-1e4)
+        self._log_shares = np.pad(log_weights - pilot.log_probability, (0, padding), constant_values=-1e4)
         self._process, self._union = pilot.problem.process, union
-        self.log_probability = pool.log_probability
+        self.log_probability = pilot.log_probability
 
     def _log_second_moment(self, gamma: Any, w: Number, softness: Number) -> jax.Array:
         gamma = floats(jnp.stack([floats(value) for value in per_source(gamma, len(self._union[0]))]))
-        counts = BigJumpCounts(self._process.clock(), list(gamma * self._process._horizon()), self._union)
+        counts = BigJumpCounts(self._process.clock(), list(gamma * horizon_of(self._process)), self._union)
         # How far inside B a path is: by its best member of the union, which is as good as its weakest source.
         slack = (floats(self._sizes) - jnp.log(gamma)[:, None]).min(1).max(0) / softness
         inside = logsumexp(self._log_shares + jax.nn.log_sigmoid(slack)) - log_density_inside(
@@ -131,14 +133,6 @@ class Surrogate(Pytree):
     def __call__(self, gamma: Any, w: Number, softness: Number = SOFTNESS) -> jax.Array:
         return jnp.exp(self.log_cv2(gamma, w, softness) / 2)
 
-    def _descend(self, start: BigJump, optimizer: Any, steps: int) -> dict[str, np.ndarray]:
-        """The route from `start`: gamma, w and cv² at each step."""
-        begin = canonical((np.log(np.array(start.gamma, float)), np.array(math.log(start.w / (1 - start.w)))))
-        data = canonical(self)
-        route, _ = descend(_annealed_loss, optimizer or default_optimizer(steps, 0.15), steps, begin, data)
-        gamma, w, log_cv2 = (np.asarray(part, float) for part in _along(route, data))
-        return {"gamma": gamma, "w": w, "cv2": np.exp(log_cv2)}
-
 
 def _natural(parameters: Any) -> tuple[jax.Array, jax.Array]:
     return jnp.exp(parameters[0]), jnp.clip(jax.nn.sigmoid(parameters[1]), 1e-4, 1 - 1e-4)
@@ -149,7 +143,7 @@ def _annealed_loss(parameters: Any, progress: jax.Array, surrogate: Surrogate) -
     softness = SOFTNESS * (_FIRST_SOFTNESS / SOFTNESS) ** jnp.maximum(1 - 3 * progress, 0)
     gamma, w = _natural(parameters)
     # Where B misses the whole event, or is certain, the error is flat; a slight pull leads back to the hits' sizes.
-    pull = jnp.maximum(1 - 3 * progress, 0) * jnp.sum((jnp.log(gamma) - surrogate._typical) ** 2)
+    pull = jnp.maximum(1 - 3 * progress, 0) * jnp.sum((jnp.log(gamma) - surrogate.typical) ** 2)
     return surrogate.log_cv2(gamma, w, softness) + 0.5 * pull
 
 
@@ -157,3 +151,12 @@ def _annealed_loss(parameters: Any, progress: jax.Array, surrogate: Surrogate) -
 def _along(route: Any, surrogate: Surrogate) -> tuple[jax.Array, jax.Array, jax.Array]:
     gamma, w = _natural(route)
     return gamma, w, jax.lax.map(lambda pair: surrogate.log_cv2(*pair), (gamma, w))
+
+
+def descent_from(surrogate: Surrogate, start: BigJump, optimizer: Any, steps: int) -> dict[str, np.ndarray]:
+    """The route from `start`: gamma, w and cv² at each step."""
+    begin = canonical((np.log(np.array(start.gamma, float)), np.array(math.log(start.w / (1 - start.w)))))
+    data = canonical(surrogate)
+    route, _ = descend(_annealed_loss, optimizer or default_optimizer(steps, 0.15), steps, begin, data)
+    gamma, w, log_cv2 = (np.asarray(part, float) for part in _along(route, data))
+    return {"gamma": gamma, "w": w, "cv2": np.exp(log_cv2)}

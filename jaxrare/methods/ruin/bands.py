@@ -12,7 +12,9 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxrare.core.numerics import LOG_HALF, smallest
-from jaxrare.distributions.base import DOWN, UP, Distribution, evaluate
+from jaxrare.distributions.base import Distribution
+from jaxrare.distributions.capabilities import DOWN, UP
+from jaxrare.distributions.host import evaluate
 
 GAPS, BANDS = 384, 64
 _SLICES = 1024  # of each half of a law
@@ -44,9 +46,7 @@ class Landscape:
         self.edges = LOG_HALF - np.linspace(0, math.sqrt(depth + LOG_HALF), _SLICES + 1) ** 2
         self.log_masses = np.tile(np.log(-np.diff(np.exp(self.edges))), 2)
         middles = (self.edges[1:] + self.edges[:-1]) / 2
-        draws = [
-            np.concatenate([evaluate(stage.law, "_near", middles, side) for side in (DOWN, UP)]) for stage in stages
-        ]
+        draws = [np.concatenate([evaluate(stage.law, side, middles) for side in (DOWN, UP)]) for stage in stages]
         self.moves = [
             np.clip(stage.load * z + stage.shift, -1e35, 1e35) for stage, z in zip(stages, draws, strict=True)
         ]

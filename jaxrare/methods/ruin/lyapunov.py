@@ -11,14 +11,18 @@ from jaxrare.core.doubt import wider_floats
 from jaxrare.core.numerics import floats, smallest
 from jaxrare.core.pytree import select
 from jaxrare.core.streams import Channel, Streams, unit
-from jaxrare.distributions.base import DOWN, UP
+from jaxrare.distributions.capabilities import DOWN, UP
+from jaxrare.distributions.host import tail_index
 from jaxrare.distributions.light import Exponential
 from jaxrare.distributions.properties import is_heavy
-from jaxrare.methods import fold
-from jaxrare.methods.base import Draws, Method, Problem, Sampler, Unsuited
-from jaxrare.methods.linear import Increments, single_passage
-from jaxrare.methods.refill import RefillSampler, tick_cap
+from jaxrare.distributions.tails import near
+from jaxrare.methods.base import Method
 from jaxrare.methods.ruin.bands import BANDS, GAPS, Landscape, Stage
+from jaxrare.paths import fold
+from jaxrare.paths.linear import Increments, single_passage
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.refill import RefillSampler, tick_cap
+from jaxrare.paths.sampler import Draws, Sampler, Unsuited
 from jaxrare.processes.base import Tick
 
 
@@ -37,7 +41,7 @@ class LyapunovMixture(Method):
     LyapunovMixture()
     """
 
-    def _sampler(self, problem: Problem) -> Sampler:
+    def sampler(self, problem: Problem) -> Sampler:
         increments, along = Increments(problem), single_passage(problem)
         jumps, slope, mean = increments.single_law(along), increments.slope(along), increments.mean(along)
         if increments.horizon < math.inf or not -math.inf < mean < 0:
@@ -53,7 +57,7 @@ class LyapunovMixture(Method):
             cure = wider_floats("ask about a lower level")
             raise Unsuited(f"the jump that causes ruin is rarer than this float width can draw: {cure}")
         typical = (along.level + landscape.unit) / -mean + (landscape.unit / mean) ** 2
-        return LyapunovSampler(problem, stages, landscape, typical, 1e5 if jumps._index(UP) < math.inf else 1e3)
+        return LyapunovSampler(problem, stages, landscape, typical, 1e5 if tail_index(jumps, UP) < math.inf else 1e3)
 
 
 class Walker(NamedTuple):
@@ -84,7 +88,7 @@ class LyapunovSampler(RefillSampler):
 
     def _draw(self, stage: int, state: Walker, integers: jax.Array, uniform: jax.Array) -> tuple[jax.Array, Walker]:
         condition, law = self.problem.event.conditions()[0], self.laws[stage]
-        height = jax.vmap(condition.statistic._height, in_axes=-1)(fold.points(self.problem, state.carry, state.time))
+        height = jax.vmap(condition.statistic.height, in_axes=-1)(fold.points(self.problem, state.carry, state.time))
         gap = jnp.maximum(condition.sign * (condition.level - height), 0)
         row = jnp.minimum(jnp.arcsinh(gap / self.unit) / self.spacing, GAPS - 1).astype(np.int32)
         starts, log_tops, floors, log_ratios = (jnp.ravel(column) for column in self.tables[stage])
@@ -92,7 +96,7 @@ class LyapunovSampler(RefillSampler):
         for stride in BANDS >> np.arange(1, BANDS.bit_length(), dtype=np.int32):
             cell = jnp.where(starts[cell + stride] <= integers, cell + stride, cell)
         log_tail = log_tops[cell] + jnp.log(floors[cell] + (1 - floors[cell]) * uniform)
-        size = jnp.where(cell % BANDS >= BANDS // 2, law._near(UP, log_tail), law._near(DOWN, log_tail))
+        size = jnp.where(cell % BANDS >= BANDS // 2, near(law, UP, log_tail), near(law, DOWN, log_tail))
         term = log_ratios[cell] - state.lost
         log_weight = state.log_weight + term
         return size, state._replace(log_weight=log_weight, lost=(log_weight - state.log_weight) - term)

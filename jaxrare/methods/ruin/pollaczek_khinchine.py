@@ -9,10 +9,12 @@ import numpy as np
 from jaxrare.core.streams import Channel, Streams, rows
 from jaxrare.distributions.integrated import IntegratedTail
 from jaxrare.distributions.properties import is_nonnegative
-from jaxrare.methods.base import Method, Problem, Sampler, Unsuited
-from jaxrare.methods.linear import Increments, single_passage
+from jaxrare.methods.base import Method
 from jaxrare.methods.sums.asmussen_kroese import AsmussenKroeseSampler
 from jaxrare.methods.sums.base import Count, Sum
+from jaxrare.paths.linear import Increments, single_passage
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.sampler import Sampler, Unsuited
 
 
 class GeometricCount(Count):
@@ -35,7 +37,7 @@ class PollaczekKhinchine(Method):
     0.01
     """
 
-    def _sampler(self, problem: Problem) -> Sampler:
+    def sampler(self, problem: Problem) -> Sampler:
         increments, along = Increments(problem), single_passage(problem)
         claims = increments.single_law(along)
         if increments.rates is None or increments.horizon < math.inf or not is_nonnegative(claims):

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxrare.core.streams import Streams
-from jaxrare.methods.base import Draws, Method, Problem, Sampler
+from jaxrare.methods.base import Method
 from jaxrare.methods.sums.base import Partial, Sum, SumSampler, from_log
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.sampler import Draws, Sampler
 
 
 class AsmussenBinswanger(Method):
@@ -20,7 +22,7 @@ class AsmussenBinswanger(Method):
     AsmussenBinswanger()
     """
 
-    def _sampler(self, problem: Problem) -> Sampler:
+    def sampler(self, problem: Problem) -> Sampler:
         return AsmussenBinswangerSampler(Sum.of(problem))
 
 

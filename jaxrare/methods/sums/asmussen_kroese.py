@@ -6,8 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxrare.core.streams import Streams
-from jaxrare.methods.base import Draws, Method, Problem, Sampler
+from jaxrare.distributions.integrated import TABULATION_ERROR, IntegratedTail
+from jaxrare.methods.base import Method
 from jaxrare.methods.sums.base import Partial, PoissonCount, Sum, SumSampler, from_log
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.sampler import Draws, Sampler
 
 
 class AsmussenKroese(Method):
@@ -21,7 +24,7 @@ class AsmussenKroese(Method):
     '5e-04'
     """
 
-    def _sampler(self, problem: Problem) -> Sampler:
+    def sampler(self, problem: Problem) -> Sampler:
         return AsmussenKroeseSampler(Sum.of(problem))
 
 
@@ -41,4 +44,4 @@ class AsmussenKroeseSampler(SumSampler):
         return from_log(log_value)
 
     def rounding(self) -> float:
-        return max(super().rounding(), self.terms.law._tabulation_error)
+        return max(super().rounding(), TABULATION_ERROR * isinstance(self.terms.law, IntegratedTail))

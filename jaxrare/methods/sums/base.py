@@ -13,12 +13,15 @@ from jaxrare.core.numerics import floats
 from jaxrare.core.poisson import poisson
 from jaxrare.core.pytree import Number, Pytree
 from jaxrare.core.streams import Channel, Streams, halves
-from jaxrare.distributions.base import Distribution, quadrature
+from jaxrare.distributions.base import Distribution
+from jaxrare.distributions.host import quadrature
+from jaxrare.distributions.tails import value_at
 from jaxrare.events.events import Condition
 from jaxrare.events.statistics import Final
-from jaxrare.methods.base import Draws, Problem, Unsuited
-from jaxrare.methods.linear import Increments, half_space
-from jaxrare.methods.refill import RefillSampler
+from jaxrare.paths.linear import Increments, half_space
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.refill import RefillSampler
+from jaxrare.paths.sampler import Draws, Unsuited
 
 _BIG_SHARE = 0.25  # of the way to the level: a term below this is small
 
@@ -102,7 +105,7 @@ class SumSampler(RefillSampler):
     def randoms(self, streams: Streams, first: jax.Array, length: int) -> Any:
         """Each term, and the probability of a larger one. Ranking by that breaks ties between equal terms."""
         upper, distance = halves(streams.block(Channel.JUMPS, first, length))
-        return self.terms.law._at(upper, distance), jnp.where(upper, distance, 1 - distance)
+        return value_at(self.terms.law, upper, distance), jnp.where(upper, distance, 1 - distance)
 
     def done(self, state: Partial) -> jax.Array:
         return state.left <= 0

@@ -7,10 +7,14 @@ import jax.numpy as jnp
 
 from jaxrare.core import checks
 from jaxrare.core.numerics import epsilon, log_complement
+from jaxrare.core.pytree import replaced
 from jaxrare.core.streams import Channel, Streams, unit
-from jaxrare.distributions.base import DOWN, UP
-from jaxrare.methods.base import Draws, Method, Problem, Sampler
+from jaxrare.distributions.capabilities import DOWN, UP
+from jaxrare.distributions.tails import quantile
+from jaxrare.methods.base import Method
 from jaxrare.methods.sums.base import Partial, Sum, SumSampler, from_log
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.sampler import Draws, Sampler
 
 
 class DupuisLederWang(Method):
@@ -26,8 +30,8 @@ class DupuisLederWang(Method):
     def __init__(self, a: float = 0.9) -> None:
         self.a = checks.number("a", a, 0.0, 1.0)
 
-    def _sampler(self, problem: Problem) -> Sampler:
-        return DupuisLederWangSampler(Sum.of(problem))._replace(a=self.a)
+    def sampler(self, problem: Problem) -> Sampler:
+        return replaced(DupuisLederWangSampler(Sum.of(problem)), a=self.a)
 
 
 class DupuisLederWangSampler(SumSampler):
@@ -48,7 +52,7 @@ class DupuisLederWangSampler(SumSampler):
         log_big = jnp.where(steered, log_big, -jnp.inf)
         big, log_uniform = steered & (jnp.log(randoms[0]) < log_chance), jnp.log(jnp.minimum(randoms[1], 1 - epsilon()))
         log_small = log_complement(log_big)
-        term = jnp.where(big, law._quantile(UP, log_big + log_uniform), law._quantile(DOWN, log_small + log_uniform))
+        term = jnp.where(big, quantile(law, UP, log_big + log_uniform), quantile(law, DOWN, log_small + log_uniform))
         log_ratio = jnp.where(big, log_big - log_chance, log_small - log_complement(log_chance))
         return Partial(state.left - 1, state.total + term, state.kept + jnp.where(steered, log_ratio, 0))
 

@@ -6,10 +6,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxrare.core import checks
+from jaxrare.core.pytree import replaced
 from jaxrare.core.streams import Channel, Streams
-from jaxrare.distributions.base import UP
-from jaxrare.methods.base import Draws, Method, Problem, Sampler
+from jaxrare.distributions.capabilities import UP
+from jaxrare.distributions.tails import quantile
+from jaxrare.methods.base import Method
 from jaxrare.methods.sums.base import Partial, Sum, SumSampler
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.sampler import Draws, Sampler
 
 
 class HazardTwist(Method):
@@ -25,8 +29,8 @@ class HazardTwist(Method):
     def __init__(self, theta: float | None = None) -> None:
         self.theta = None if theta is None else checks.number("theta", theta, 0.0, 1.0)
 
-    def _sampler(self, problem: Problem) -> Sampler:
-        return HazardTwistSampler(Sum.of(problem))._replace(theta=self.theta)
+    def sampler(self, problem: Problem) -> Sampler:
+        return replaced(HazardTwistSampler(Sum.of(problem)), theta=self.theta)
 
 
 class HazardTwistSampler(SumSampler):
@@ -44,7 +48,7 @@ class HazardTwistSampler(SumSampler):
     def step(self, state: Partial, exponential: jax.Array, number: jax.Array) -> Partial:
         factor, log_weight = state.kept
         hazard = jnp.maximum(exponential / factor, 1e-8)
-        term = self.terms.law._quantile(UP, -hazard)
+        term = quantile(self.terms.law, UP, -hazard)
         return Partial(
             state.left - 1, state.total + term, (factor, log_weight - jnp.log(factor) - (1 - factor) * hazard)
         )

@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxrare.events.events import AllOf, Condition, Event
 from jaxrare.events.statistics import Final
-from jaxrare.methods.base import Problem, Unsuited
-from jaxrare.methods.linear import HalfSpace, Increments, half_space, tilt_ranges
+from jaxrare.paths.linear import HalfSpace, Increments, half_space, tilt_ranges
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.sampler import Unsuited
 
 _MOST_PIECES = 64
 _IMPOSSIBLE = 1e7  # a cost that only a bound running off to infinity reaches

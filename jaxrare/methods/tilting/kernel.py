@@ -12,12 +12,16 @@ from jaxrare.core import checks
 from jaxrare.core.numerics import floats, pick
 from jaxrare.core.pytree import select
 from jaxrare.core.streams import Channel, Streams, halves, unit
-from jaxrare.methods import fold
-from jaxrare.methods.base import Draws, Problem, Unsuited
-from jaxrare.methods.linear import tilt_ranges
-from jaxrare.methods.refill import RefillSampler, tick_cap
+from jaxrare.distributions.base import tiltable
+from jaxrare.distributions.tails import value_at
 from jaxrare.methods.tilting.chernoff import Piece
+from jaxrare.paths import fold, motion
+from jaxrare.paths.linear import tilt_ranges
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.refill import RefillSampler, tick_cap
+from jaxrare.paths.sampler import Draws, Unsuited
 from jaxrare.processes.base import Arrivals, Point, Process, Tick, sizes_for
+from jaxrare.processes.properties import horizon_of, is_endless, is_plain
 
 _INSIDE = 1 - 1e-4  # of the range of tilts
 
@@ -48,7 +52,7 @@ class TiltSampler(RefillSampler):
 
     def __init__(self, problem: Problem, pieces: list[Piece], offsets: Any = None) -> None:
         process = checks.concrete("for this method, the process and the event", problem).process
-        if not process._plain:
+        if not is_plain(process):
             raise Unsuited(f"a {type(process).__name__} cannot be tilted")
         self.ranges = _INSIDE * tilt_ranges(process.clock().laws)
         costs, self.before, self.after, barriers, times = (np.array(part) for part in zip(*pieces, strict=True))
@@ -58,7 +62,7 @@ class TiltSampler(RefillSampler):
             costs.min() - costs,
             barriers.astype(np.int32),
         )
-        self.finite = not process._endless()
+        self.finite = not is_endless(process)
         if not self.finite and not all(condition.lasting for condition in problem.event.conditions()):
             raise Unsuited("on an infinite horizon the event must be a crossing, such as Max() > level")
         per_time = self._ticks_in_unit_time()
@@ -79,7 +83,9 @@ class TiltSampler(RefillSampler):
         return max(float(jnp.exp(self._log_rates(tilts)).sum(1).max()), sum(process.clock().rates))  # type: ignore[union-attr]
 
     def _cgfs(self, tilts: Any) -> jax.Array:
-        return jnp.stack([law._cgf(tilts[:, s]) for s, law in enumerate(self.problem.process.clock().laws)], axis=1)
+        return jnp.stack(
+            [tiltable(law).cgf(tilts[:, s]) for s, law in enumerate(self.problem.process.clock().laws)], axis=1
+        )
 
     def _log_rates(self, tilts: Any) -> jax.Array:
         return jnp.log(floats(self.problem.process.clock().rates)) + self._cgfs(tilts)  # type: ignore[union-attr]
@@ -119,31 +125,29 @@ class TiltSampler(RefillSampler):
             jnp.minimum(wait, clock.horizon - path.time),
         )
         log_ratios = jnp.where(arrives, log_rates - jnp.log(nominal), 0) - (jnp.exp(log_rates) - nominal) * duration
-        carry = self.problem.process._wait(
-            path.carry[0], path.carry[1], Tick(time, duration, None, False, None), self.problem.visit
-        )
+        carry = motion.wait(self.problem, path.carry, Tick(time, duration, None, False, None))
         return self._weighed(path._replace(carry=carry, time=time), log_weights, log_ratios)
 
     def _jump(self, path: Tilted, choice: jax.Array, uniform: jax.Array, nominal: list[jax.Array]) -> Tilted:
         process, (log_weights, tilts) = self.problem.process, self._mixture(path)
         clock, piece = process.clock(), _drawn(log_weights, choice)
-        sizes = jnp.stack([law._tilt(pick(piece, tilts[:, s]), nominal[s]) for s, law in enumerate(clock.laws)])
+        sizes = jnp.stack(
+            [tiltable(law).tilt(pick(piece, tilts[:, s]), nominal[s]) for s, law in enumerate(clock.laws)]
+        )
         if isinstance(clock, Arrivals):
             log_rates = self._log_rates(tilts)
             sizes = jnp.where(jnp.arange(len(sizes)) == _drawn(pick(piece, log_rates), uniform), sizes, 0)
             time, log_means = path.time, logsumexp(log_rates, axis=1) - jnp.log(sum(clock.rates))
         else:
             time, log_means = path.time + 1, self._cgfs(tilts).sum(1)
-        carry = process._arrive(
-            path.carry[0], path.carry[1], Tick(time, None, sizes_for(list(sizes)), True, None), self.problem.visit
-        )
+        carry = motion.arrive(self.problem, path.carry, Tick(time, None, sizes_for(list(sizes)), None, None))
         return self._weighed(
             path._replace(carry=carry, time=time), log_weights, jnp.sum(tilts * sizes, axis=1) - log_means
         )
 
     def _stopped(self, path: Tilted) -> jax.Array:
         broken = jnp.isnan(path.log_weight) | jnp.isnan(self.problem.process.observe(path.carry[0])).any()
-        ended = broken | (path.time >= self.problem.process._horizon())
+        ended = broken | (path.time >= horizon_of(self.problem.process))
         return ended if self.finite and self.problem.extras else ended | self._met(path)[1]
 
     def start(self, streams: Streams) -> Tilted:
@@ -158,7 +162,7 @@ class TiltSampler(RefillSampler):
             unit(streams.block(each, first, length)) for each in channels[: 4 if isinstance(clock, Arrivals) else 1]
         ]
         return uniforms, [
-            law._at(*halves(streams.block(Channel.JUMPS + s, first, length))) for s, law in enumerate(clock.laws)
+            value_at(law, *halves(streams.block(Channel.JUMPS + s, first, length))) for s, law in enumerate(clock.laws)
         ]
 
     def step(self, state: Tilted, randoms: Any, number: jax.Array) -> Tilted:

@@ -8,13 +8,17 @@ import numpy as np
 
 from jaxrare.core import checks
 from jaxrare.core.numerics import floats
-from jaxrare.methods.base import Method, Problem, Sampler, Unsuited
-from jaxrare.methods.linear import tilt_ranges
+from jaxrare.distributions.base import tiltable
+from jaxrare.methods.base import Method, Trusted
 from jaxrare.methods.tilting.chernoff import Piece, pieces_of
 from jaxrare.methods.tilting.kernel import TiltSampler, loadings
+from jaxrare.paths.linear import tilt_ranges
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.sampler import Sampler, Unsuited
+from jaxrare.processes.properties import horizon_of, shape_of
 
 
-class Subsolution(Method):
+class Subsolution(Method, Trusted):
     """At each step, one of several exponential tilts: tilt j, a row of `tilts`, with weight ∝ exp(tilt_j·x - offset_j).
 
     This is section 4.2 of Blanchet and Lam, "State-dependent importance sampling for rare-event simulation". Each way
@@ -35,15 +39,14 @@ class Subsolution(Method):
         if tilts is not None and len(tilts) != len(offsets):
             raise ValueError(f"offsets has {len(offsets)} entries, but tilts has {len(tilts)} rows: give one a row")
 
-    @property
-    def _audited(self) -> bool:  # type: ignore[override]
-        return self.tilts is not None
+    def trusted_on(self, problem: Problem) -> bool:
+        return self.tilts is None
 
-    def _sampler(self, problem: Problem) -> Sampler:
+    def sampler(self, problem: Problem) -> Sampler:
         if self.tilts is None:
             return TiltSampler(problem, pieces_of(problem))
         process, tilts = problem.process, np.asarray(checks.concrete("tilts", self.tilts))
-        (low, high), coordinates = tilt_ranges(process.clock().laws), math.prod(process._shape())
+        (low, high), coordinates = tilt_ranges(process.clock().laws), math.prod(shape_of(process))
         if tilts.shape[1] != coordinates:
             raise Unsuited(f"each tilt needs {coordinates} entries, one a coordinate, and has {tilts.shape[1]}")
         of_laws = tilts @ np.asarray(loadings(process, jax.tree.map(floats, process.initial())))
@@ -54,9 +57,12 @@ class Subsolution(Method):
 
     def _duration(self, problem: Problem, of_laws: np.ndarray) -> float:
         """Roughly, from how far each tilt moves a draw in standard deviations, and the levels in the tilts' units."""
-        if (horizon := problem.process._horizon()) < math.inf:
+        if (horizon := horizon_of(problem.process)) < math.inf:
             return float(horizon)
         clock = problem.process.clock()
-        halfway = sum(law._cgf(of_laws[:, s]) - 2 * law._cgf(of_laws[:, s] / 2) for s, law in enumerate(clock.laws))
+        halfway = sum(
+            tiltable(law).cgf(of_laws[:, s]) - 2 * tiltable(law).cgf(of_laws[:, s] / 2)
+            for s, law in enumerate(clock.laws)
+        )
         reach = max(abs(condition.level) for condition in problem.event.conditions()) * np.abs(self.tilts).max()  # type: ignore[arg-type]
         return float((reach + 10) / max(np.max(halfway), 1e-3) / sum(getattr(clock, "rates", [1.0])))

@@ -1,0 +1,1 @@
+"""What users call, one a file, each a thin layer over the driver."""

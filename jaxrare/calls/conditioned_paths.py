@@ -1,0 +1,122 @@
+"""Paths drawn given an event."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import logsumexp
+
+from jaxrare.core import checks
+from jaxrare.core.compile import kernel
+from jaxrare.core.modes import host_call
+from jaxrare.core.pytree import canonical
+from jaxrare.core.streams import Streams, subseed
+from jaxrare.driver.job import SAMPLING, Job, effort, host_seed, prepare
+from jaxrare.engine.execute import collect
+from jaxrare.engine.moments import Moments, reduce_batch
+from jaxrare.engine.quantity import Result
+from jaxrare.engine.stopping import Stopping
+from jaxrare.events.events import Event
+from jaxrare.events.recorder import PointCount, Recorder
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.sampler import Draws, Sampler
+from jaxrare.processes.base import Process
+
+MAX_POINTS = 4096
+_TRIAL, _MOST_CANDIDATES = 4096, 2**22
+_CANDIDATES_A_PATH = 50  # effective ones, when resampling
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Paths(Result):
+    """Lists with one array a path: `times`, `values`, and the `jumps` that led to each value.
+
+    If `exact`, they are independent draws from the conditional law, by rejection. Otherwise they are resampled by
+    weight from a pool at least fifty times larger, which is close to that.
+    """
+
+    times: list[np.ndarray]
+    values: list[np.ndarray]
+    jumps: list[np.ndarray]
+    exact: bool
+
+    def _rows(self) -> dict[str, Any]:
+        return {"paths given the event:": f"{len(self.times)}, {'exact' if self.exact else 'resampled'}"}
+
+
+@kernel
+def _replay(sampler: Sampler, seed: jax.Array, numbers: jax.Array) -> Any:
+    return sampler.draw(Streams.numbered(seed, numbers, jnp.zeros_like(numbers))).values[-1]
+
+
+def _candidates(job: Job, count: int) -> tuple[np.ndarray, np.ndarray, int]:
+    """Log weights, numbers of points, and how many paths met the cap on their length."""
+    draws = collect(
+        job.sampler,
+        subseed(job.seed, SAMPLING),
+        count,
+        lambda draws: draws._replace(values=draws.values[-1], details=None),
+    )
+    with np.errstate(divide="ignore"):
+        log_weights = draws.log_weight.astype(float) + np.log(np.fmax(draws.score.astype(float), 0))
+    return (
+        np.nan_to_num(log_weights, nan=-np.inf, neginf=-np.inf),
+        draws.values,
+        0 if draws.unfinished is None else int(draws.unfinished.sum()),
+    )
+
+
+@host_call
+def conditioned_paths(key: jax.Array, process: Process, event: Event, count: int = 20) -> Paths:
+    """`count` paths of the process given the event. On an infinite horizon each ends where the event happens.
+
+    In continuous time a path has a point on each side of every jump, and noise between jumps is not shown. A path
+    of more than 4,096 points is thinned, with a warning.
+
+    >>> walk = rare.RandomWalk(rare.Normal(0.0, 1.0), 50)
+    >>> paths = rare.conditioned_paths(jax.random.key(0), walk, rare.Final() > 40, count=5)
+    >>> [bool(values[-1] > 40) for values in paths.values]
+    [True, True, True, True, True]
+    """
+    seed, count = host_seed(key, process, event), checks.count("count", count, high=10_000)
+    stopping = Stopping(samples=_TRIAL + _CANDIDATES_A_PATH * count)
+    job = prepare(Problem(process, event, [PointCount()]), seed, stopping).needs_paths()
+    if job.choice.stop:
+        raise KeyboardInterrupt
+    choice, generator = job.choice, np.random.default_rng(seed)
+    log_weights = _candidates(job, _TRIAL)[0]
+    if (log_total := logsumexp(log_weights)) == -np.inf:
+        raise ValueError("no path in the event was found: check that it can happen")
+    log_bound = math.log(choice.sampler.weight_bound() or math.inf)
+    for_rejection = (count + 6 * math.sqrt(count) + 10) * 1.2 * _TRIAL * math.exp(min(log_bound - log_total, 50))
+    for_resampling = _CANDIDATES_A_PATH * count * _TRIAL * math.exp(logsumexp(2 * log_weights) - 2 * log_total)
+    exact = for_rejection <= min(20 * for_resampling, _MOST_CANDIDATES)
+    size = max(math.ceil(for_rejection if exact else for_resampling), _TRIAL)
+    log_weights, lengths, unfinished = _candidates(job, min(size, _MOST_CANDIDATES))
+    if exact:
+        chosen = np.flatnonzero(log_weights - log_bound > -generator.exponential(size=len(log_weights)))[:count]
+    else:
+        chosen = np.argsort(-log_weights - generator.gumbel(size=len(log_weights)))[
+            : min(count, np.isfinite(log_weights).sum())
+        ]
+    longest = int(lengths[chosen].max(initial=1))
+    stride = math.ceil((longest - 1) / (MAX_POINTS - 1)) or 1
+    recorder = Recorder(min(1 << longest.bit_length(), MAX_POINTS), float(stride))
+    sampler = choice.method.sampler(Problem(process, event, [recorder]))
+    used, recorded = jax.device_get(_replay(canonical(sampler), subseed(seed, SAMPLING), chosen.astype(np.uint32)))
+    times, values, jumps = (
+        [np.array(row[: int(n)], float) for row, n in zip(part, used, strict=True)] for part in recorded
+    )
+    faults = {
+        f"paths have up to {longest:,} points, so only one in {stride} is kept": stride > 1,
+        f"{unfinished:,} candidates met the cap on their length, so the longest paths are missing": unfinished,
+        "the pool of candidates was too small, so the paths are few or only roughly right: lower count": size
+        > _MOST_CANDIDATES
+        or len(chosen) < count,
+    }
+    weights = Moments.unpack(*reduce_batch(Draws(log_weights, np.ones(len(log_weights))), len(log_weights)))
+    found = *job.lasting_doubts(weights).warnings, *(text for text, happened in faults.items() if happened)
+    return Paths(times, values, jumps, bool(exact), **effort(stopping, len(log_weights), "samples", *found))

@@ -1,0 +1,98 @@
+"""The probability of an event."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.core.doubt import announce
+from jaxrare.core.modes import broadcasting, host_call
+from jaxrare.core.pytree import canonical
+from jaxrare.core.streams import Streams, seed_of
+from jaxrare.driver.job import checked_method, host_seed, prepare
+from jaxrare.engine.result import Estimate
+from jaxrare.engine.run import Run, Settings
+from jaxrare.engine.stopping import Stopping
+from jaxrare.events.events import Event
+from jaxrare.methods.base import Method
+from jaxrare.methods.exact import bind
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.sampler import Sampler
+from jaxrare.processes.base import Process
+
+
+@host_call
+def estimate(
+    key: jax.Array,
+    process: Process,
+    event: Event,
+    *,
+    method: Method | None = None,
+    rel_error: float | None = None,
+    samples: int | None = None,
+    max_seconds: float | None = None,
+    callback: Callable[[Estimate], bool | None] | None = None,
+    progress: bool | None = None,
+    audit: bool = True,
+    batch_size: int | None = None,
+    block_size: int | None = None,
+) -> Estimate:
+    """The probability that a path of `process` is in `event`. Without `method`, one is chosen and tuned.
+
+    The run stops at the first of: `rel_error` (1% unless `samples` is given), `samples`, `max_seconds`, a true
+    result from `callback(estimate_so_far)`, and Ctrl-C. The same key gives the same answer unless the clock stops it.
+    `progress` forces the bar on or off. `audit=False` skips the pilot that checks a given method. `batch_size`
+    (paths at once on this host) and `block_size` (steps drawn at once) override what is chosen for the platform.
+
+    >>> walk = rare.RandomWalk(rare.Pareto(2.0).centered(), steps=80)
+    >>> ruin = (rare.Max(drift=-0.05) >= 160) & (rare.LargestJump() <= 96)
+    >>> f"{rare.estimate(jax.random.key(0), walk, ruin).value:.0e}"
+    '4e-05'
+    """
+    seed, problem = host_seed(key, process, event, method), Problem(process, event)
+    stopping, settings = Stopping(rel_error, samples, max_seconds), Settings(batch_size, block_size, progress)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the estimate so far, got {callback!r}")
+    job = prepare(problem, seed, stopping, method, audit=audit)
+    watch = None if callback is None else lambda moments: callback(job.estimate(Run(moments, "running", [])))
+    result = job.estimate(job.run(settings, callback=watch))
+    announce(result.warnings)
+    return result
+
+
+@broadcasting
+def sample(key: jax.Array, process: Process, event: Event, method: Method, *, log: bool = False) -> jax.Array:
+    """One replication: a number whose mean is the probability. It is pure, for your own `jit` and `vmap`.
+
+    With `log`, its logarithm, for probabilities that underflow. Nothing audits these numbers, and a path that meets
+    the cap on its length gives NaN.
+
+    >>> walk = rare.RandomWalk(rare.Lomax(2.0), 200)
+    >>> one = lambda key: rare.sample(key, walk, rare.Final() > 4000, rare.BigJump(9.0, 0.05, 1))
+    >>> f"{jax.vmap(one)(jax.random.split(jax.random.key(0), 50_000)).mean():.1e}"
+    '1.4e-05'
+    """
+    with jax.ensure_compile_time_eval():
+        sampler = bind(checked_method(method), Problem(process, event))
+    log_weight, score = _replicate(canonical(sampler), seed_of(key))
+    return log_weight + jnp.log(score) if log else jnp.where(score == 0, 0, score * jnp.exp(log_weight))
+
+
+@jax.custom_jvp
+@jax.jit
+def _replicate(sampler: Sampler, seed: jax.Array) -> tuple[jax.Array, jax.Array]:
+    zero = jnp.zeros(1, np.uint32)
+    draws = sampler.draw(Streams.numbered(seed, zero, zero))
+    score = draws.score if draws.unfinished is None else jnp.where(draws.unfinished, math.nan, draws.score)
+    return draws.log_weight[0], score[0].astype(float)
+
+
+@_replicate.defjvp
+def _refuse_gradient(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "a replication is an indicator, so its gradient says nothing of the probability's: use rare.sensitivity for "
+        "the model's parameters, and rare.surrogate for gamma and w"
+    )

@@ -1,0 +1,147 @@
+"""Risk measures on a finite horizon: the chances of passing a grid of levels around the quantile, from one run."""
+
+import math
+import time
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrare.calls.risk.ultimate import Risk
+from jaxrare.core.numerics import epsilon, smallest
+from jaxrare.core.pytree import canonical
+from jaxrare.core.streams import subseed
+from jaxrare.driver.amounts import for_amount
+from jaxrare.driver.job import Job, Measure, prepare
+from jaxrare.engine.diagnostics import Z
+from jaxrare.engine.execute import collect
+from jaxrare.engine.moments import Moments
+from jaxrare.engine.quantity import UNKNOWN, Quantity
+from jaxrare.engine.run import Settings
+from jaxrare.engine.stopping import Stopping
+from jaxrare.events.statistics import Statistic
+from jaxrare.methods.crude import Crude
+from jaxrare.paths.columns import Exceedances, Scored, finest
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.sampler import Known, Sampler
+from jaxrare.processes.base import Process
+
+_GRID = 24
+_SURVEY, _FEWEST_BEYOND = 32_768, 30
+_MOST_SURVEYS = 40
+
+
+class Survey(NamedTuple):
+    """A statistic's weighted values, largest first."""
+
+    values: np.ndarray
+    log_tails: np.ndarray
+
+    @classmethod
+    def of(cls, sampler: Sampler, seed: np.ndarray) -> "Survey":
+        log_weights, values = collect(sampler, seed, _SURVEY, lambda draws: (draws.log_weight, draws.values[-1]))
+        order = np.argsort(-np.nan_to_num(finest(values), nan=-np.inf))
+        return cls(
+            finest(values)[order].astype(float),
+            np.logaddexp.accumulate(log_weights[order].astype(float)) - math.log(_SURVEY),
+        )
+
+    def quantile(self, log_tail: float) -> float:
+        """Or the farthest level with enough paths beyond it."""
+        return float(self.values[np.clip(np.searchsorted(self.log_tails, log_tail), _FEWEST_BEYOND, _SURVEY - 1)])
+
+    def log_tail(self, level: float) -> float:
+        reached = int(np.sum(self.values >= level))
+        return float(self.log_tails[reached - 1]) if reached else -math.inf
+
+
+def _approach(
+    process: Process, statistic: Statistic, probability: float, seed: np.ndarray, stopping: Stopping
+) -> tuple[Job, Survey]:
+    """Tunes at a level, surveys the tail beyond it and moves out, until the level is just short of the quantile."""
+    log_aim = math.log(min(2 * probability, (1 + probability) / 2))
+    plain = Problem(process, statistic >= 0, [statistic])
+    survey = Survey.of(Crude().sampler(plain), subseed(seed, 0))
+    short, level = survey.quantile(max(log_aim + 1, math.log(0.5))), survey.quantile(log_aim)
+    if not math.isfinite(level):
+        raise ValueError("statistic is infinite or NaN on too many paths to have a quantile there")
+    for number in range(1, _MOST_SURVEYS):
+        job = prepare(Problem(process, statistic >= level, [statistic]), subseed(seed, number), stopping, finish=False)
+        if isinstance(job.sampler, Known):  # the level is where the path starts, so plain paths will do
+            return prepare(plain, job.seed, stopping, Crude()), survey
+        if job.choice.stop:
+            break
+        survey = Survey.of(job.sampler, subseed(seed, number, 2**20))
+        excess = survey.log_tail(level) - log_aim
+        if excess < (math.log(probability) - log_aim) / 2:
+            level = (short + level) / 2
+        elif (
+            excess < 1
+            or survey.quantile(log_aim) <= level
+            or (jax.process_count() == 1 and time.perf_counter() > stopping.deadline(0.4))
+        ):
+            break
+        else:
+            short, level = level, survey.quantile(log_aim)
+    return job, survey
+
+
+def _just_below(levels: Any) -> Any:
+    levels = canonical(levels)
+    return np.minimum(np.nextafter(levels, -np.inf, dtype=levels.dtype), levels - levels.dtype.type(smallest()))
+
+
+def _grid(survey: Survey, probability: float) -> np.ndarray:
+    """Levels around the quantile. Where values repeat, each has a twin just below it, so that the step shows."""
+    width = math.log(min(1.4, (1 + probability) / 2 / probability))
+    levels = np.array([survey.quantile(math.log(probability) + shift) for shift in np.linspace(width, -width, _GRID)])
+    if np.isin(survey.values, levels).sum() > 4 * _GRID or len(np.unique(levels)) == 1:
+        atoms = canonical(np.unique(levels[::2]))
+        levels = np.pad(np.sort(np.concatenate([atoms, _just_below(atoms)])), (0, _GRID - 2 * len(atoms)), mode="edge")
+    return canonical(levels).astype(float)
+
+
+def _from_sums(moments: Moments, grid: np.ndarray, base: float, probability: float) -> tuple[Quantity, Quantity]:
+    moments = moments.rescaled(-math.log(probability))
+    tails, unit = moments.values[:-1], np.eye(_GRID + 1)
+    if not tails[0] >= 1 >= tails[-1]:
+        return UNKNOWN, UNKNOWN
+
+    def quantile(tail: float) -> float:
+        above = min(int(np.searchsorted(-tails, -tail)), _GRID - 1)
+        on_atom = grid[above - 1] == _just_below(grid[above])
+        return float(grid[above] if on_atom else np.interp(-tail, -tails, grid))
+
+    level, spread = quantile(1), Z * moments.std_error(unit[np.abs(tails - 1).argmin()])
+    # Rockafellar and Uryasev's formula: an error in the level changes it only at second order.
+    between = np.linspace(level, base, 257)
+    shortfall = level + moments.values[-1] + np.trapezoid(np.interp(between, grid, tails), between)
+    return (
+        Quantity(level, (quantile(1 - spread) - quantile(1 + spread)) / (2 * Z)),
+        Quantity(float(shortfall), max(moments.std_error(unit[-1]), epsilon() * abs(shortfall))),
+    )
+
+
+def finite_risk(
+    process: Process, statistic: Statistic, probability: float, seed: np.ndarray, stopping: Stopping, settings: Settings
+) -> Risk:
+    job, survey = _approach(process, statistic, probability, seed, stopping)
+    grid, base = _grid(survey, probability), survey.quantile(math.log(probability))
+    scores = Exceedances(grid, base)
+    job, infinite = for_amount(job, scores)
+
+    def focus(moments: Moments) -> tuple[Moments, float]:
+        level, shortfall = _from_sums(moments, grid, base, probability)
+        if level is UNKNOWN:  # no number of samples brings the quantile inside the grid
+            return moments.take([0]), 0.0 if moments.count >= 8 * _SURVEY else math.inf
+        if infinite is not None or not moments.hits[-1]:
+            return moments.take([0]), level.rel_error
+        return moments.take([0, _GRID]), max(level.rel_error, shortfall.rel_error)
+
+    outcome = job.run(settings, Measure(Scored(job.sampler, scores), _GRID + 1, focus))
+    level, shortfall = _from_sums(outcome.moments, grid, base, probability)
+    found = job.doubts(outcome, focus)
+    if level is UNKNOWN and outcome.moments.count:
+        found += ("the quantile was not found where the pilot put it: try another key, or look at rare.tail_curve",)
+    shortfall = shortfall if infinite is None else Quantity(math.inf, math.nan)
+    return Risk(level, shortfall, outcome.moments.count, outcome.status, found)

@@ -1,0 +1,64 @@
+"""Value at risk and expected shortfall."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+
+from jaxrare.calls.risk.finite import finite_risk
+from jaxrare.calls.risk.ultimate import Risk, ultimate_risk
+from jaxrare.core import checks
+from jaxrare.core.modes import host_call
+from jaxrare.driver.amounts import INFINITE_MEAN
+from jaxrare.driver.job import effort, host_seed
+from jaxrare.engine.quantity import UNKNOWN, Quantity, Result
+from jaxrare.engine.run import STOPS, Settings, status_of
+from jaxrare.engine.stopping import Stopping
+from jaxrare.events.statistics import Statistic
+from jaxrare.paths.problem import Problem
+from jaxrare.processes.base import Process
+from jaxrare.processes.properties import is_endless
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class TailRisk(Result):
+    """The level exceeded with `probability`, and the mean of the worst outcomes that make up that probability."""
+
+    value_at_risk: Quantity
+    expected_shortfall: Quantity
+    probability: float
+
+
+@host_call
+def tail_risk(
+    key: jax.Array,
+    process: Process,
+    statistic: Statistic,
+    probability: float,
+    *,
+    rel_error: float = 0.01,
+    max_seconds: float | None = None,
+    progress: bool | None = None,
+) -> TailRisk:
+    """The value at risk and the expected shortfall of `statistic` at the tail `probability`, both to `rel_error`.
+
+    The shortfall keeps an honest error for tail indices down to 1. Where its mean is infinite, it is `inf`, with a
+    warning. On an infinite horizon, the value at risk of `Max()` is the capital for that probability of ruin.
+
+    >>> year = rare.CompoundPoisson(10.0, rare.Pareto(2.0), horizon=1.0)
+    >>> round(rare.tail_risk(jax.random.key(0), year, rare.Final(), 1e-5).value_at_risk.value, -2)
+    1000.0
+    """
+    seed, stopping = host_seed(key, process, statistic), Stopping(rel_error, None, max_seconds)
+    checks.instance("statistic", statistic, Statistic, "rare.Final()")
+    probability = checks.number("probability (of exceeding the level, such as 0.005)", probability, 0.0, 0.9)
+    solve = ultimate_risk if is_endless(Problem(process, statistic > 0).process) else finite_risk
+    try:
+        with stopping.limit():
+            risk = solve(process, statistic, probability, seed, stopping, Settings(progress=progress))
+    except STOPS as stop:
+        risk = Risk(UNKNOWN, UNKNOWN, 0, status_of(stop), ("the run was stopped before it found the quantile",))
+    warnings = risk.warnings
+    if risk.shortfall.value == math.inf:
+        warnings += (f"for the expected shortfall, {INFINITE_MEAN}: use the value at risk",)
+    return TailRisk(risk.level, risk.shortfall, probability, **effort(stopping, risk.samples, risk.status, *warnings))

@@ -1,0 +1,125 @@
+"""A sampler fitted by gradient, and the objective that it descends."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrare.core import checks
+from jaxrare.core.doubt import announce
+from jaxrare.core.modes import host_call
+from jaxrare.driver.job import host_seed, prepare
+from jaxrare.engine.execute import collect
+from jaxrare.engine.result import html_table
+from jaxrare.engine.stopping import Stopping
+from jaxrare.events.events import Event
+from jaxrare.methods.base import Method
+from jaxrare.methods.big_jump import BigJump
+from jaxrare.paths.problem import Problem
+from jaxrare.processes.base import Process
+from jaxrare.tuning.pilot import ROUND, pilot_rounds
+from jaxrare.tuning.surrogate import STEPS, Surrogate, descent_from, pilot_for
+
+_THOROUGH = 1e-4  # tuning is done as if for a run to this error
+
+
+@dataclass(frozen=True, repr=False)
+class Tuned:
+    """`method` goes to `estimate`, and `cv2` is what the pilot predicts for it.
+
+    `history` maps "cv2" to its value at each step of the descent; from a `start`, also "gamma" and "w", and then
+    `surrogate` is the function that was descended.
+    """
+
+    method: Method
+    cv2: float
+    history: dict[str, np.ndarray]
+    surrogate: Surrogate | None
+    warnings: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return f"Tuned({self.method}, cv2={self.cv2:.3g})"
+
+    def _repr_html_(self) -> str:
+        return html_table({"method": self.method, "predicted cv²": f"{self.cv2:.3g}"}, self.warnings)
+
+
+@host_call
+def tune(
+    key: jax.Array,
+    process: Process,
+    event: Event,
+    *,
+    start: BigJump | None = None,
+    optimizer: Any = None,
+    steps: int | None = None,
+) -> Tuned:
+    """Tunes a sampler by `steps` steps of an optax `optimizer`; by default Adam with a cosine schedule.
+
+    From `start`, it descends on log γ and logit w, and returns a `BigJump` of the same shape. Otherwise it fits a
+    mixture of many components and descends on their shares, which is far more efficient. Where the method follows
+    from a formula, as for light tails, that method is returned with an empty history.
+
+    >>> walk = rare.RandomWalk(rare.Pareto(2.0).centered(), steps=80)
+    >>> ruin = (rare.Max(drift=-0.05) >= 160) & (rare.LargestJump() <= 96)
+    >>> tuned = rare.tune(jax.random.key(1), walk, ruin, start=rare.BigJump(gamma=0.7, w=0.05, jumps=2))
+    >>> 0.2 < tuned.method.gamma < 0.3
+    True
+    """
+    seed, problem = host_seed(key, process, event, start), Problem(process, event)
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.1); got {optimizer!r}")
+    steps = None if steps is None else checks.count("steps", steps, high=100_000)
+    if start is None:
+        tuned = _best_sampler(problem, seed, optimizer, steps)
+    else:
+        start = checks.instance("start", start, BigJump, "rare.BigJump(gamma=0.5, w=0.05, jumps=2)")
+        tuned = _best_big_jump(problem, seed, start, optimizer, steps or STEPS)
+    announce(tuned.warnings)
+    return tuned
+
+
+def _best_sampler(problem: Problem, seed: np.ndarray, optimizer: Any, steps: int | None) -> Tuned:
+    job = prepare(problem, seed, Stopping(_THOROUGH), whole_paths=True, finish=False)
+    method, tuning = job.choice.method, job.choice.tuning
+    if job.choice.stop and tuning is None:
+        raise KeyboardInterrupt
+    if tuning is None or job.choice.stop:
+        return Tuned(method, tuning.cv2 if tuning else math.nan, {"cv2": np.zeros(0)}, None, job.warnings)
+    tuning, cv2 = tuning.finished(optimizer, steps)
+    return Tuned(tuning.method, tuning.cv2, {"cv2": cv2}, None, (*job.warnings, *tuning.doubts()))
+
+
+def _fitted_surrogate(problem: Problem, seed: np.ndarray, method: BigJump) -> tuple[Surrogate, tuple[str, ...]]:
+    first, union = pilot_for(problem, method, collect, seed, ROUND)
+    *_, pilot = pilot_rounds(first)
+    return Surrogate(pilot, union), pilot.doubts()
+
+
+def _best_big_jump(problem: Problem, seed: np.ndarray, start: BigJump, optimizer: Any, steps: int) -> Tuned:
+    objective, doubts = _fitted_surrogate(problem, seed, start)
+    history = descent_from(objective, start, optimizer, steps)
+    best = int(np.nanargmin(history["cv2"]))
+    method = BigJump(history["gamma"][best].tolist(), history["w"][best], start.jumps)
+    return Tuned(method, float(history["cv2"][best]), history, objective, doubts)
+
+
+@host_call
+def surrogate(key: jax.Array, process: Process, event: Event, jumps: Any) -> Surrogate:
+    """The relative error of one replication of `BigJump(gamma, w, jumps)`, as a smooth function of (gamma, w).
+
+    It runs one pilot, which also sees the part of the event outside B. The result is a pure function, for
+    `jax.grad`, `jax.vmap` and optax; its `log_cv2(gamma, w)` is the better scale to descend on.
+
+    >>> walk = rare.RandomWalk(rare.Pareto(2.0).centered(), steps=80)
+    >>> ruin = (rare.Max(drift=-0.05) >= 160) & (rare.LargestJump() <= 96)
+    >>> error = rare.surrogate(jax.random.key(0), walk, ruin, jumps=2)
+    >>> bool(jax.grad(error)(0.5, 0.3) > 0)
+    True
+    """
+    seed, problem = host_seed(key, process, event), Problem(process, event)
+    objective, doubts = _fitted_surrogate(problem, seed, BigJump(1.0, 0.5, jumps))
+    announce(doubts)
+    return objective

@@ -1,0 +1,1 @@
+"""The commands, their examples and the benchmark."""

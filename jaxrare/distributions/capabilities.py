@@ -1,0 +1,44 @@
+"""What a law can offer beyond its public functions. Samplers ask through `tails.py` and `tiltable`."""
+
+import math
+
+import jax
+
+from jaxrare.core.pytree import Number
+
+DOWN, UP = "down", "up"
+
+
+class LogTails:
+    """Both tails in log probabilities, which neither underflow nor cancel."""
+
+    nonnegative = False  # whatever its parameters
+
+    def logcdf(self, x: Number) -> jax.Array:
+        raise NotImplementedError
+
+    def isf_of_log(self, log_q: jax.Array) -> jax.Array:
+        """Laws with two tails need it only for q ≤ 1/2; `ppf_of_log` mirrors it."""
+        raise NotImplementedError
+
+    def ppf_of_log(self, log_p: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def tail_index(self, side: str) -> float:
+        """The index of regular variation: infinite for a lighter tail."""
+        return math.inf
+
+
+class Tiltable:
+    """Exponential tilts in closed form."""
+
+    def tilt_range(self) -> tuple[float, float]:
+        """Where the cumulant generating function is finite."""
+        raise NotImplementedError
+
+    def cgf(self, theta: Number) -> Number:
+        raise NotImplementedError
+
+    def tilt(self, theta: Number, draw: Number) -> Number:
+        """Turns a draw from the law into one from its tilt by `theta`."""
+        raise NotImplementedError

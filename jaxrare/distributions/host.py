@@ -1,0 +1,58 @@
+"""A law's functions as NumPy arrays, and integrals over it."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrare.core.identity import code_of
+from jaxrare.core.modes import broadcasting
+from jaxrare.core.numerics import LOG_HALF
+from jaxrare.core.pytree import canonical
+from jaxrare.distributions.capabilities import DOWN, UP, LogTails
+from jaxrare.distributions.tails import near
+
+FAR_LOG_TAILS = (-16.0, -24.0, -32.0)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 3))
+def _call(law: Any, name: str, values: jax.Array, code: str) -> jax.Array:
+    return near(law, name, values) if name in (DOWN, UP) else getattr(law, name)(values)
+
+
+@broadcasting
+def evaluate(law: Any, name: str, values: Any) -> np.ndarray:
+    """One of a law's functions, or `near` on a side: compiled whole, which is far quicker than op by op."""
+    code = code_of(law)
+    with jax.ensure_compile_time_eval():
+        return np.asarray(_call(canonical(law), name, canonical(np.asarray(values, float)), code), float)
+
+
+def tail_index(law: Any, side: str) -> float:
+    """The index of regular variation, read off far quantiles where the law does not state it."""
+    if isinstance(law, LogTails):
+        return law.tail_index(side)
+    with np.errstate(all="ignore"):
+        nearer, farther = 8 / np.diff(np.log(np.abs(evaluate(law, side, FAR_LOG_TAILS))))
+    return round(float(farther), 3) if side in law.tails and 0 < farther < 1.05 * nearer < math.inf else math.inf
+
+
+def _half_quantiles(law: Any, side: str, depth: float) -> tuple[np.ndarray, np.ndarray]:
+    """Values and masses of a fine quadrature from the median out to a tail probability of exp(-depth)."""
+    edges = LOG_HALF - np.linspace(0, math.sqrt(max(depth + LOG_HALF, 0)), 8193) ** 2
+    return evaluate(law, side, (edges[1:] + edges[:-1]) / 2), -np.diff(np.exp(edges))
+
+
+def quadrature(law: Any, depth: float) -> tuple[np.ndarray, np.ndarray]:
+    values, masses = zip(*(_half_quantiles(law, side, depth) for side in (DOWN, UP)), strict=True)
+    return np.concatenate(values), np.concatenate(masses)
+
+
+def tail_mean(law: Any, side: str) -> float:
+    index = tail_index(law, side)
+    if index <= 1:
+        return math.inf if side == UP else -math.inf
+    values, masses = _half_quantiles(law, side, 32.0)
+    return float(values @ masses + values[-1] * math.exp(-32.0) / (1 - 1 / index))

@@ -1,0 +1,1 @@
+"""Choose, check, run and warn: once, for every call."""

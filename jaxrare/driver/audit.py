@@ -1,0 +1,64 @@
+"""Checks a `BigJump` estimate against an independent pilot, which sees the part of the event outside B."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrare.core.doubt import percent
+from jaxrare.driver.request import TUNING_SHARE, Request
+from jaxrare.engine.execute import collect
+from jaxrare.methods.big_jump import BigJump, per_source
+from jaxrare.tuning import fit
+from jaxrare.tuning.pilot import SMALL_ROUND, pilot_rounds
+from jaxrare.tuning.surrogate import log_gammas, pilot_for
+
+# A bias of half a standard error takes a 95% interval down to 92%.
+_TOLERATED_BIAS = 0.5
+_ENOUGH_HITS = 10
+_PILOT_HITS, _LEAST_PILOT_HITS = 2000, 30  # effective ones: wanted, and needed
+
+
+class Finding(NamedTuple):
+    missed: float  # the probability that the estimate may lack
+    warnings: tuple[str, ...]
+
+
+class Audit:
+    def __init__(self, request: Request, method: BigJump) -> None:
+        with request.stopping.limit(TUNING_SHARE):
+            first, union = pilot_for(request.problem, method, collect, request.seed, SMALL_ROUND)
+        choice = request.tuned(pilot_rounds(first, lambda cv2: _PILOT_HITS * cv2), "")
+        if choice.stop:
+            raise KeyboardInterrupt
+        pilot: Any = choice.tuning
+        self.w, self.probability = float(method.w), math.exp(pilot.log_probability)
+        self.pilot_hits = fit.effective_size(fit.tempered(pilot.hits.log_weight, 0)) if pilot.hit_count else 0.0
+        if pilot.hit_count:
+            gamma = np.array(per_source(method.gamma, len(union[0])), float)
+            slack = (log_gammas(pilot, pilot.hits.details, union) - np.log(gamma)).min(2).max(1)
+            weights = np.exp(pilot.hits.log_weight - pilot.log_probability)
+            self.share_outside = float(weights[slack <= 0].sum())
+
+    def judge(self, samples: int, value: float, std_error: float) -> Finding:
+        if self.pilot_hits < _LEAST_PILOT_HITS:
+            doubt = (
+                "the audit's pilot found too few hits to tell how much of the event gamma leaves out, so the "
+                "estimate is unchecked: compare it with a run that leaves `method` out"
+            )
+            return Finding(0.0, (doubt,) if value else ())
+        outside, pilot_error = self.share_outside * self.probability, 0.02 + 1 / math.sqrt(self.pilot_hits)
+        cure = "lower gamma or jumps, tune them with rare.tune(..., start=method), or leave `method` out"
+        # Outside B only the nominal component samples, and with few hits there the sample variance shows nothing.
+        if samples * self.w * outside < _ENOUGH_HITS and outside > _TOLERATED_BIAS * std_error:
+            return Finding(
+                outside * (1 + 3 * pilot_error),
+                (
+                    f"about {percent(self.share_outside)} of the event has too few jumps above gamma and is all but "
+                    f"unsampled, so the estimate is probably too low and its error bar too narrow: {cure}",
+                ),
+            )
+        if value and abs(value - self.probability) > 5 * math.hypot(std_error, pilot_error * self.probability):
+            doubt = f"an independent pilot gives {self.probability:.3g}, far outside the error bar: {cure}"
+            return Finding(max(self.probability - value, 0.0), (doubt,))
+        return Finding(0.0, ())

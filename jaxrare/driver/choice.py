@@ -1,0 +1,154 @@
+"""Which method `estimate` uses when it is given none. The first rule that fits wins."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from jaxrare.distributions.capabilities import UP
+from jaxrare.distributions.host import tail_index
+from jaxrare.distributions.properties import is_heavy
+from jaxrare.driver.request import TUNING_SHARE, Choice, Request
+from jaxrare.engine.execute import collect
+from jaxrare.engine.run import Settings, run
+from jaxrare.engine.stopping import DEFAULT_REL_ERROR, Stopping
+from jaxrare.methods.crude import Crude
+from jaxrare.methods.eigenvector import EigenvectorTilt
+from jaxrare.methods.exact import Exact
+from jaxrare.methods.ruin.lyapunov import LyapunovMixture
+from jaxrare.methods.ruin.pollaczek_khinchine import PollaczekKhinchine
+from jaxrare.methods.sums.asmussen_kroese import AsmussenKroese
+from jaxrare.methods.target_bridge import DEFAULT_BIAS, TargetBridge
+from jaxrare.methods.tilting.chernoff import pieces_of
+from jaxrare.methods.tilting.exponential import ExponentialTilt
+from jaxrare.methods.tilting.kernel import TiltSampler
+from jaxrare.methods.tilting.subsolution import Subsolution
+from jaxrare.paths.sampler import Sampler, Unsuited
+from jaxrare.processes.gaussian import GaussianProcess
+from jaxrare.processes.markov_fluid import MarkovFluid
+from jaxrare.processes.properties import is_endless
+from jaxrare.tuning.base import NOT_RARE, Tuning
+from jaxrare.tuning.pilot import ROUND, SMALL_ROUND, first_pilot, pilot_rounds
+from jaxrare.tuning.search import findings_of
+
+_GOOD_CV2 = 10.0  # past this, the mixture is usually better than conditioning
+_SEEN = 0.01  # a route this likely turns up in any run
+_IGNORABLE = 0.003
+
+
+def _decided_by_drift(request: Request) -> Choice | None:
+    return request.given(Exact(), "nothing needs sampling")
+
+
+def _markov_fluid(request: Request) -> Choice | None:
+    if not isinstance(request.problem.process, MarkovFluid):
+        return None
+    return request.given(EigenvectorTilt(), "the process is a Markov fluid")
+
+
+def _gaussian_maximum(request: Request) -> Choice | None:
+    if not isinstance(request.problem.process, GaussianProcess):
+        return None
+    bias = DEFAULT_BIAS * min((request.stopping.rel_error or DEFAULT_REL_ERROR) / DEFAULT_REL_ERROR, 1)
+    return request.given(TargetBridge(bias), "the event is a Gaussian process crossing a level")
+
+
+def _light_tails(request: Request) -> Choice | None:
+    problem = request.problem
+    pieces = pieces_of(problem)
+    if not is_endless(problem.process) and min(piece.cost for piece in pieces) < 0.5:
+        return request.given(Crude(), "the event is not rare, so plain sampling is quickest")
+    if len(problem.event.conditions()) == 1:
+        return Choice(
+            ExponentialTilt(), TiltSampler(problem, pieces), "the tails are light and the event is a half-space"
+        )
+    return Choice(
+        Subsolution(), TiltSampler(problem, pieces), "the tails are light and the event is made of half-spaces"
+    )
+
+
+def _one_big_term_suffices(sampler: Sampler, seed: np.ndarray, at_most: float = math.inf) -> bool:
+    """Conditioning must have a low variance in a trial, and no way to the level that a trial would miss."""
+    terms = sampler.terms  # type: ignore[attr-defined]
+    if not is_heavy(terms.law, UP):
+        return False
+    trial = run(sampler, seed, Stopping(samples=SMALL_ROUND), Settings(progress=False)).whole().moments
+    if not trial.hits[0] or trial.cv2[0] > _GOOD_CV2 or trial.values[0] > at_most:
+        return False
+    return trial.values[0] > _SEEN or terms.log_bound_without_big_term() < math.log(_IGNORABLE) + trial.log_values[0]
+
+
+def _claims_against_premium(request: Request) -> Choice | None:
+    if request.whole_paths:
+        return None
+    choice = request.given(PollaczekKhinchine(), "this is ultimate ruin with heavy-tailed compound Poisson claims")
+    # With claims of infinite variance, simulated paths would last for ever.
+    very_heavy = tail_index(choice.sampler.terms.law, UP) <= 1  # type: ignore[attr-defined]
+    return choice if very_heavy or _one_big_term_suffices(choice.sampler, request.seed) else None
+
+
+def _ultimate_ruin(request: Request) -> Choice | None:
+    return request.given(LyapunovMixture(), "this is ruin on an infinite horizon, with a law that cannot be tilted")
+
+
+def _subexponential_sum(request: Request) -> Choice | None:
+    if request.whole_paths:
+        return None
+    choice = request.given(AsmussenKroese(), "the event is a heavy-tailed sum that one big term takes past its level")
+    return choice if _one_big_term_suffices(choice.sampler, request.seed, NOT_RARE) else None
+
+
+_RULES: tuple[Callable[[Request], Choice | None], ...] = (
+    _decided_by_drift,
+    _markov_fluid,
+    _gaussian_maximum,
+    _light_tails,
+    _claims_against_premium,
+    _ultimate_ruin,
+    _subexponential_sum,
+)
+
+
+def choose(request: Request) -> Choice:
+    problem, refusals = request.problem, {}
+    for rule in _RULES:
+        try:
+            if choice := rule(request):
+                return choice
+        except Unsuited as refusal:
+            refusals[rule] = refusal
+    if is_endless(problem.process):
+        nearest = refusals.get(_markov_fluid) or refusals.get(_gaussian_maximum)
+        raise Unsuited(
+            f"no method fits this event: {nearest}"
+            if nearest
+            else f"no method fits this event on an infinite horizon; of the nearest, {refusals[_ultimate_ruin]}. "
+            "Use a finite horizon, or for light tails give method=Subsolution(tilts, offsets)"
+        )
+    return _tuned_mixture(request)
+
+
+def _tuned_mixture(request: Request) -> Choice:
+    problem, size = request.problem, ROUND if request.planned_samples(_GOOD_CV2) > 2 * ROUND else SMALL_ROUND
+    with request.stopping.limit(TUNING_SHARE):
+        findings = findings_of(problem, request.seed)
+
+    def states() -> Iterator[Tuning]:
+        for pilot in pilot_rounds(first_pilot(problem, findings, collect, request.seed, size), request.planned_samples):
+            yield pilot
+        rare = pilot.log_probability < math.log(NOT_RARE)
+        if request.finish and rare and request.planned_samples(pilot.cv2) > 2 * size:
+            yield pilot.finished()[0]
+
+    if findings.causes:
+        counts = findings.causes[0].counts
+        reason = f"{counts[0] if len(counts) == 1 else counts} big jump(s) can cause the event"
+    else:
+        reason = (
+            "no specialised method fits and no few big jumps cause the event, so a general sampler was fitted to it"
+        )
+    choice = request.tuned(states(), reason)
+    if choice.tuning and choice.tuning.log_probability >= math.log(NOT_RARE):
+        crude = request.given(Crude(), "the event is not rare, so plain sampling is quickest")
+        return crude._replace(tuning=choice.tuning, stop=choice.stop)
+    return choice

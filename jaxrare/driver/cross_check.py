@@ -1,0 +1,57 @@
+"""Checks a method that the user chose against the one that would have been chosen for them."""
+
+import math
+
+from jaxrare.core.deadline import until_out_of_time
+from jaxrare.core.doubt import percent
+from jaxrare.core.streams import subseed
+from jaxrare.driver.audit import Finding
+from jaxrare.driver.choice import choose
+from jaxrare.driver.request import Request
+from jaxrare.engine.run import Settings, run
+from jaxrare.engine.stopping import MIN_EFFECTIVE_HITS, Stopping
+
+_REL_ERROR, _MOST_SAMPLES = 0.005, 2**17
+_ERRORS_APART = 4.5
+
+
+class CrossCheck:
+    """A poor sampler misses part of the event and its own variance with it, so only another can tell.
+
+    Raises `Unsuited` where there is no other.
+    """
+
+    def __init__(self, request: Request) -> None:
+        stopping, seed = request.stopping, request.seed
+        self.value, self.std_error, self.name = 0.0, math.inf, ""
+        budget = Stopping(
+            _REL_ERROR, _MOST_SAMPLES, stopping.max_seconds and stopping.max_seconds / 2, stopping.started
+        )
+        with until_out_of_time():
+            choice = choose(request._replace(stopping=budget))
+            outcome = run(choice.sampler, subseed(seed, 2**20), budget, Settings(progress=False, brief=choice.brief))
+            if choice.stop or outcome.status == "interrupted":
+                raise KeyboardInterrupt
+            moments = outcome.moments
+            if not moments.unfinished.any() and moments.effective_hits[0] >= MIN_EFFECTIVE_HITS:
+                self.value, self.std_error = float(moments.values[0]), moments.std_error([1.0])
+                self.name = type(choice.method).__name__
+
+    def judge(self, samples: int, value: float, std_error: float) -> Finding:
+        if not self.name:
+            doubt = (
+                "the independent run that checks this method did not reach an estimate of its own, so the method may "
+                "miss part of the event unseen: compare with another method, or pass audit=False if you trust it"
+            )
+            return Finding(0.0, (doubt,))
+        if abs(value - self.value) <= _ERRORS_APART * math.hypot(std_error, self.std_error) + 1e-3 * self.value:
+            return Finding(0.0, ())
+        # Missing part of an event can only lower an estimate, so the lower of the two is the suspect.
+        verdict = (
+            "this method probably misses part of the event: leave `method` out"
+            if value < self.value
+            else "the two disagree: take more samples, and compare keys"
+        )
+        found = f"{self.value:.4g} ± {percent(self.std_error / self.value)}"
+        doubt = f"an independent run with {self.name} gives {found}, far outside the error bar, so {verdict}"
+        return Finding(max(self.value - value, 0.0), (doubt,))

@@ -1,0 +1,196 @@
+"""The way of every call: from a key and a problem to a method, its check, a run and its warnings."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrare.core import checks
+from jaxrare.core.deadline import check_deadline
+from jaxrare.core.doubt import announce
+from jaxrare.core.pytree import is_traced
+from jaxrare.core.streams import seed_of, subseed
+from jaxrare.driver.audit import Audit, Finding
+from jaxrare.driver.choice import choose
+from jaxrare.driver.cross_check import CrossCheck
+from jaxrare.driver.request import Choice, Request
+from jaxrare.engine import diagnostics
+from jaxrare.engine.moments import Moments
+from jaxrare.engine.result import ASKED_FOR, Estimate, Evidence, summarise
+from jaxrare.engine.run import STOPS, Focus, Run, Settings, every_column, run, status_of
+from jaxrare.engine.stopping import Stopping
+from jaxrare.methods.base import Method, Trusted
+from jaxrare.methods.big_jump import BigJump
+from jaxrare.methods.exact import bind
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.sampler import Draws, Known, Sampler, Unsuited
+from jaxrare.tuning.base import Emphasis
+from jaxrare.tuning.resolution import resolution_doubts
+
+# Labels of the independent uses of one key.
+SAMPLING, TUNING = 0, 1
+
+
+def host_seed(key: Any, *arguments: Any) -> np.ndarray:
+    if is_traced((key, arguments)):
+        raise TypeError(
+            "this call runs on the host, so it cannot be traced: use rare.sample inside jit and vmap, and "
+            "rare.sensitivity for derivatives"
+        )
+    return np.asarray(seed_of(key))
+
+
+def checked_method(method: Any) -> Method:
+    return checks.instance("method", method, Method, "rare.Crude(), or the `method` of what tune returns")
+
+
+def built(build: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[Problem, Method | None]:
+    if not callable(build):
+        raise TypeError(f"build must be a function that returns (process, event), got {build!r}")
+    parts = build(*arguments, **keywords)
+    if not isinstance(parts, tuple) or len(parts) not in (2, 3):
+        raise TypeError(f"build must return (process, event) or (process, event, method), got {parts!r}")
+    return Problem(*parts[:2]), parts[2] if len(parts) == 3 else None
+
+
+class Measure(NamedTuple):
+    """What a run adds up, where that is not just the event's probability."""
+
+    sampler: Sampler
+    columns: int
+    focus: Focus = every_column
+
+
+@dataclass(frozen=True)
+class Job:
+    """One problem with its method chosen and checked. If that was cut short, its runs are empty and say why."""
+
+    request: Request
+    seed: np.ndarray
+    choice: Choice
+    check: Audit | CrossCheck | None = None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def sampler(self) -> Sampler:
+        return self.choice.sampler
+
+    @property
+    def hits(self) -> Draws | None:
+        """The tuner's, where it has any."""
+        tuning = self.choice.tuning
+        return tuning.hits if tuning and not self.choice.stop and tuning.log_probability > -math.inf else None
+
+    def needs_paths(self) -> "Job":
+        if isinstance(self.sampler, Known):
+            raise ValueError(f"no paths are sampled, because {self.sampler.why}: use a finite horizon")
+        return self
+
+    def aimed(self, emphasis: Emphasis, growths: np.ndarray | None = None) -> "Job":
+        tuning: Any = self.choice.tuning
+        states = itertools.chain([tuning], tuning.aimed(emphasis, growths))
+        return dataclasses.replace(self, choice=self.request.tuned(states, self.choice.reason))
+
+    def run(self, settings: Settings, measure: Measure | None = None, callback: Any = None) -> Run:
+        if measure is None and isinstance(self.sampler, Known):
+            exact = dataclasses.replace(Moments.empty(), log_scale=np.zeros(1), mean=np.array([self.sampler.value]))
+            return Run(exact, "exact", [])
+        return run_jobs([self], self.request.stopping, settings, measure or Measure(self.sampler, 1), callback)
+
+    def lasting_doubts(self, moments: Moments) -> Finding:
+        """Those that more samples would not cure. The first column is the event's probability."""
+        found = Finding(0.0, ())
+        if self.check is not None and moments.count:
+            found = self.check.judge(moments.count, float(moments.values[0]), moments.take([0]).std_error([1.0]))
+        return found._replace(warnings=(*self.warnings, *self.choice.doubts(moments), *found.warnings))
+
+    def doubts(self, outcome: Run, focus: Focus) -> tuple[str, ...]:
+        (watched, error), given = focus(outcome.moments), self.choice.reason.startswith(ASKED_FOR)
+        passing = diagnostics.doubts(watched, outcome.status, error, self.request.stopping.rel_error, given)
+        return *self.lasting_doubts(outcome.moments).warnings, *passing
+
+    def report(self, outcome: Run, focus: Focus, *more: str) -> dict[str, Any]:
+        return effort(self.request.stopping, outcome.moments.count, outcome.status, *self.doubts(outcome, focus), *more)
+
+    def estimate(self, outcome: Run) -> Estimate:
+        sampler, stopping, (missed, found) = self.sampler, self.request.stopping, self.lasting_doubts(outcome.moments)
+        evidence = Evidence(
+            outcome.moments,
+            sampler.weight_bound(),
+            missed,
+            self.request.problem.identity,
+            (self.seed.tobytes().hex(),),
+            found,
+            isinstance(sampler, Known),
+            sampler.rounding(),
+            tuple(outcome.history),
+        )
+        return summarise(
+            evidence,
+            status=outcome.status,
+            method=self.choice.method,
+            reason=sampler.why if isinstance(sampler, Known) else self.choice.reason,
+            seconds=stopping.seconds,
+            bias_bound=sampler.relative_bias(),
+            target=stopping.rel_error,
+        )
+
+
+def effort(stopping: Stopping, samples: int, status: str, *warnings: str) -> dict[str, Any]:
+    """What every result but an `Estimate` says of its run. The warnings are raised too."""
+    announce(warnings)
+    return {"samples": samples, "status": status, "seconds": stopping.seconds, "warnings": warnings}
+
+
+def prepare(
+    problem: Problem,
+    seed: np.ndarray,
+    stopping: Stopping,
+    method: Method | None = None,
+    *,
+    audit: bool = True,
+    **how: bool,
+) -> Job:
+    """`how` is for `Request`."""
+    request = Request(problem, subseed(seed, TUNING), stopping, **{"whole_paths": bool(problem.extras), **how})
+    job = Job(request, seed, Choice(Method(), Sampler(), "none was chosen in time"))
+    try:
+        with stopping.limit():
+            if method is not None:
+                job = Job(request, seed, Choice(method, bind(checked_method(method), problem), ASKED_FOR))
+            check_deadline()
+            job = dataclasses.replace(job, warnings=resolution_doubts(problem))
+            if method is None:
+                return dataclasses.replace(job, choice=choose(request))
+            trusted = isinstance(job.sampler, Known) or (isinstance(method, Trusted) and method.trusted_on(problem))
+            return _checked(job) if audit and not trusted else job
+    except STOPS as stop:
+        return dataclasses.replace(job, choice=job.choice._replace(stop=status_of(stop)))
+
+
+def _checked(job: Job) -> Job:
+    method = job.choice.method
+    try:
+        check = Audit(job.request, method) if isinstance(method, BigJump) else CrossCheck(job.request)
+    except Unsuited:
+        reason = f"{ASKED_FOR}, and no other method applies to check it"
+        return dataclasses.replace(job, choice=job.choice._replace(reason=reason))
+    return dataclasses.replace(job, check=check)
+
+
+def run_jobs(
+    jobs: Sequence[Job], stopping: Stopping, settings: Settings, measure: Measure, callback: Any = None
+) -> Run:
+    """The final run, on fresh random numbers that the jobs share."""
+    if stop := next((job.choice.stop for job in jobs if job.choice.stop), None):
+        return Run(Moments.empty(measure.columns), stop, [])
+    settings = dataclasses.replace(settings, brief=all(job.choice.brief for job in jobs))
+    stopping = dataclasses.replace(stopping, least_samples=max(job.choice.least_samples for job in jobs))
+    seed = subseed(jobs[0].seed, SAMPLING)
+    return run(
+        measure.sampler, seed, stopping, settings, columns=measure.columns, focus=measure.focus, callback=callback
+    )

@@ -1,0 +1,76 @@
+"""What the driver is asked to choose a method for, and what it answers."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrare.core.deadline import OutOfTime
+from jaxrare.engine.moments import Moments
+from jaxrare.engine.run import STOPS, status_of
+from jaxrare.engine.stopping import Stopping
+from jaxrare.methods.base import Fitted, Method
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.sampler import Sampler
+from jaxrare.tuning.base import Tuning
+
+POOR_CV2 = 100.0
+TUNING_SHARE = 0.5  # of max_seconds
+_BRIEF_STEPS = 2**29  # about the second that a slower compilation would cost
+
+
+class Choice(NamedTuple):
+    method: Method
+    sampler: Sampler
+    reason: str
+    tuning: Tuning | None = None
+    brief: bool = False  # whether the run will be short enough for the quicker compilation
+    least_samples: float = 0
+    stop: str | None = None  # what cut the choice short
+
+    def doubts(self, moments: Moments) -> tuple[str, ...]:
+        """A tuned method whose variance stays high has missed how the event happens: its weights have a long tail."""
+        found = self.tuning.doubts() if self.tuning else ()
+        if not isinstance(self.method, Fitted) or not moments.hits[0] or moments.cv2[0] <= POOR_CV2:
+            return found
+        return (
+            *found,
+            f"the tuned sampler fits this event poorly (cv² is {moments.cv2[0]:.0f}), so its error bar may be too "
+            "narrow: take many more samples, and compare keys",
+        )
+
+
+class Request(NamedTuple):
+    problem: Problem
+    seed: np.ndarray
+    stopping: Stopping
+    whole_paths: bool = False  # rules out methods that integrate part of the path away
+    finish: bool = True  # false where the tuning will go on
+
+    def given(self, method: Method, reason: str) -> Choice:
+        return Choice(method, method.sampler(self.problem), reason)
+
+    def planned_samples(self, cv2: float) -> float:
+        stopping = self.stopping
+        return min(cv2 / stopping.rel_error**2 if stopping.rel_error else math.inf, stopping.samples or math.inf)
+
+    def tuned(self, states: Iterable[Tuning], reason: str) -> Choice:
+        """The last of a tuner's states that the clock and Ctrl-C allow."""
+        tuning, stop = None, None
+        try:
+            with self.stopping.limit(TUNING_SHARE):
+                for state in states:
+                    tuning = state
+        except STOPS as error:
+            if tuning is None:
+                raise
+            stop = None if isinstance(error, OutOfTime) else status_of(error)
+        assert tuning is not None
+        sampler, planned = tuning.method.sampler(self.problem), self.planned_samples(tuning.cv2)
+        # Stopping as soon as the error looks small favours runs that have yet to meet a large weight, and so biases
+        # them low. Going well past that point lessens it, and costs little while the run is no longer than the pilot's.
+        least_samples = 2 * min(math.inf if tuning.cv2 > POOR_CV2 / 2 else planned, tuning.samples)
+        return Choice(
+            tuning.method, sampler, reason, tuning, planned * sampler.steps() < _BRIEF_STEPS, least_samples, stop
+        )

@@ -1,0 +1,161 @@
+"""Runs a sampler's batches on this host's devices."""
+
+import functools
+import math
+import os
+import re
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxrare.core.compile import kernel
+from jaxrare.core.deadline import OutOfTime, check_deadline, seconds_left
+from jaxrare.core.pytree import canonical, joined, take
+from jaxrare.core.streams import Streams
+from jaxrare.engine.plan import Hardware, plan
+
+_EFFORT_GROUPS = 8
+_GRACE_SECONDS = 0.5  # after a compilation that overran the deadline, for the batch that makes it worth something
+Reader = Callable[[Any, int], Any]
+
+
+def _draw_in_order_of_effort(sampler: Any, streams: Streams) -> Any:
+    """Paths of like cost run together, so that few wait for the dearest."""
+    effort = sampler.effort(streams)
+    if effort is None or streams.lanes % _EFFORT_GROUPS:
+        return sampler.draw(streams)
+    order = jnp.argsort(effort)
+    grouped = jax.lax.map(sampler.draw, Streams(*(key[order].reshape(_EFFORT_GROUPS, -1) for key in streams)))
+    return jax.tree.map(lambda leaf: leaf.reshape(streams.lanes, *leaf.shape[2:])[jnp.argsort(order)], grouped)
+
+
+def draw_batch(sampler: Any, seed: jax.Array, first: jax.Array, lanes: int, mesh: Mesh | None) -> Any:
+    """Replications from the number `first`, given as two words, with `lanes` on each device."""
+
+    def draw(sampler: Any, seed: jax.Array, first: jax.Array) -> Any:
+        offset = 0 if mesh is None else jax.lax.axis_index("paths").astype(np.uint32) * np.uint32(lanes)
+        low = first[0] + offset + jnp.arange(lanes, dtype=np.uint32)
+        return _draw_in_order_of_effort(sampler, Streams.numbered(seed, low, first[1] + (low < first[0])))
+
+    if mesh is not None:
+        draw = jax.shard_map(
+            draw, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec("paths"), check_vma=False
+        )
+    return draw(sampler, seed, first)
+
+
+_draw_briefly, _draw_at_length = (kernel(draw_batch, (3, 4), brief=brief) for brief in (True, False))
+
+
+def local_devices() -> list[Any]:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
+
+
+def hardware_of(devices: list[Any]) -> Hardware:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return Hardware(
+        devices[0].platform, len(devices), (devices[0].memory_stats() or {}).get("bytes_limit", 2**32), cores
+    )
+
+
+class Batches:
+    """Replication number i is the same path whatever the batch size or the devices.
+
+    `brief` says that there is too little to do for a slow compilation to pay.
+    """
+
+    def __init__(
+        self, sampler: Any, seed: np.ndarray, size: int | None = None, block: int | None = None, *, brief: bool = False
+    ) -> None:
+        self._draw = _draw_briefly if brief else _draw_at_length
+        devices = local_devices()
+        sampler, self.lanes, self.workers = plan(sampler, hardware_of(devices), size, block)
+        self.devices = len(devices)
+        self.mesh = Mesh(np.array(devices), ("paths",)) if self.devices > 1 else None
+        place = NamedSharding(self.mesh, PartitionSpec()) if self.mesh else devices[0]
+        self._programs: dict[int, Any] = {}
+        self._grace = 0.0
+        self.sampler, self.seed = jax.device_put((canonical(sampler), seed), place)
+
+    @property
+    def size(self) -> int:
+        return self.lanes * self.devices
+
+    def _launch(self, first: int, wanted: int, reader: Reader, pool: ThreadPoolExecutor) -> Callable[[], Any]:
+        """Starts a batch, and returns what waits for it. Only this thread compiles, so its JAX context holds."""
+        arguments = self.sampler, self.seed, np.array([first % 2**32, first >> 32], np.uint32)
+        if self.lanes not in self._programs:
+            check_deadline()
+            self._programs[self.lanes] = self._draw.lower(*arguments, self.lanes, self.mesh).compile()
+            self._grace = time.perf_counter() + _GRACE_SECONDS
+        program = self._programs[self.lanes]
+        if self.workers:
+            drawn = pool.submit(lambda: jax.block_until_ready(program(*arguments)))
+            return lambda: jax.device_get(reader(self._result(drawn), wanted))
+        read = reader(program(*arguments), wanted)
+        return lambda: self._result(pool.submit(jax.device_get, read))
+
+    def _result(self, future: Future[Any]) -> Any:
+        seconds = max(seconds_left(), self._grace - time.perf_counter(), 0)
+        try:
+            return future.result(seconds if seconds < math.inf else None)
+        except TimeoutError:
+            raise OutOfTime from None
+
+    def _pieces(self, first: int, count: int, reader: Reader, pool: ThreadPoolExecutor) -> Callable[[], list[Any]]:
+        """Starts a range, and returns what waits for its batches. One that does not fit in memory is halved."""
+        lanes, size = self.lanes, self.size
+
+        def retried(error: Exception) -> list[Any]:
+            if lanes == 1 or not re.search("RESOURCE_EXHAUSTED|Out of memory", str(error)):
+                raise error
+            self.lanes = min(self.lanes, lanes // 2)
+            return self._pieces(first, count, reader, pool)()
+
+        def finish() -> list[Any]:
+            try:
+                return [wait() for wait in waits]
+            except (jax.errors.JaxRuntimeError, ValueError) as error:
+                return retried(error)
+
+        starts = range(first, first + count, size)
+        if len(starts) > 1:  # one at a time, since memory is short
+            sizes = [min(size, first + count - start) for start in starts]
+            return lambda: [
+                part for pair in zip(starts, sizes, strict=True) for part in self._pieces(*pair, reader, pool)()
+            ]
+        try:
+            waits = [self._launch(start, count, reader, pool) for start in starts]
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            return functools.partial(retried, error)
+        return finish
+
+    def stream(self, ranges: Iterable[tuple[int, int]], reader: Reader) -> Generator[list[Any], None, None]:
+        """`reader(draws, wanted)` for the batches of each (first, count). Later ranges start early."""
+        pool, pending = ThreadPoolExecutor(max(self.workers, 1)), deque[Any]()
+        try:
+            for first, count in ranges:
+                pending.append(self._pieces(first, count, reader, pool))
+                if len(pending) > self.workers + 1:
+                    yield pending.popleft()()
+                    check_deadline()
+            while pending:
+                yield pending.popleft()()
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+
+def collect(sampler: Any, seed: np.ndarray, count: int, reader: Callable[[Any], Any] = lambda draws: draws) -> Any:
+    """The first `count` replications on the host, as one batch of NumPy arrays."""
+    batches = Batches(sampler, seed, brief=True)
+    ranges = ((first, min(batches.size, count - first)) for first in range(0, count, batches.size))
+    results = batches.stream(ranges, lambda draws, wanted: (wanted, reader(draws)))
+    return joined(*(take(part, slice(size)) for some in results for size, part in some))

@@ -1,0 +1,51 @@
+"""How a sampler is laid out on some hardware. Nothing here touches a device."""
+
+import math
+from typing import NamedTuple
+
+from jaxrare.paths.sampler import Sampler
+
+_CPU_CACHE_FLOATS = 2**20
+_CPU_MEMORY_FLOATS = 2**24
+_CPU_BATCH_STEPS = 2**26  # about a third of a second, which bounds the wait after Ctrl-C
+_ACCELERATOR_BATCH_STEPS = 2**32
+_ACCELERATOR_BLOCK, _ACCELERATOR_UNROLL = 256, 16
+_FEWEST_LANES, _MOST_LANES, _MOST_WORKERS = 256, 2**20, 16
+
+
+class Hardware(NamedTuple):
+    platform: str
+    devices: int = 1
+    memory: int = 2**32  # bytes on each
+    cores: int = 1
+
+
+class Plan(NamedTuple):
+    sampler: Sampler
+    lanes: int  # replications that each device takes at once
+    workers: int  # threads that wait on batches; with none, the caller's own thread dispatches them
+
+
+def _power_of_two(at_most: float) -> int:
+    return 2 ** int(math.log2(max(at_most, 1)))
+
+
+def plan(sampler: Sampler, hardware: Hardware, size: int | None = None, block: int | None = None) -> Plan:
+    """`size` and `block` override the batch and the block."""
+    if hardware.platform == "cpu":
+        suited, unroll = sampler.for_cpu()
+        sampler = sampler.arranged(block or suited, unroll)
+        held = sampler.floats_held()
+        lanes = min(
+            max(min(_CPU_CACHE_FLOATS / held, _CPU_BATCH_STEPS / sampler.steps()), _FEWEST_LANES),
+            _CPU_MEMORY_FLOATS / held,
+        )
+    else:
+        sampler = sampler.arranged(block or _ACCELERATOR_BLOCK, _ACCELERATOR_UNROLL)
+        # Two batches are in flight, and XLA's temporaries are a few times the floats that we count.
+        lanes = min(
+            hardware.memory / 64 / sampler.floats_held(), _ACCELERATOR_BATCH_STEPS / sampler.steps(), _MOST_LANES
+        )
+    # XLA keeps one CPU device's cores busy only with several batches at once. Collectives need one order.
+    workers = min(hardware.cores, _MOST_WORKERS) if hardware[:2] == ("cpu", 1) else 0
+    return Plan(sampler, math.ceil(size / hardware.devices) if size else _power_of_two(lanes), workers)

@@ -1,1 +1,0 @@
-"""What users decide with: risk measures, tail curves, expectations, sensitivities and paths."""

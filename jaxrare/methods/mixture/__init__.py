@@ -1,0 +1,1 @@
+"""The big-jump mixture with many components, as the pilot fits it."""

@@ -1,0 +1,180 @@
+"""The big-jump mixture with many components, as `tune` builds it."""
+
+import functools
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.core.identity import Identity
+from jaxrare.core.numerics import matmul, smallest
+from jaxrare.core.pytree import Aside
+from jaxrare.core.streams import Channel, Streams, rows
+from jaxrare.methods.base import Fitted, Method
+from jaxrare.methods.mixture.proposals import Gaussians, Intensities, Ladder, spans
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.sampler import Draws
+from jaxrare.paths.skeleton.completion import SkeletonSampler
+from jaxrare.paths.skeleton.largest import build_skeleton
+from jaxrare.paths.skeleton.small_jumps import log_twist_ratio
+from jaxrare.processes.properties import normals_of
+
+
+def largest_coordinate() -> float:
+    """A spacing this long reaches the far end of a law as closely as the float width allows."""
+    return -math.log(smallest()) - 1
+
+
+class Footprint(NamedTuple):
+    """All that the density of any component needs to know of a path. Paths lie along the first axis."""
+
+    coordinates: Any
+    normals: Any
+    low: Any
+    high: Any
+    hazards: Any
+
+
+class Families(NamedTuple):
+    """Something for each of the mixture's components, one entry a member."""
+
+    nominal: Any
+    rungs: Any
+    gaussians: Any
+    twins: Any  # of the Gaussians, and wider
+    intensities: Any
+
+    def split(self, joined: Any) -> "Families":
+        """One array with an entry a component, cut like these."""
+        ends = np.cumsum([0, *map(len, self)])
+        return Families(*(joined[start:end] for start, end in itertools.pairwise(ends)))
+
+
+class Background(NamedTuple):
+    """How fitted components twist each source's small jumps, and shift the process's own normals: a row each."""
+
+    twists: Any
+    shifts: Any
+
+
+class Details(NamedTuple):
+    footprint: Footprint
+    sizes: Any
+    margin: Any
+    gaussian: Any  # which one drew the path, in either width, or -1
+
+
+class Mixture(Method, Fitted):
+    """The nominal law, a ladder of (γ, w) rungs, and fitted laws for the skeleton, weighted as one density.
+
+    Because the nominal law has a share, the estimate is unbiased whatever the others are.
+    """
+
+    def __init__(
+        self,
+        depths: tuple[int, ...],
+        ladder: Ladder,
+        gaussians: Gaussians,
+        intensities: Intensities,
+        backgrounds: tuple[Background, Background],  # the Gaussians', then the intensities'
+        shares: Families,
+        tuned_for: Identity,
+    ) -> None:
+        self.depths, self.ladder, self.gaussians, self.intensities = depths, ladder, gaussians, intensities
+        self.backgrounds, self.shares, self.tuned_for = backgrounds, shares, Aside(tuned_for)
+
+    def sampler(self, problem: Problem) -> "MixtureSampler":
+        return MixtureSampler(problem, self)
+
+    def __repr__(self) -> str:
+        return f"Mixture({sum(map(len, self.shares))} components on the {sum(self.depths)} largest jumps)"
+
+
+class MixtureSampler(SkeletonSampler):
+    _twists = True
+
+    def __init__(self, problem: Problem, mixture: Mixture) -> None:
+        super().__init__(problem, mixture.depths)
+        sources = sum(len(law.tails) for law in self.clock.laws)
+        if (self.depths, sources, normals_of(problem.process)) != (
+            mixture.depths,
+            len(self.depths),
+            mixture.backgrounds[0].shifts.shape[1],
+        ):
+            raise ValueError("method was tuned for another kind of process: call tune on this one")
+        self.mixture = mixture
+
+    def _propose(self, streams: Streams, member: Families) -> jax.Array:
+        mixture, depths = self.mixture, self.depths
+        nominal = streams.exponential(Channel.SKELETON, rows(2 * sum(depths)))
+        log_uniforms = -streams.exponential(Channel.CHOICE, rows(len(depths), 1))
+        coordinates = jnp.select(
+            [member.nominal >= 0, member.rungs >= 0, member.intensities >= 0],
+            [
+                nominal,
+                mixture.ladder.draw(depths, jnp.maximum(member.rungs, 0), nominal, log_uniforms),
+                mixture.intensities.draw(depths, member.intensities, nominal),
+            ],
+            mixture.gaussians.draw(member.twins >= 0, jnp.maximum(member.gaussians, member.twins), nominal),
+        )
+        return jnp.clip(coordinates, smallest(), largest_coordinate())
+
+    def log_ratios(self, footprint: Footprint) -> jax.Array:
+        """The log density of each component against the nominal law: one row a component, one column a path."""
+        return jnp.concatenate(self._log_ratios_by_family(footprint))
+
+    def _log_ratios_by_family(self, footprint: Footprint) -> Families:
+        mixture = self.mixture
+        coordinates, normals, low, high, hazards = (part.T for part in footprint)
+        starts, ends = spans(self.depths, coordinates)
+        twists, shifts = (jnp.concatenate(parts) for parts in zip(*mixture.backgrounds, strict=True))
+        background = log_twist_ratio(self.clock, self.depths, low, high, hazards, twists)
+        background += matmul(shifts, normals) - jnp.sum(shifts**2, axis=1, keepdims=True) / 2
+        of_gaussians, of_intensities = jnp.split(background, [len(mixture.shares.gaussians)])
+        gaussians, twins = mixture.gaussians.log_ratios(coordinates).reshape(2, *of_gaussians.shape) + of_gaussians
+        intensities = mixture.intensities.log_ratios(starts, ends) + of_intensities
+        rungs = mixture.ladder.log_ratios(self.depths, ends)
+        return Families(jnp.zeros_like(ends[:1]), rungs, gaussians, twins, intensities)
+
+    def _log_density(self, footprint: Footprint) -> jax.Array:
+        """Family by family: XLA does not vectorise a loop over a concatenation."""
+        families = self._log_ratios_by_family(footprint)
+        terms = [family + jnp.log(own)[:, None] for family, own in zip(families, self.mixture.shares, strict=True)]
+        top = functools.reduce(jnp.maximum, [each.max(0) for each in terms])
+        return top + jnp.log(sum(jnp.exp(each - top).sum(0) for each in terms))
+
+    def draw(self, streams: Streams) -> Draws:
+        mixture, depth = self.mixture, sum(self.depths)
+        component = streams.choice(Channel.CHOICE, jnp.concatenate(mixture.shares))
+        # Each path's place in its own family, and -1 in the others.
+        numbers = mixture.shares.split(np.arange(sum(map(len, mixture.shares))))
+        member = Families(
+            *(jnp.where((component >= own[0]) & (component <= own[-1]), component - own[0], -1) for own in numbers)
+        )
+
+        def chosen(of_gaussians: jax.Array, of_intensities: jax.Array) -> jax.Array:
+            plain = [jnp.zeros((len(own), of_gaussians.shape[1])) for own in (numbers.nominal, numbers.rungs)]
+            return jnp.concatenate([*plain, of_gaussians, of_gaussians, of_intensities]).T[:, component]
+
+        twists, shifts = map(chosen, *mixture.backgrounds)
+        coordinates, normals = (
+            self._propose(streams, member),
+            shifts + streams.normal(Channel.PROPOSAL, rows(len(shifts))),
+        )
+        skeleton = build_skeleton(self.clock, self.depths, coordinates[:depth], -jnp.expm1(-coordinates[depth:]))
+        outcome, hazards = self.complete(streams, skeleton, twists, normals)
+        low, high = (jnp.stack([jnp.broadcast_to(end, (streams.lanes,)) for end in ends]) for ends in skeleton[-2:])
+        footprint = Footprint(coordinates.T, normals.T, low.T, high.T, jnp.stack(hazards, 1))
+        details = Details(
+            footprint,
+            jnp.where(skeleton.exists, skeleton.sizes, 0).T,
+            outcome.margin,
+            jnp.maximum(member.gaussians, member.twins),
+        )
+        return outcome.weighted(-self._log_density(footprint), details=details)
+
+    def weight_bound(self) -> float:
+        return 1 / float(self.mixture.shares.nominal[0])

@@ -1,0 +1,1 @@
+"""Running a process through its statistics, for a whole batch of paths."""

@@ -1,0 +1,88 @@
+"""Several weighted averages over the same paths."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.core.compile import kernel
+from jaxrare.core.pytree import Pytree, canonical, replaced
+from jaxrare.core.streams import Streams
+from jaxrare.paths import fold
+from jaxrare.paths.sampler import Draws, Sampler
+
+
+class Scores(Pytree):
+    def __call__(self, hit: jax.Array, values: Any) -> jax.Array:
+        """One path's columns, from whether it is in the event and from the problem's statistics."""
+        raise NotImplementedError
+
+    def amount(self, values: Any) -> jax.Array:
+        """The number whose mean is wanted, for a path in the event."""
+        raise NotImplementedError
+
+
+class Exceedances(Scores):
+    """Whether the last statistic is above each level; then, with a `base`, by how much it is above that."""
+
+    def __init__(self, levels: np.ndarray, base: float | None = None) -> None:
+        self.levels, self.base = levels, base
+
+    def __call__(self, hit: jax.Array, values: Any) -> jax.Array:
+        above = (values[-1] > self.levels).astype(float)
+        return above if self.base is None else jnp.append(above, self.amount(values))
+
+    def amount(self, values: Any) -> jax.Array:
+        return jnp.maximum(values[-1] - self.base, 0)
+
+
+class Scored(Sampler):
+    def __init__(self, sampler: Any, scores: Scores) -> None:
+        self.sampler, self.scores = sampler, scores
+
+    def draw(self, streams: Streams) -> Draws:
+        draws = self.sampler.draw(streams)
+
+        def one(score: jax.Array, values: Any, correction: Any) -> jax.Array:
+            if correction is None:
+                columns = self.scores(score != 0, values)
+            else:
+                levels = [jnp.broadcast_to(value, (3,)) for value in values]
+                columns = fold.debiased(
+                    correction, jax.vmap(self.scores)(self.sampler.problem.judge(levels)[0], levels)
+                )
+            return jnp.where(jnp.isnan(score), jnp.nan, columns)
+
+        return Draws(draws.log_weight, jax.vmap(one)(draws.score, draws.values, draws.correction), draws.unfinished)
+
+    def effort(self, streams: Streams) -> jax.Array | None:
+        return self.sampler.effort(streams)
+
+    def arranged(self, block: int, unroll: int) -> Sampler:
+        return replaced(self, sampler=self.sampler.arranged(block, unroll))
+
+    def for_cpu(self) -> tuple[int, int]:
+        return self.sampler.for_cpu()
+
+    def steps(self) -> float:
+        return self.sampler.steps()
+
+    def floats_held(self) -> int:
+        return self.sampler.floats_held() + 64
+
+
+def finest(value: Any) -> np.ndarray:
+    """One number a path: under debiasing, the finest of the three."""
+    return np.reshape(value, (len(value), -1))[:, -1]
+
+
+@kernel
+def _amounts(scores: Scores, values: Any) -> jax.Array:
+    return jax.vmap(scores.amount)(values)
+
+
+def amounts_of(scores: Scores, values: Any) -> np.ndarray:
+    paths = len(values[0])
+    padded = np.arange(1 << paths.bit_length()) % paths  # few shapes, so few compilations
+    return np.asarray(_amounts(canonical(scores), [finest(value)[padded] for value in values]), float)[:paths]

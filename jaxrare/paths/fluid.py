@@ -1,0 +1,111 @@
+"""The paths of large-deviations theory: a few big jumps, with every other jump replaced by its mean."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.core.compile import kernel
+from jaxrare.core.deadline import check_deadline
+from jaxrare.core.numerics import floats
+from jaxrare.core.pytree import canonical, replaced
+from jaxrare.core.streams import Streams
+from jaxrare.distributions.properties import typical_value
+from jaxrare.distributions.tails import near
+from jaxrare.paths import fold
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.skeleton.completion import even_block, plant
+from jaxrare.paths.skeleton.largest import distinct_ticks
+from jaxrare.paths.skeleton.layout import jump_sources, sources_of
+from jaxrare.processes.base import Steps, Tick, sizes_for
+from jaxrare.processes.capabilities import OwnNoise
+from jaxrare.processes.properties import normals_of
+
+MAX_JUMPS = 32
+_CONTINUOUS_TICKS = 256
+_LANES, _MEMORY_FLOATS = 1024, 2**24
+
+
+class Jumps(NamedTuple):
+    """One row a path and one column a jump."""
+
+    sources: np.ndarray  # -1 for no jump
+    log_rarities: np.ndarray  # of the expected number of larger jumps
+    times: np.ndarray  # as a share of the horizon
+
+    @classmethod
+    def none(cls, paths: int) -> "Jumps":
+        return cls(np.zeros((paths, 0), int), np.zeros((paths, 0)), np.zeros((paths, 0)))
+
+    def take(self, paths: Any) -> "Jumps":
+        return Jumps(*(part[paths] for part in self))
+
+
+class Verdict(NamedTuple):
+    hits: Any
+    margins: Any
+    values: Any
+
+
+@kernel
+def _judge(problem: Problem, means: Any, jumps: Any) -> Verdict:
+    clock, lanes = problem.process.clock(), jumps.times.shape[1]
+    walk = isinstance(clock, Steps)
+    ticks = clock.steps if isinstance(clock, Steps) else _CONTINUOUS_TICKS
+    sizes, stream = jnp.zeros_like(jumps.times), jnp.full_like(jumps.sources, -1)
+    for index, source in enumerate(jump_sources(clock)):
+        size = near(source.law, source.side, jumps.log_rarities - jnp.log(source.expected))
+        own = jumps.sources == index
+        sizes, stream = jnp.where(own, size, sizes), jnp.where(own, source.stream, stream)
+    sizes = jnp.clip(sizes, -1e30, 1e30)
+    where = distinct_ticks(jumps.times, stream >= 0, ticks)
+    streams, length = Streams(*[jnp.zeros(lanes, np.uint32)] * 2), even_block(ticks, 64)
+    duration = clock.horizon / ticks
+
+    def run_block(number: Any, carry: Any) -> Any:
+        first = number * length
+        block = plant(jnp.zeros((length, lanes)), first, where, sizes)
+        labels = plant(jnp.full((length, lanes), -1, stream.dtype), first, where, stream)
+
+        def step(row: Any, carry: Any) -> Any:
+            drawn = sizes_for(
+                [jnp.where(labels[row] == i, block[row], mean if walk else 0) for i, mean in enumerate(means)]
+            )
+            time = floats(first + row + 1) * duration
+            if not isinstance(clock, Steps):
+                lumps = sizes_for([rate * duration * mean for rate, mean in zip(clock.rates, means, strict=True)])
+                carry = jax.vmap(problem.process.jump, in_axes=(-1, None), out_axes=-1)(carry[0], lumps), carry[1]
+            return fold.advance(problem, carry, Tick(time, None if walk else duration, drawn, None, None))
+
+        return jax.lax.fori_loop(0, jnp.minimum(length, ticks - first), step, carry)
+
+    carry = fold.begin(problem, streams, jnp.zeros((normals_of(problem.process), lanes)))
+    outcome = fold.conclude(problem, jax.lax.fori_loop(0, math.ceil(ticks / length), run_block, carry))
+    return Verdict(outcome.score > 0, jnp.nan_to_num(outcome.margin, nan=-jnp.inf), outcome.values)
+
+
+class FluidPaths:
+    def __init__(self, problem: Problem) -> None:
+        clock = problem.process.clock()
+        self.sources = jump_sources(clock)
+        self.most_jumps = min(MAX_JUMPS, clock.steps) if isinstance(clock, Steps) else MAX_JUMPS
+        draws = {source.stream: float(source.expected) for source in sources_of(clock)}
+        means = [typical_value(law, draws[stream]) for stream, law in enumerate(clock.laws)]
+        if isinstance(problem.process, OwnNoise):
+            problem = replaced(problem, process=problem.process.without_noise())
+        self._lanes = min(_LANES, max(_MEMORY_FLOATS // fold.floats_carried(problem), 1))
+        self._arguments = jax.device_put(canonical((problem, means)))
+
+    def judge(self, jumps: Jumps) -> Verdict:
+        """Whether each path is in the event, by what margin, and its statistics."""
+        check_deadline()
+        paths, used = jumps.times.shape
+        padding = ((0, MAX_JUMPS - used), (0, -paths % self._lanes))
+        padded = canonical(Jumps(*(np.pad(part.T, padding, constant_values=-1) for part in jumps)))
+        results = [
+            _judge(*self._arguments, Jumps(*(part[:, first : first + self._lanes] for part in padded)))
+            for first in range(0, paths, self._lanes)
+        ]
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:paths], *jax.device_get(results))

@@ -1,0 +1,145 @@
+"""Runs a batch of paths through a process and its statistics, one tick at a time.
+
+Paths lie along the last axis of every array, which is the one that CPUs vectorise.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.core.numerics import floats
+from jaxrare.core.pytree import select
+from jaxrare.core.streams import Streams
+from jaxrare.paths import motion
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.sampler import Draws
+from jaxrare.processes.base import Arrivals, Point, Tick, sizes_for
+from jaxrare.processes.capabilities import OwnNoise
+from jaxrare.processes.properties import horizon_of, normals_of
+
+
+class Outcome(NamedTuple):
+    score: jax.Array
+    margin: jax.Array
+    values: Any  # with paths along the first axis
+    correction: Any
+
+    def weighted(self, log_weight: jax.Array, **more: Any) -> Draws:
+        return Draws(log_weight, self.score, values=self.values, correction=self.correction, **more)
+
+
+def settled_types(tree: Any, step: Callable[[Any], Any]) -> Any:
+    """A loop needs one type throughout. An array of integers stays so only if `step` keeps it so."""
+
+    def whole(leaf: Any) -> bool:
+        return hasattr(leaf, "dtype") and not jnp.issubdtype(leaf.dtype, jnp.floating)
+
+    tree = jax.tree.map(lambda leaf: jnp.asarray(leaf) if whole(leaf) or isinstance(leaf, bool) else floats(leaf), tree)
+    while any(map(whole, jax.tree.leaves(tree))):
+        widened = jax.tree.map(
+            lambda old, new: old if old.dtype == new.dtype else old.astype(jnp.result_type(old, new.dtype)),
+            tree,
+            jax.eval_shape(lambda tree: step(tree), tree),
+        )
+        if all(old.dtype == new.dtype for old, new in zip(*map(jax.tree.leaves, (tree, widened)), strict=True)):
+            break
+        tree = widened
+    return tree
+
+
+def typed_like(tree: Any, model: Any) -> Any:
+    return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), tree, model)
+
+
+def begin(problem: Problem, streams: Streams, normals: jax.Array) -> Any:
+    process = problem.process
+
+    def moved(state: Any) -> Any:
+        clock, one = process.clock(), jnp.ones(())
+        waited = process.flow(state, one) if isinstance(clock, Arrivals) else state
+        return process.jump(waited, sizes_for([one] * len(clock.laws)))
+
+    def one(streams: Streams, normals: jax.Array) -> Any:
+        state = settled_types(
+            process.begin(streams, normals) if isinstance(process, OwnNoise) else process.initial(), moved
+        )
+        point = motion.first_point(process, state)
+        later = point._replace(time=floats(point.time))
+        return state, settled_types(problem.start(point), lambda tally: problem.visit(tally, later))
+
+    return jax.vmap(one, in_axes=-1, out_axes=-1)(streams, normals)
+
+
+def advance(problem: Problem, carry: Any, tick: Tick, active: Any = None) -> Any:
+    """Statistics of paths that are not `active`, being past their horizon, see nothing."""
+
+    def one(carry: Any, tick: Tick) -> Any:
+        return typed_like(motion.advance(problem, carry, tick), carry)
+
+    axes = jax.tree.map(lambda leaf: -1 if jnp.ndim(leaf) else None, tick)
+    state, tally = jax.vmap(one, in_axes=(-1, axes), out_axes=-1)(carry, tick)
+    return state, tally if active is None else select(active, tally, carry[1])
+
+
+def wait(problem: Problem, carry: Any, time: jax.Array, duration: jax.Array) -> Any:
+    def one(carry: Any, time: jax.Array, duration: jax.Array) -> Any:
+        tick = Tick(time, duration, None, False, None)
+        return typed_like(motion.wait(problem, carry, tick), carry)
+
+    return jax.vmap(one, in_axes=-1, out_axes=-1)(carry, time, duration)
+
+
+def points(problem: Problem, carry: Any, time: jax.Array) -> Point:
+    value = jax.vmap(problem.process.observe, in_axes=-1, out_axes=-1)(carry[0])
+    return Point(time, value, jnp.zeros_like(value))
+
+
+def row_of(block: Any, row: Any) -> Any:
+    return (
+        jax.lax.dynamic_index_in_dim(block, row, keepdims=False, allow_negative_indices=False)
+        if np.ndim(block)
+        else block
+    )
+
+
+def repeat(count: Any, unroll: int, step: Callable[[Any, Any], Any], carry: Any) -> Any:
+    """`fori_loop` with several steps a turn, which XLA fuses into fewer passes over the batch."""
+
+    def turn(number: Any, carry: Any) -> Any:
+        for offset in range(unroll):
+            carry = step(number * unroll + offset, carry)
+        return carry
+
+    carry = jax.lax.fori_loop(0, count // unroll, turn, carry)
+    return carry if unroll == 1 else jax.lax.fori_loop(count - count % unroll, count, step, carry)
+
+
+def conclude(problem: Problem, carry: Any, time: Any = None) -> Outcome:
+    """`time` is when each path stopped, if not at the horizon."""
+
+    def one(state: Any, tally: Any, time: Any) -> Outcome:
+        value, correction = problem.process.observe(state), motion.correction(problem.process, state)
+        time = horizon_of(problem.process) if time is None else time
+        values = problem.finish(tally, Point(time, value, jnp.zeros_like(value)))
+        hit, margin = problem.judge(values)
+        margin = jnp.where(jnp.isnan(value).any(), jnp.nan, jnp.ravel(margin)[-1])  # under debiasing, the finest
+        score = hit if correction is None else debiased(correction, jnp.broadcast_to(hit, (3,)))
+        return Outcome(jnp.where(jnp.isnan(margin), jnp.nan, score), margin, values, correction)
+
+    return jax.vmap(one, in_axes=-1)(carry[0], carry[1], time)
+
+
+def debiased(correction: jax.Array, values: jax.Array) -> jax.Array:
+    """Rhee and Glynn's single-term estimate, from a function's values at three levels of refinement."""
+    coarse, finer, finest = floats(values)
+    return coarse + correction * (finest - finer)
+
+
+def floats_carried(problem: Problem) -> int:
+    """The size of one path's state and statistics."""
+    streams = Streams(*[jnp.zeros(1, jnp.uint32)] * 2)
+    carry = jax.eval_shape(begin, problem, streams, jnp.zeros((normals_of(problem.process), 1)))
+    return sum(leaf.size for leaf in jax.tree.leaves(carry))

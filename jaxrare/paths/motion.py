@@ -1,0 +1,49 @@
+"""One path's way through one tick, whatever its process can do."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxrare.core.pytree import Number, select
+from jaxrare.paths.problem import Problem
+from jaxrare.processes.base import Point, Process, Tick
+from jaxrare.processes.capabilities import Bending, Debiased, OpenEnded, Peak
+from jaxrare.processes.properties import jump_seen
+
+
+def point_at(process: Process, state: Any, time: Number, peak: Peak | None = None) -> Point:
+    value = process.observe(state)
+    return Point(time, value, jnp.zeros_like(value), peak)
+
+
+def correction(process: Process, state: Any) -> jax.Array | None:
+    return process.correction(state) if isinstance(process, Debiased) else None
+
+
+def first_point(process: Process, state: Any) -> Point:
+    return point_at(process, state, 0.0, None if correction(process, state) is None else lambda *_: jnp.zeros(3))
+
+
+def wait(problem: Problem, carry: Any, tick: Tick) -> tuple[Any, Any]:
+    process, (state, tally) = problem.process, carry
+    after, peak = (
+        process.bend(state, tick) if isinstance(process, Bending) else (process.flow(state, tick.duration), None)
+    )
+    return after, problem.visit(tally, point_at(process, after, tick.time, peak))
+
+
+def arrive(problem: Problem, carry: Any, tick: Tick) -> tuple[Any, Any]:
+    process, (state, tally) = problem.process, carry
+    after = process.jump(state, tick.sizes)
+    moved = (
+        after,
+        problem.visit(tally, Point(tick.time, process.observe(after), jump_seen(process, state, after, tick.sizes))),
+    )
+    return moved if tick.arrives is None else select(tick.arrives, moved, tuple(carry))
+
+
+def advance(problem: Problem, carry: Any, tick: Tick) -> tuple[Any, Any]:
+    if isinstance(problem.process, OpenEnded):
+        return problem.process.turn(carry[0], carry[1], tick, problem.visit)
+    return arrive(problem, carry if tick.duration is None else wait(problem, carry, tick), tick)

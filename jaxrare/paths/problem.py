@@ -1,0 +1,67 @@
+"""A process and an event, made ready to run."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.core import checks
+from jaxrare.core.identity import Identity, code_of
+from jaxrare.core.pytree import Aside, Pytree, is_traced, replaced
+from jaxrare.events.capabilities import bound_to, is_stock
+from jaxrare.events.events import Event, with_conditions, without_infinite_levels
+from jaxrare.events.statistics import Final, LargestJump, Linear, Statistic, demands_of, with_tie
+from jaxrare.events.trend import restated, restated_condition
+from jaxrare.processes.base import Point, Process
+from jaxrare.processes.properties import detrended, horizon_of, is_endless, jumps_are_exact, shape_of, specialised
+
+
+class Problem(Pytree):
+    """A process, an event, and any further statistics to record beside it."""
+
+    def __init__(self, process: Process, event: Event, extras: Sequence[Statistic] = ()) -> None:
+        checks.instance("process", process, Process, "rare.RandomWalk(rare.Pareto(2.0), 100)")
+        checks.instance("event", event, Event, "rare.Max() > 100")
+        if is_endless(process) and any(isinstance(condition.statistic, Final) for condition in event.conditions()):
+            raise ValueError("event uses Final, but the process has no end: give it a finite horizon, or use Max")
+        asked = event = with_conditions(event, lambda each: replaced(each, statistic=bound_to(each.statistic, process)))
+        extras = [bound_to(statistic, process) for statistic in extras]
+        self.code = code_of([process, event, *extras], shape_of(process))
+        self.asked = Aside((process, asked))
+        decided = without_infinite_levels(
+            event, lambda each: is_stock(each, Linear | LargestJump) and not is_endless(process)
+        )
+        self.certain = decided if isinstance(decided, bool) else None
+        event = event if isinstance(decided, bool) else decided
+        if not is_traced((process, event, extras)):
+            level, slope = detrended(process)
+            if np.any(slope):
+                event = with_conditions(event, lambda each: restated_condition(each, process, slope))
+                process, extras = level, [restated(statistic, process, slope) for statistic in extras]
+        self.event = event if jumps_are_exact(process) else with_conditions(event, with_tie)
+        self.statistics = (*(condition.statistic for condition in self.event.conditions()), *extras)
+        self.process = specialised(process, demands_of(self.statistics))
+
+    @property
+    def identity(self) -> Identity:
+        process, event = self.asked.value
+        code = code_of([process, event], shape_of(process)) if self.extras and self.code else self.code
+        return Identity.of([process, horizon_of(process), event], code)
+
+    @property
+    def extras(self) -> tuple[Statistic, ...]:
+        return self.statistics[len(self.event.conditions()) :]
+
+    def start(self, point: Point) -> Any:
+        return tuple(statistic.start(point) for statistic in self.statistics)
+
+    def visit(self, tally: Any, point: Point) -> Any:
+        return tuple(statistic.update(state, point) for statistic, state in zip(self.statistics, tally, strict=True))
+
+    def finish(self, tally: Any, point: Point) -> Any:
+        return tuple(statistic.finish(state, point) for statistic, state in zip(self.statistics, tally, strict=True))
+
+    def judge(self, values: Any) -> tuple[jax.Array, jax.Array]:
+        return self.event.judge(jnp.asarray(value, float) for value in values)

@@ -1,0 +1,84 @@
+"""What every method builds, and the engine runs: a pure sampler of weighted replications."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxrare.core.numerics import epsilon
+from jaxrare.core.pytree import Number, Pytree, replaced
+from jaxrare.core.streams import Streams
+
+
+class Draws(NamedTuple):
+    """A batch of replications, along the first axis. Each estimates the probability by score × exp(log_weight).
+
+    The score is the event's indicator, except under debiasing; it is NaN where the path was not a number.
+    """
+
+    log_weight: Any
+    score: Any
+    unfinished: Any = None  # paths that met the cap on their length
+    values: Any = None  # the problem's statistics, where whole paths were simulated
+    correction: Any = None  # the weight of the finer values, under debiasing
+    details: Any = None  # what the sampler's own tuner needs
+
+
+class Sampler(Pytree):
+    """A method bound to a problem, with everything that the host had to work out."""
+
+    block = 64  # ticks whose random numbers are drawn together
+    unroll = 1  # ticks in one turn of the loop over a block
+
+    def draw(self, streams: Streams) -> Draws:
+        raise NotImplementedError
+
+    def effort(self, streams: Streams) -> jax.Array | None:
+        """Ranks replications by cost, if that varies widely and is known beforehand."""
+        return None
+
+    def arranged(self, block: int, unroll: int) -> "Sampler":
+        return replaced(self, block=block, unroll=unroll)
+
+    def for_cpu(self) -> tuple[int, int]:
+        """The block and the unrolling that suit a CPU."""
+        return self.block, self.unroll
+
+    def steps(self) -> float:
+        """Roughly how many steps a replication takes."""
+        raise NotImplementedError
+
+    def floats_held(self) -> int:
+        """Roughly how much memory a replication needs."""
+        return 64
+
+    def weight_bound(self) -> float:
+        """No replication exceeds this."""
+        return math.inf
+
+    def rounding(self) -> float:
+        """The relative error to which its log weights are computed."""
+        return 4 * epsilon()
+
+    def relative_bias(self) -> float:
+        """A bound on the share of the probability that the sampler leaves out."""
+        return 0.0
+
+
+class Known(Sampler):
+    """An answer that needs no sampling."""
+
+    def __init__(self, value: Number, why: str) -> None:
+        self.value = float(value)
+        self.why = why
+
+    def draw(self, streams: Streams) -> Draws:
+        return Draws(jnp.zeros(streams.lanes), jnp.full(streams.lanes, self.value))
+
+    def steps(self) -> float:
+        return 1.0
+
+
+class Unsuited(ValueError):
+    """A method does not apply to a problem."""

@@ -1,0 +1,190 @@
+"""Completes skeletons into paths, a block of ticks at a time, so that memory does not grow with the horizon."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.core.elementary import quick_expm1, stored
+from jaxrare.core.numerics import floats
+from jaxrare.core.poisson import poisson
+from jaxrare.core.streams import Channel, Streams, rows
+from jaxrare.paths import fold
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.sampler import Sampler
+from jaxrare.paths.skeleton.largest import Skeleton, distinct_ticks
+from jaxrare.paths.skeleton.layout import finite_clock, groups_of, padded_depths, row_sources, sources_of
+from jaxrare.paths.skeleton.small_jumps import Range, masses, ranks, sizes_at, twisted_range
+from jaxrare.processes.base import Arrivals, Steps, Tick, sizes_for
+from jaxrare.processes.capabilities import Debiased, IndependentIncrements, OpenEnded, OwnNoise
+from jaxrare.processes.properties import normals_of
+
+
+def plant(block: jax.Array, first: Any, ticks: jax.Array, values: Any) -> jax.Array:
+    """Writes the skeleton's jumps that fall in this block: a scatter a block, in place of a test every tick."""
+    row = jnp.where(ticks < first, len(block), ticks - first)
+    return block.at[row, jnp.arange(block.shape[1])].set(values, mode="drop")
+
+
+def even_block(ticks: int, longest: int) -> int:
+    """A multiple of four that splits the ticks into nearly equal blocks."""
+    return 4 * math.ceil(ticks / math.ceil(ticks / longest) / 4)
+
+
+class SkeletonSampler(Sampler):
+    """The part that all samplers on a skeleton share. They differ only in how they draw it."""
+
+    _twists = False
+
+    def __init__(self, problem: Problem, depths: Sequence[int]) -> None:
+        self.problem = problem
+        self.depths = padded_depths(finite_clock(problem.process), depths)
+
+    @property
+    def clock(self) -> Steps | Arrivals:
+        return self.problem.process.clock()
+
+    def for_cpu(self) -> tuple[int, int]:
+        """Planting costs the same in any block, so a deep skeleton wants long ones.
+
+        XLA repeats the work of unrolled ticks for each part of the state, so only the cheapest gain.
+        """
+        cheap = isinstance(self.problem.process, IndependentIncrements) and fold.floats_carried(self.problem) <= 8
+        return min(max(32, 8 * sum(self.depths)), 128), 4 if cheap and len(groups_of(self.clock)) == 1 else 1
+
+    def effort(self, streams: Streams) -> jax.Array | None:
+        process = self.problem.process
+        return process.effort(streams) if isinstance(process, Debiased) else None
+
+    def steps(self) -> float:
+        clock = self.clock
+        return float(clock.steps if isinstance(clock, Steps) else clock.expected_jumps + 1)
+
+    def floats_held(self) -> int:
+        block = min(self.block, math.ceil(self.steps()))
+        return 2 * block * len(groups_of(self.clock)) + 8 * sum(self.depths) + 2 * fold.floats_carried(self.problem)
+
+    def nominal_spacings(self, streams: Streams) -> tuple[jax.Array, jax.Array]:
+        depth = sum(self.depths)
+        return streams.exponential(Channel.SKELETON, rows(depth)), streams.uniform(Channel.SKELETON, rows(depth, depth))
+
+    def complete(
+        self, streams: Streams, skeleton: Skeleton, twists: Any = None, normals: Any = None
+    ) -> tuple[fold.Outcome, list[jax.Array]]:
+        """The outcome of each path and, if the sampler twists them, each source's sum of -log r over small jumps."""
+        clock = self.clock
+        if normals is None:
+            normals = streams.normal(Channel.PROPOSAL, rows(normals_of(self.problem.process)))
+        ranges = [
+            twisted_range(low, high, None if twists is None else twists[index])
+            for index, (low, high) in enumerate(zip(skeleton.low, skeleton.high, strict=True))
+        ]
+        carry = fold.begin(self.problem, streams, normals)
+        run = self._run_steps if isinstance(clock, Steps) else self._run_arrivals
+        carry, hazards = run(clock, streams, skeleton, ranges, carry)
+        return fold.conclude(self.problem, carry), hazards
+
+    def _ranks(self, group: list[int], ranges: Sequence[Range], integers: jax.Array) -> tuple[Any, jax.Array]:
+        return ranks([sources_of(self.clock)[i] for i in group], [ranges[i] for i in group], integers)
+
+    def _small_block(self, streams: Streams, group: list[int], ranges: Sequence[Range], first: Any, length: int) -> Any:
+        """The source, size and hazard of the small jump at each tick of a block."""
+
+        def ranked() -> tuple[Any, jax.Array]:
+            return self._ranks(group, ranges, streams.block(Channel.JUMPS + group[0], first, length))
+
+        label, hazard = stored(ranked, first)
+        return label, sizes_at([sources_of(self.clock)[i] for i in group], label, hazard), hazard
+
+    def _displaced(self, streams: Streams, group: list[int], ranges: Sequence[Range], ticks: jax.Array) -> Any:
+        """Minus the hazards of the draws that the skeleton replaces: cheaper than masking them in every block."""
+        if not self._twists:
+            return []
+        label, hazard = self._ranks(group, ranges, streams.at_ticks(Channel.JUMPS + group[0], ticks))
+        return [-jnp.sum(jnp.where((ticks >= 0) & (label == place), hazard, 0), axis=0) for place in range(len(group))]
+
+    def _run_steps(self, clock: Any, streams: Streams, skeleton: Skeleton, ranges: list[Range], carry: Any) -> Any:
+        groups, length = groups_of(clock), even_block(clock.steps, self.block)
+        members = [np.flatnonzero(np.isin(row_sources(self.depths), group)) for group in groups]
+        ticks = [distinct_ticks(skeleton.times[own], skeleton.exists[own], clock.steps) for own in members]
+
+        def run_ticks(first: Any, count: Any, state: Any, ranges: list[Range], planted: bool) -> Any:
+            drawn = [self._small_block(streams, group, ranges, first, length) for group in groups]
+            sizes = [
+                plant(size, first, where, skeleton.sizes[own]) if planted else size
+                for (_, size, _), own, where in zip(drawn, members, ticks, strict=True)
+            ]
+
+            def step(row: Any, state: Any) -> Any:
+                arrived = sizes_for([fold.row_of(block, row) for block in sizes])
+                tick = Tick(floats(first + row + 1), None, arrived, None, None)
+                hazards = [
+                    _credit(sums, *(fold.row_of(part, row) for part in own[::2]))
+                    for sums, own in zip(state[1], drawn, strict=True)
+                ]
+                return fold.advance(self.problem, state[0], tick), hazards
+
+            return fold.repeat(count, self.unroll, step, state)
+
+        def run_block(number: Any, state: Any) -> Any:
+            return run_ticks(number * length, jnp.minimum(length, clock.steps - number * length), state, ranges, True)
+
+        blocks = math.ceil(clock.steps / length)
+        start = carry, [self._displaced(streams, group, ranges, own) for group, own in zip(groups, ticks, strict=True)]
+        carry, hazards = jax.lax.fori_loop(0, blocks, run_block, start)
+        if isinstance(process := self.problem.process, OpenEnded):
+            # Ticks past the clock's count follow the nominal laws, for as long as any path needs.
+            plain = [Range(0.0, 1.0, 1.0)] * len(ranges)
+            _, carry = jax.lax.while_loop(
+                lambda state: ~jnp.all(jax.vmap(process.finished, in_axes=-1)(state[1][0])),
+                lambda state: (state[0] + length, run_ticks(state[0], length, (state[1], hazards), plain, False)[0]),
+                (blocks * length, carry),
+            )
+        return carry, [hazard for group in hazards for hazard in group]
+
+    def _run_arrivals(self, clock: Any, streams: Streams, skeleton: Skeleton, ranges: list[Range], carry: Any) -> Any:
+        sources, group, length = sources_of(clock), groups_of(clock)[0], even_block(self.block, self.block)
+        arrivals = poisson(streams, sum(masses(sources, ranges))) + jnp.sum(skeleton.exists, axis=0, dtype=np.int32)
+        ticks = distinct_ticks(skeleton.times, skeleton.exists, arrivals)
+        total = jnp.max(arrivals) + 1  # one more tick runs to the horizon
+        planted_labels = np.asarray(row_sources(self.depths), np.int32)[:, None]
+        tails_of = [[i for i in group if sources[i].stream == stream] for stream in range(len(clock.laws))]
+
+        def run_block(number: Any, state: Any) -> Any:
+            first = number * length
+            small_label, size, hazard = self._small_block(streams, group, ranges, first, length)
+            size = plant(size, first, ticks, skeleton.sizes)
+            label = plant(small_label, first, ticks, planted_labels) if len(clock.laws) > 1 else 0
+            # Given their number, arrival times are uniform: each takes this share of the time that is left.
+            to_come = (arrivals - rows(length, first)).astype(float)
+            exponentials = streams.exponential_block(Channel.CLOCK, first, length)
+            share = jnp.where(to_come > 0, -quick_expm1(-exponentials / to_come), 1)
+            process = self.problem.process
+            noise = process.noise_block(streams, first, length) if isinstance(process, OwnNoise) else None
+
+            def step(row: Any, state: Any) -> Any:
+                carry, time_left, hazards = state
+                duration, number, source = time_left * fold.row_of(share, row), first + row, fold.row_of(label, row)
+                drawn = [
+                    jnp.where((source >= own[0]) & (source <= own[-1]), fold.row_of(size, row), 0) for own in tails_of
+                ]
+                time_left, arrives = time_left - duration, number < arrivals
+                own_noise = jax.tree.map(lambda block: fold.row_of(block, row), noise)
+                tick = Tick(clock.horizon - time_left, duration, sizes_for(drawn), arrives, own_noise)
+                hazards = _credit(
+                    hazards, fold.row_of(small_label, row), jnp.where(arrives, fold.row_of(hazard, row), 0)
+                )
+                return fold.advance(self.problem, carry, tick, number <= arrivals), time_left, hazards
+
+            return fold.repeat(jnp.minimum(length, total - first), self.unroll, step, state)
+
+        start = carry, jnp.full(streams.lanes, clock.horizon, float), self._displaced(streams, group, ranges, ticks)
+        carry, _, hazards = jax.lax.fori_loop(0, (total + length - 1) // length, run_block, start)
+        return carry, hazards
+
+
+def _credit(hazards: list[jax.Array], label: Any, hazard: jax.Array) -> list[jax.Array]:
+    return [total + jnp.where(label == place, hazard, 0) for place, total in enumerate(hazards)]

@@ -1,0 +1,79 @@
+"""What can be asked of any process: each answer comes from a capability, or is the plain default."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxrare.core.identity import parts_of, trace_array
+from jaxrare.core.pytree import Number, is_traced
+from jaxrare.processes.base import Arrivals, Process, is_redefined
+from jaxrare.processes.capabilities import (
+    Bending,
+    Demands,
+    ExactJumps,
+    IndependentIncrements,
+    LinearMap,
+    OwnNoise,
+    OwnTime,
+    Specialising,
+    Trending,
+)
+
+_LONG = 1e3
+
+
+def horizon_of(process: Process) -> Number:
+    return process.horizon if isinstance(process, OwnTime) else process.clock().horizon
+
+
+def is_endless(process: Process) -> bool:
+    return not is_traced(horizon_of(process)) and horizon_of(process) == math.inf
+
+
+def typical_horizon(process: Process) -> float:
+    """An infinite horizon stands for a long one."""
+    return _LONG if is_endless(process) else float(horizon_of(process))
+
+
+def is_continuous(process: Process) -> bool:
+    return isinstance(process, OwnTime) or isinstance(process.clock(), Arrivals)
+
+
+def is_plain(process: Process) -> bool:
+    """Whether its clock, `flow` and `jump` are all there is to it."""
+    return not isinstance(process, OwnNoise | Bending | OwnTime)
+
+
+def shape_of(process: Process) -> tuple[int, ...]:
+    """Of what statistics see."""
+    return trace_array(type(process).__name__, lambda: process.observe(process.initial())).shape
+
+
+def normals_of(process: Process) -> int:
+    return process.normals if isinstance(process, OwnNoise) else 0
+
+
+def specialised(process: Process, demands: Demands) -> Process:
+    return process.specialised(demands) if isinstance(process, Specialising) else process
+
+
+def linear_map(process: Process) -> LinearMap | None:
+    return process.linear_map() if isinstance(process, IndependentIncrements) and not is_redefined(process) else None
+
+
+def detrended(process: Process) -> tuple[Process, Any]:
+    if isinstance(process, Trending) and not is_redefined(process):
+        return process.detrended()
+    return process, np.zeros(shape_of(process))
+
+
+def jumps_are_exact(process: Process) -> bool:
+    parts = (part for part in parts_of(process) if isinstance(part, Process))
+    return all(isinstance(part, ExactJumps) and not is_redefined(part) for part in parts)
+
+
+def jump_seen(process: Process, before: Any, after: Any, sizes: Any) -> Number:
+    if isinstance(process, ExactJumps) and not is_redefined(process):
+        return process.jump_seen(before, after, sizes)
+    return process.observe(after) - process.observe(before)

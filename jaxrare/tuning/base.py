@@ -1,0 +1,83 @@
+"""What a tuner gives the driver. Tuners are generators of these, so the driver can stop one after any round."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from jaxrare.methods.base import Method
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.sampler import Draws, Sampler
+from jaxrare.tuning.search import Findings
+
+# (sampler, seed, count) -> that many replications, on the host. The driver supplies it.
+Collect = Callable[[Sampler, np.ndarray, int], Draws]
+# Extra log weight for hits, from their draws, to pull a tuner towards part of the event.
+Emphasis = Callable[[Draws], np.ndarray]
+
+NOT_RARE = 0.1  # above this, plain sampling beats any tuning
+
+
+class WeightSums(NamedTuple):
+    """Over every path of a tuner's rounds, hit or not. Their mean must be 1, which checks the whole sampler."""
+
+    paths: float = 0.0
+    total: float = 0.0
+    squares: float = 0.0
+
+    def add(self, draws: Draws) -> "WeightSums":
+        return WeightSums(*(self + np.nansum(np.exp(np.outer([0, 1, 2], draws.log_weight)), axis=1)))
+
+    def doubts(self, bound: float) -> tuple[str, ...]:
+        """Weights up to `bound` can hide from the sample variance, so it allows for them."""
+        if abs(self.total - self.paths) <= 6 * math.sqrt(max(self.squares, self.paths * bound)):
+            return ()
+        return (
+            f"the sampler's weights average {self.total / self.paths:.3g} where they must average 1, so the estimate "
+            "cannot be trusted: check that each law's isf inverts its sf",
+        )
+
+
+class Tuning:
+    """An immutable state of a tuner."""
+
+    problem: Problem
+    findings: Findings
+    cv2: float  # that it predicts
+
+    @property
+    def method(self) -> Method:
+        raise NotImplementedError
+
+    @property
+    def hits(self) -> Draws:
+        """Paths in the event, whose weights sum to its probability."""
+        raise NotImplementedError
+
+    @property
+    def samples(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def log_probability(self) -> float:
+        return float(logsumexp(self.hits.log_weight)) if len(self.hits.log_weight) else -math.inf
+
+    def doubts(self) -> tuple[str, ...]:
+        raise NotImplementedError
+
+    def aimed(self, emphasis: Emphasis, growths: np.ndarray | None = None) -> Iterator["Tuning"]:
+        """Retunes for the mean of an amount. `growths` says how fast that grows with each source's largest jump."""
+        raise NotImplementedError
+
+    def finished(self, optimizer: Any = None, steps: int | None = None) -> tuple["Tuning", np.ndarray]:
+        """After its last descent, with the cv² that it predicts along the way."""
+        raise NotImplementedError
+
+
+def cv2_of(draws: Draws) -> float:
+    log_hits = draws.log_weight[draws.score > 0].astype(float)
+    if not len(log_hits):
+        return math.inf
+    return len(draws.score) * math.exp(logsumexp(2 * log_hits) - 2 * logsumexp(log_hits)) - 1

@@ -1,0 +1,114 @@
+import json
+import math
+import os
+import re
+import socket
+import subprocess
+import sys
+
+import device_worker
+import jax
+import numpy as np
+import pytest
+from support import KEY, ruin
+
+import jaxrare as rare
+from jaxrare.cli import examples
+from jaxrare.core.modes import broadcasting
+from jaxrare.core.pytree import canonical, replaced
+from jaxrare.engine import execute
+from jaxrare.engine.plan import Hardware, plan
+from jaxrare.paths.problem import Problem
+
+
+def run_workers(argument_lists, **environment):
+    # A proxy would carry the hosts' loopback traffic off the machine.
+    environment |= {
+        name: value for name, value in os.environ.items() if "proxy" not in name.lower() and name not in environment
+    }
+    workers = [
+        subprocess.Popen(
+            [sys.executable, device_worker.__file__, *arguments], env=environment, stdout=subprocess.PIPE, text=True
+        )
+        for arguments in argument_lists
+    ]
+    try:
+        return [json.loads(worker.communicate(timeout=400)[0].splitlines()[-1]) for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+
+
+def assert_agrees_with_one_device(found):
+    given, tilted, tuned, stopped = device_worker.estimates()
+    for name in ("value", "std_error", "samples"):
+        assert [found[0][name], found[1][name]] == pytest.approx([given[name], tilted[name]], rel=1e-4, abs=0)
+    # Tuning can magnify a rounding difference into another, equally valid, sampler.
+    assert abs(found[2]["value"] - tuned["value"]) < 4 * math.hypot(found[2]["std_error"], tuned["std_error"])
+    assert found[3]["status"] == stopped["status"] == "callback"
+
+
+def test_four_devices_agree_with_one():
+    (found,) = run_workers([[]], XLA_FLAGS="--xla_force_host_platform_device_count=4")
+    assert found["devices"] == 4
+    assert_agrees_with_one_device(found["estimates"])
+
+
+def test_two_hosts_agree_with_one_and_stop_together():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    first, second = run_workers([[address, "0"], [address, "1"]])
+    assert first == second and first["devices"] == 2
+    assert_agrees_with_one_device(first["estimates"])
+
+
+TOTAL = rare.RandomWalk(rare.Lomax(2.0), 5), rare.Final() > 100
+JUMPS = rare.CompoundPoisson(1.0, rare.Pareto(2.0), 10.0)
+KERNELS = {
+    "Crude": lambda: (*examples.sgd(), rare.Crude()),
+    "BigJump": lambda: (*examples.network(), rare.BigJump(0.1, 0.1, (1, 1, 0))),
+    "BigJump on a queue": lambda: (*examples.queue(), rare.BigJump(0.1, 0.1, 2)),
+    "BigJump with a bridge": lambda: (rare.Levy(JUMPS, rare.Brownian(1.0)), rare.Max() > 99, rare.BigJump(1, 0.1, 1)),
+    "BigJump with sticks": lambda: (
+        rare.Levy(JUMPS, rare.VarianceGamma(1, 1)),
+        rare.Max() > 99,
+        rare.BigJump(1, 0.1, 1),
+    ),
+    "Mixture": lambda: (*ruin(), rare.estimate(KEY, *ruin()).method),
+    "AsmussenKroese": lambda: (*TOTAL, rare.AsmussenKroese()),
+    "AsmussenBinswanger": lambda: (*TOTAL, rare.AsmussenBinswanger()),
+    "HazardTwist": lambda: (*TOTAL, rare.HazardTwist()),
+    "DupuisLederWang": lambda: (*TOTAL, rare.DupuisLederWang()),
+    "PollaczekKhinchine": lambda: (*examples.ultimate(), rare.PollaczekKhinchine()),
+    "LyapunovMixture": lambda: (*examples.ultimate(), rare.LyapunovMixture()),
+    "ExponentialTilt": lambda: (replaced(JUMPS, jumps=rare.Gamma(2, 1)), rare.Final() > 99, rare.ExponentialTilt()),
+    "Subsolution": lambda: (*examples.knock_in(), rare.Subsolution()),
+    "EigenvectorTilt": lambda: (*examples.fluid(), rare.EigenvectorTilt()),
+    "TargetBridge": lambda: (*examples.gaussian(), rare.TargetBridge()),
+}
+
+
+ACCELERATOR = Hardware("gpu", memory=16 * 2**30)
+
+
+@pytest.mark.parametrize("name", KERNELS)
+@broadcasting
+def test_every_kernel_lowers_for_accelerators(name):
+    process, event, method = KERNELS[name]()
+    sampler, lanes, _ = plan(method.sampler(Problem(process, event)), ACCELERATOR)
+    assert lanes >= 2**14
+    kernel, words = jax.jit(lambda *arguments: execute.draw_batch(*arguments, lanes, None)[:2]), np.zeros(2, np.uint32)
+    flat, structure = jax.tree.flatten(canonical(sampler))
+    whole = jax.jit(lambda *leaves: kernel(jax.tree.unflatten(structure, leaves), words, words))
+    text = jax.export.export(whole, platforms=["cuda", "tpu"])(*flat).mlir_module()
+    assert not re.search(r"callback|[<x]f64>|complex<", text)
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+
+
+@broadcasting
+def test_an_accelerators_arrangement_draws_the_same_paths():
+    sampler, words = rare.BigJump(0.22, 0.16, 2).sampler(Problem(*ruin())), np.zeros(2, np.uint32)
+    arranged = (plan(sampler, hardware).sampler for hardware in (ACCELERATOR, Hardware("cpu")))
+    first, second = (execute._draw_briefly(canonical(each), words, words, 256, None).values[0] for each in arranged)
+    np.testing.assert_allclose(first, second, atol=1e-3)

@@ -1,0 +1,22 @@
+"""What was released keeps working. `python tests/released.py` on a release writes its file in stored/."""
+
+import pytest
+import released
+from support import stored_file
+
+RELEASE = stored_file("release_cf81403.json")
+
+
+def test_released_names_and_signatures_still_hold():
+    now = released.signatures()
+    for name, before in RELEASE["signatures"].items():
+        positional = [each for each in before if each[1] != "KEYWORD_ONLY"]
+        assert [each[:2] for each in now[name][: len(positional)]] == [each[:2] for each in positional], name
+        defaults = {each[0]: each[2] for each in now[name]}
+        assert all(default in (None, defaults.pop(parameter)) for parameter, _, default in before), name
+        assert None not in defaults.values(), f"{name} requires more"
+
+
+@pytest.mark.filterwarnings("ignore:the run was stopped")
+def test_problems_are_described_as_stored_estimates_describe_them():
+    assert released.descriptions() == RELEASE["descriptions"]
