@@ -25,8 +25,10 @@ from jaxrare.events.statistics import Final, LargestJump, Max, Min, PathFunction
 from jaxrare.methods.big_jump import BigJump
 from jaxrare.methods.crude import Crude
 from jaxrare.methods.eigenvector import EigenvectorTilt
+from jaxrare.methods.guided.sampler import Guided
 from jaxrare.methods.ruin.lyapunov import LyapunovMixture
 from jaxrare.methods.ruin.pollaczek_khinchine import PollaczekKhinchine
+from jaxrare.methods.splitting import Splitting
 from jaxrare.methods.sums.asmussen_binswanger import AsmussenBinswanger
 from jaxrare.methods.sums.asmussen_kroese import AsmussenKroese
 from jaxrare.methods.sums.dupuis_leder_wang import DupuisLederWang
@@ -35,6 +37,7 @@ from jaxrare.methods.target_bridge import TargetBridge
 from jaxrare.methods.tilting.exponential import ExponentialTilt
 from jaxrare.methods.tilting.subsolution import Subsolution
 from jaxrare.processes.base import Arrivals, Process, Steps
+from jaxrare.processes.brownian import BrownianMotion
 from jaxrare.processes.compound_poisson import CompoundPoisson
 from jaxrare.processes.gaussian import FractionalBrownian, GaussianProcess
 from jaxrare.processes.independent import Independent
@@ -52,6 +55,7 @@ __all__ = [
     "AsmussenKroese",
     "BigJump",
     "Brownian",
+    "BrownianMotion",
     "Burr",
     "CompoundPoisson",
     "Crude",
@@ -68,6 +72,7 @@ __all__ = [
     "Gamma",
     "GaussianProcess",
     "GeneralizedPareto",
+    "Guided",
     "HazardTwist",
     "HittingTime",
     "Independent",
@@ -91,6 +96,7 @@ __all__ = [
     "Process",
     "RandomWalk",
     "Recursion",
+    "Splitting",
     "Statistic",
     "Steps",
     "StudentT",

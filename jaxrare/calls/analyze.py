@@ -63,7 +63,10 @@ def analyze(key: jax.Array, process: Process, event: Event) -> Analysis:
     sources = tuple(f"law {source.stream} {source.side}" if several else source.side for source in fluid.sources)
     causes = sorted(Search(fluid, generator).causes(), key=lambda cause: round(cause.cost, 6))
     if not causes:
-        summary = "No few big jumps were found to cause the event: it takes many small ones, or cannot happen."
+        summary = (
+            "No few big jumps were found to cause the event: it takes many small ones, or cannot happen. "
+            "`estimate` learns a guide for such events, and `conditioned_paths` shows how they happen."
+        )
         return Analysis(sources, None, [], [], math.nan, math.nan, math.nan, summary)
     counts, jumps = [cause.counts for cause in causes], causes[0].counts
     if not any(jumps):

@@ -56,7 +56,7 @@ def estimate(
     stopping, settings = Stopping(rel_error, samples, max_seconds), Settings(batch_size, block_size, progress)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the estimate so far, got {callback!r}")
-    job = prepare(problem, seed, stopping, method, audit=audit)
+    job = prepare(problem, seed, stopping, method, audit=audit, progress=progress)
     watch = None if callback is None else lambda moments: callback(job.estimate(Run(moments, "running", [])))
     result = job.estimate(job.run(settings, callback=watch))
     announce(result.warnings)

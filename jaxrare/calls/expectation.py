@@ -106,7 +106,7 @@ def expectation(
         checks.instance("statistic", each, Statistic, "rare.Final()")
     seed, problem = host_seed(key, process, event, statistics), Problem(process, event, statistics)
     scores, stopping = Payoff(payoff, len(statistics)), Stopping(rel_error, samples, max_seconds)
-    job, infinite = for_amount(prepare(problem, seed, stopping, finish=False).needs_paths(), scores)
+    job, infinite = for_amount(prepare(problem, seed, stopping, finish=False, progress=progress).needs_paths(), scores)
     focus = _focus if infinite is None else lambda moments: every_column(moments.take([0]))
     outcome = job.run(Settings(progress=progress), Measure(Scored(job.sampler, scores), 3, focus))
     on_event, given_event, probability = _quantities(outcome.moments)

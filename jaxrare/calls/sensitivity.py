@@ -110,7 +110,7 @@ def sensitivity(
     seed, stopping = host_seed(key, dict(parameters)), Stopping(rel_error, samples, max_seconds)
     values = {name: checks.number(name, value) for name, value in parameters.items()}
     (problem, method), sizes = built(build, **values), np.abs(list(values.values()))
-    job, columns = prepare(problem, seed, stopping, method), 1 + len(_OFFSETS) * len(values)
+    job, columns = prepare(problem, seed, stopping, method, progress=progress), 1 + len(_OFFSETS) * len(values)
     if isinstance(job.sampler, Known):
         raise ValueError(f"the probability has no slope to estimate, because {job.sampler.why}")
     steps = np.where(sizes > 0, _LARGEST_STEP * sizes / 4, _FIRST_STEP_FROM_ZERO)

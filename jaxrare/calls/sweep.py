@@ -56,7 +56,7 @@ def sweep(
     for problem, method in problems:
         if jobs and jobs[-1].choice.stop == "interrupted":
             whole = Stopping(rel_error, samples, _NO_TIME, whole.started)
-        jobs.append(prepare(problem, seed, whole, method, audit=audit))
+        jobs.append(prepare(problem, seed, whole, method, audit=audit, progress=progress))
     interrupted = any(job.choice.stop == "interrupted" for job in jobs)
     pending = [index for index, job in enumerate(jobs) if not isinstance(job.sampler, Known) and not job.choice.stop]
     outcomes, settings, turns = {}, Settings(progress=progress), math.ceil(len(pending) / _AT_ONCE)

@@ -17,7 +17,7 @@ from jaxrare.engine.quantity import Result
 from jaxrare.engine.result import Estimate
 from jaxrare.engine.run import Settings
 from jaxrare.engine.stopping import Stopping
-from jaxrare.events.statistics import Statistic
+from jaxrare.events.statistics import Combined, Statistic
 from jaxrare.methods.ruin.pollaczek_khinchine import PollaczekKhinchine
 from jaxrare.paths.columns import Exceedances, Scored, finest
 from jaxrare.paths.problem import Problem
@@ -94,15 +94,15 @@ def tail_curve(
     checks.instance("statistic", statistic, Statistic, "rare.Final()")
     levels = np.sort(checks.array("levels", levels, 1))
     found: list[Estimate] = []
-    shifted = not is_endless(process) and bool(
-        np.any(detrended(process)[1])
-    )  # the event's own statistic is then not this
+    # Where the event restates the statistic, the statistic itself must be recorded too.
+    shifted = not is_endless(process) and (isinstance(statistic, Combined) or bool(np.any(detrended(process)[1])))
     while len(found) < len(levels) and not (found and found[-1].status == "interrupted"):
         rest = levels[len(found) :]
         job = prepare(
             Problem(process, statistic > rest[0], [statistic] * shifted),
             subseed(seed, len(found)),
             whole.share(min(4 / len(rest), 1)),
+            progress=progress,
         )
         found += _next_estimates(job, rest, Settings(progress=progress))
     warnings = tuple(

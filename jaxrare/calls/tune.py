@@ -1,5 +1,6 @@
 """A sampler fitted by gradient, and the objective that it descends."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +16,7 @@ from jaxrare.engine.execute import collect
 from jaxrare.engine.result import html_table
 from jaxrare.engine.stopping import Stopping
 from jaxrare.events.events import Event
-from jaxrare.methods.base import Method
+from jaxrare.methods.base import Learned, Method
 from jaxrare.methods.big_jump import BigJump
 from jaxrare.paths.problem import Problem
 from jaxrare.processes.base import Process
@@ -29,7 +30,8 @@ _THOROUGH = 1e-4  # tuning is done as if for a run to this error
 class Tuned:
     """`method` goes to `estimate`, and `cv2` is what the pilot predicts for it.
 
-    `history` maps "cv2" to its value at each step of the descent; from a `start`, also "gamma" and "w", and then
+    `history` maps "cv2" to its value at each step of the descent, or each round of a guide. From a `BigJump` it has
+    also "gamma" and "w", and then
     `surrogate` is the function that was descended.
     """
 
@@ -52,15 +54,16 @@ def tune(
     process: Process,
     event: Event,
     *,
-    start: BigJump | None = None,
+    start: Method | None = None,
     optimizer: Any = None,
     steps: int | None = None,
 ) -> Tuned:
     """Tunes a sampler by `steps` steps of an optax `optimizer`; by default Adam with a cosine schedule.
 
-    From `start`, it descends on log γ and logit w, and returns a `BigJump` of the same shape. Otherwise it fits a
-    mixture of many components and descends on their shares, which is far more efficient. Where the method follows
-    from a formula, as for light tails, that method is returned with an empty history.
+    From a `BigJump` as `start`, it descends on log γ and logit w, and returns a `BigJump` of the same shape. With
+    `Guided()` or `Splitting()` it learns that method. Otherwise it tunes what `estimate` would: a mixture of many
+    components and their shares, or a guide. Where the method follows from a formula, as for light tails, that method
+    is returned with an empty history. After Ctrl-C it returns the best method so far, if there is one.
 
     >>> walk = rare.RandomWalk(rare.Pareto(2.0).centered(), steps=80)
     >>> ruin = (rare.Max(drift=-0.05) >= 160) & (rare.LargestJump() <= 96)
@@ -72,30 +75,32 @@ def tune(
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.1); got {optimizer!r}")
     steps = None if steps is None else checks.count("steps", steps, high=100_000)
-    if start is None:
-        tuned = _best_sampler(problem, seed, optimizer, steps)
+    if start is None or isinstance(start, Learned):
+        tuned = _best_sampler(problem, seed, start and type(start)(), optimizer, steps)
     else:
-        start = checks.instance("start", start, BigJump, "rare.BigJump(gamma=0.5, w=0.05, jumps=2)")
-        tuned = _best_big_jump(problem, seed, start, optimizer, steps or STEPS)
+        first = checks.instance("start", start, BigJump, "rare.BigJump(0.5, 0.05, 2), or else Guided() or Splitting()")
+        tuned = _best_big_jump(problem, seed, first, optimizer, steps or STEPS)
     announce(tuned.warnings)
     return tuned
 
 
-def _best_sampler(problem: Problem, seed: np.ndarray, optimizer: Any, steps: int | None) -> Tuned:
-    job = prepare(problem, seed, Stopping(_THOROUGH), whole_paths=True, finish=False)
+def _best_sampler(problem: Problem, seed: np.ndarray, start: Any, optimizer: Any, steps: int | None) -> Tuned:
+    job = prepare(problem, seed, Stopping(_THOROUGH), start, audit=False, whole_paths=True, finish=False)
     method, tuning = job.choice.method, job.choice.tuning
     if job.choice.stop and tuning is None:
         raise KeyboardInterrupt
     if tuning is None or job.choice.stop:
         return Tuned(method, tuning.cv2 if tuning else math.nan, {"cv2": np.zeros(0)}, None, job.warnings)
-    tuning, cv2 = tuning.finished(optimizer, steps)
-    return Tuned(tuning.method, tuning.cv2, {"cv2": cv2}, None, (*job.warnings, *tuning.doubts()))
+    cv2 = np.zeros(0)
+    with contextlib.suppress(KeyboardInterrupt):
+        tuning, cv2 = tuning.finished(optimizer, steps)
+    return Tuned(tuning.method, tuning.cv2, {"cv2": cv2}, None, (*job.warnings, *tuning.doubts(tuning.log_probability)))
 
 
 def _fitted_surrogate(problem: Problem, seed: np.ndarray, method: BigJump) -> tuple[Surrogate, tuple[str, ...]]:
     first, union = pilot_for(problem, method, collect, seed, ROUND)
     *_, pilot = pilot_rounds(first)
-    return Surrogate(pilot, union), pilot.doubts()
+    return Surrogate(pilot, union), pilot.doubts(pilot.log_probability)
 
 
 def _best_big_jump(problem: Problem, seed: np.ndarray, start: BigJump, optimizer: Any, steps: int) -> Tuned:

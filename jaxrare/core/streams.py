@@ -33,6 +33,8 @@ class Channel(enum.IntEnum):
     PROPOSAL = 5
     ANGLE = 6
     PEAK = 7
+    TROUGH = 8
+    RECORD = 9
     JUMPS = 16
 
 

@@ -13,9 +13,9 @@ from jaxrare.core.modes import broadcasting, is_float64, on_host
 from jaxrare.core.numerics import argument, fits, floats, log_complement, smallest
 from jaxrare.core.pytree import Number, Pytree, is_traced
 from jaxrare.core.streams import Channel, Streams
-from jaxrare.distributions.capabilities import DOWN, UP, LogTails, Tiltable
+from jaxrare.distributions.capabilities import DOWN, UP, LogTails, OfScore, Tiltable
 from jaxrare.distributions.host import tail_index, tail_mean
-from jaxrare.distributions.tails import bisect, log_cdf, near, opposite, value_at
+from jaxrare.distributions.tails import at_score, bisect, log_cdf, near, opposite, value_at
 
 _NEARLY_ONE = 0.999  # past this, float32 keeps too few digits of the distance to one
 _DEFINING = ("sf", "logsf", "cdf", "isf", "ppf")
@@ -138,7 +138,7 @@ class LogTailed(Distribution, LogTails):
         return self.isf_of_log(log_complement(log_p))
 
 
-class Affine(LogTailed):
+class Affine(LogTailed, OfScore):
     """scale × law + shift."""
 
     law: Distribution
@@ -184,6 +184,9 @@ class Affine(LogTailed):
 
     def ppf_of_log(self, log_p: jax.Array) -> jax.Array:
         return self._mapped(near(self.law, self._inner(DOWN), log_p))
+
+    def at_score(self, score: jax.Array) -> jax.Array:
+        return self._mapped(at_score(self.law, -score if self._flipped else score))
 
     def _mapped(self, x: jax.Array) -> jax.Array:
         return jnp.where((self.scale < 0) == self._flipped, self.scale, jnp.nan) * x + self.shift

@@ -42,3 +42,10 @@ class Tiltable:
     def tilt(self, theta: Number, draw: Number) -> Number:
         """Turns a draw from the law into one from its tilt by `theta`."""
         raise NotImplementedError
+
+
+class OfScore:
+    """A simple function of a standard normal, which is quicker than its quantile and reaches further."""
+
+    def at_score(self, score: jax.Array) -> jax.Array:
+        raise NotImplementedError

@@ -11,11 +11,11 @@ from jaxrare.core import checks
 from jaxrare.core.numerics import LOG_HALF, argument, floats, log_complement
 from jaxrare.core.pytree import Number, numpy_for
 from jaxrare.distributions.base import LogTailed
-from jaxrare.distributions.capabilities import DOWN, UP, Tiltable
+from jaxrare.distributions.capabilities import DOWN, UP, OfScore, Tiltable
 from jaxrare.distributions.special import TABLE_DEPTH, TailTable, log_gamma, normal_logsf, normal_upper
 
 
-class Normal(LogTailed, Tiltable):
+class Normal(LogTailed, Tiltable, OfScore):
     """The normal law with mean `loc` and standard deviation `scale`.
 
     >>> round(float(rare.Normal(0.0, 1.0).isf(1e-20)), 3)
@@ -39,6 +39,9 @@ class Normal(LogTailed, Tiltable):
 
     def ppf_of_log(self, log_p: jax.Array) -> jax.Array:
         return self.loc - self.scale * normal_upper(log_p)
+
+    def at_score(self, score: jax.Array) -> jax.Array:
+        return self.loc + self.scale * score
 
     def mean(self) -> Number:
         return self.loc

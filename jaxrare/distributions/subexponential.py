@@ -7,10 +7,11 @@ from jaxrare.core import checks
 from jaxrare.core.numerics import argument
 from jaxrare.core.pytree import Number, numpy_for
 from jaxrare.distributions.base import LogTailed
+from jaxrare.distributions.capabilities import OfScore
 from jaxrare.distributions.special import log_gamma, normal_logsf, normal_upper
 
 
-class LogNormal(LogTailed):
+class LogNormal(LogTailed, OfScore):
     """exp(mu + sigma × Z) for a standard normal Z.
 
     >>> round(float(rare.LogNormal(0.0, 1.0).mean()), 4)
@@ -37,6 +38,9 @@ class LogNormal(LogTailed):
 
     def ppf_of_log(self, log_p: jax.Array) -> jax.Array:
         return jnp.exp(self.mu - self.sigma * normal_upper(log_p))
+
+    def at_score(self, score: jax.Array) -> jax.Array:
+        return jnp.exp(self.mu + self.sigma * score)
 
     def mean(self) -> Number:
         return numpy_for(self).exp(self.mu + self.sigma**2 / 2)

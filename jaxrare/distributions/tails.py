@@ -1,14 +1,16 @@
 """The tails of any law: from `LogTails` where it has them, and otherwise from its public functions."""
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
-from jaxrare.core.numerics import LOG_HALF, floats, log_complement
+from jaxrare.core.numerics import LOG_HALF, floats, log_complement, smallest
 from jaxrare.core.pytree import Number
-from jaxrare.distributions.capabilities import DOWN, UP, LogTails
+from jaxrare.distributions.capabilities import DOWN, UP, LogTails, OfScore
 
 
 def opposite(side: str) -> str:
@@ -43,6 +45,20 @@ def value_at(law: Any, upper: jax.Array, distance: jax.Array) -> jax.Array:
     if law.tails == (UP,):
         return near(law, UP, jnp.where(upper, jnp.log(distance), jnp.log1p(-distance)))
     return jnp.where(upper, near(law, UP, jnp.log(distance)), near(law, DOWN, jnp.log(distance)))
+
+
+def at_score(law: Any, score: jax.Array) -> jax.Array:
+    """The value with the same quantile as a standard normal score, read from the nearer tail."""
+    if isinstance(law, OfScore):
+        return law.at_score(score)
+    largest = jnp.finfo(score.dtype).max / 1e3  # so that a few can be added
+    distance = jnp.maximum(0.5 * jax.lax.erfc(jnp.abs(score) * math.sqrt(0.5)), smallest())
+    return jnp.clip(value_at(law, score > 0, distance), -largest, largest)
+
+
+def farthest_score() -> float:
+    """Past this, a score's tail probability underflows."""
+    return float(-special.ndtri(smallest()))
 
 
 def bisect(reached: Any, like: jax.Array) -> jax.Array:

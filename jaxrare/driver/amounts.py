@@ -25,8 +25,8 @@ def for_amount(job: Job, scores: Scores) -> tuple[Job, float | None]:
     tuning, hits = job.choice.tuning, job.hits
     if tuning is None or hits is None:
         return job, None
-    sources = range(len(tuning.findings.fluid.sources))
-    growths, signs = np.array([growth(tuning.findings, scores, source) for source in sources]).T
+    sources = range(len(tuning.findings.sources))
+    growths, signs = np.array([growth(tuning.findings, scores, source) for source in sources] or [(0.0, 0.0)]).T
     if growths.max() > 0.999:
         signs = np.unique(signs[growths > 0.999])
         return job, signs[0] * math.inf if len(signs) == 1 else math.nan

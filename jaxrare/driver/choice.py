@@ -1,15 +1,15 @@
 """Which method `estimate` uses when it is given none. The first rule that fits wins."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
 from jaxrare.distributions.capabilities import UP
 from jaxrare.distributions.host import tail_index
 from jaxrare.distributions.properties import is_heavy
-from jaxrare.driver.request import TUNING_SHARE, Choice, Request
-from jaxrare.engine.execute import collect
+from jaxrare.driver.general import NOT_RARE_REASON, general_method
+from jaxrare.driver.request import Choice, Request
 from jaxrare.engine.run import Settings, run
 from jaxrare.engine.stopping import DEFAULT_REL_ERROR, Stopping
 from jaxrare.methods.crude import Crude
@@ -27,9 +27,8 @@ from jaxrare.paths.sampler import Sampler, Unsuited
 from jaxrare.processes.gaussian import GaussianProcess
 from jaxrare.processes.markov_fluid import MarkovFluid
 from jaxrare.processes.properties import is_endless
-from jaxrare.tuning.base import NOT_RARE, Tuning
-from jaxrare.tuning.pilot import ROUND, SMALL_ROUND, first_pilot, pilot_rounds
-from jaxrare.tuning.search import findings_of
+from jaxrare.tuning.base import NOT_RARE
+from jaxrare.tuning.pilot import SMALL_ROUND
 
 _GOOD_CV2 = 10.0  # past this, the mixture is usually better than conditioning
 _SEEN = 0.01  # a route this likely turns up in any run
@@ -57,7 +56,7 @@ def _light_tails(request: Request) -> Choice | None:
     problem = request.problem
     pieces = pieces_of(problem)
     if not is_endless(problem.process) and min(piece.cost for piece in pieces) < 0.5:
-        return request.given(Crude(), "the event is not rare, so plain sampling is quickest")
+        return request.given(Crude(), NOT_RARE_REASON)
     if len(problem.event.conditions()) == 1:
         return Choice(
             ExponentialTilt(), TiltSampler(problem, pieces), "the tails are light and the event is a half-space"
@@ -125,30 +124,4 @@ def choose(request: Request) -> Choice:
             else f"no method fits this event on an infinite horizon; of the nearest, {refusals[_ultimate_ruin]}. "
             "Use a finite horizon, or for light tails give method=Subsolution(tilts, offsets)"
         )
-    return _tuned_mixture(request)
-
-
-def _tuned_mixture(request: Request) -> Choice:
-    problem, size = request.problem, ROUND if request.planned_samples(_GOOD_CV2) > 2 * ROUND else SMALL_ROUND
-    with request.stopping.limit(TUNING_SHARE):
-        findings = findings_of(problem, request.seed)
-
-    def states() -> Iterator[Tuning]:
-        for pilot in pilot_rounds(first_pilot(problem, findings, collect, request.seed, size), request.planned_samples):
-            yield pilot
-        rare = pilot.log_probability < math.log(NOT_RARE)
-        if request.finish and rare and request.planned_samples(pilot.cv2) > 2 * size:
-            yield pilot.finished()[0]
-
-    if findings.causes:
-        counts = findings.causes[0].counts
-        reason = f"{counts[0] if len(counts) == 1 else counts} big jump(s) can cause the event"
-    else:
-        reason = (
-            "no specialised method fits and no few big jumps cause the event, so a general sampler was fitted to it"
-        )
-    choice = request.tuned(states(), reason)
-    if choice.tuning and choice.tuning.log_probability >= math.log(NOT_RARE):
-        crude = request.given(Crude(), "the event is not rare, so plain sampling is quickest")
-        return crude._replace(tuning=choice.tuning, stop=choice.stop)
-    return choice
+    return general_method(request)

@@ -25,10 +25,13 @@ class CrossCheck:
         stopping, seed = request.stopping, request.seed
         self.value, self.std_error, self.name = 0.0, math.inf, ""
         budget = Stopping(
-            _REL_ERROR, _MOST_SAMPLES, stopping.max_seconds and stopping.max_seconds / 2, stopping.started
+            max(_REL_ERROR, (stopping.rel_error or 0) / 2),
+            _MOST_SAMPLES,
+            stopping.max_seconds and stopping.max_seconds / 2,
+            stopping.started,
         )
         with until_out_of_time():
-            choice = choose(request._replace(stopping=budget))
+            choice = choose(request._replace(stopping=budget, seed=subseed(seed, 2**21)))
             outcome = run(choice.sampler, subseed(seed, 2**20), budget, Settings(progress=False, brief=choice.brief))
             if choice.stop or outcome.status == "interrupted":
                 raise KeyboardInterrupt

@@ -17,15 +17,17 @@ from jaxrare.core.streams import seed_of, subseed
 from jaxrare.driver.audit import Audit, Finding
 from jaxrare.driver.choice import choose
 from jaxrare.driver.cross_check import CrossCheck
+from jaxrare.driver.general import learned
 from jaxrare.driver.request import Choice, Request
 from jaxrare.engine import diagnostics
 from jaxrare.engine.moments import Moments
 from jaxrare.engine.result import ASKED_FOR, Estimate, Evidence, summarise
 from jaxrare.engine.run import STOPS, Focus, Run, Settings, every_column, run, status_of
 from jaxrare.engine.stopping import Stopping
-from jaxrare.methods.base import Method, Trusted
+from jaxrare.methods.base import Learned, Method, Trusted
 from jaxrare.methods.big_jump import BigJump
-from jaxrare.methods.exact import bind
+from jaxrare.methods.exact import bind, settled
+from jaxrare.methods.splitting import Splitting
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws, Known, Sampler, Unsuited
 from jaxrare.tuning.base import Emphasis
@@ -153,19 +155,22 @@ def prepare(
     method: Method | None = None,
     *,
     audit: bool = True,
-    **how: bool,
+    **how: Any,
 ) -> Job:
     """`how` is for `Request`."""
     request = Request(problem, subseed(seed, TUNING), stopping, **{"whole_paths": bool(problem.extras), **how})
     job = Job(request, seed, Choice(Method(), Sampler(), "none was chosen in time"))
     try:
         with stopping.limit():
-            if method is not None:
+            bare = isinstance(method, Learned) and not method.ready and not settled(problem)
+            if method is not None and not bare:
                 job = Job(request, seed, Choice(method, bind(checked_method(method), problem), ASKED_FOR))
             check_deadline()
             job = dataclasses.replace(job, warnings=resolution_doubts(problem))
-            if method is None:
-                return dataclasses.replace(job, choice=choose(request))
+            if method is None or bare:
+                job = dataclasses.replace(job, choice=choose(request) if method is None else learned(request, method))
+                if not isinstance(method, Splitting):
+                    return job
             trusted = isinstance(job.sampler, Known) or (isinstance(method, Trusted) and method.trusted_on(problem))
             return _checked(job) if audit and not trusted else job
     except STOPS as stop:
@@ -189,7 +194,9 @@ def run_jobs(
     if stop := next((job.choice.stop for job in jobs if job.choice.stop), None):
         return Run(Moments.empty(measure.columns), stop, [])
     settings = dataclasses.replace(settings, brief=all(job.choice.brief for job in jobs))
-    stopping = dataclasses.replace(stopping, least_samples=max(job.choice.least_samples for job in jobs))
+    stopping = dataclasses.replace(
+        stopping, least_samples=max(max(job.choice.least_samples, job.sampler.fewest) for job in jobs)
+    )
     seed = subseed(jobs[0].seed, SAMPLING)
     return run(
         measure.sampler, seed, stopping, settings, columns=measure.columns, focus=measure.focus, callback=callback

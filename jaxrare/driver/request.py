@@ -1,13 +1,15 @@
 """What the driver is asked to choose a method for, and what it answers."""
 
 import math
+from collections import deque
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from jaxrare.core.deadline import OutOfTime
 from jaxrare.engine.moments import Moments
+from jaxrare.engine.progress import progress_bar
 from jaxrare.engine.run import STOPS, status_of
 from jaxrare.engine.stopping import Stopping
 from jaxrare.methods.base import Fitted, Method
@@ -15,6 +17,9 @@ from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Sampler
 from jaxrare.tuning.base import Tuning
 
+State = TypeVar("State")
+
+_LONG_ENOUGH = 2**15
 POOR_CV2 = 100.0
 TUNING_SHARE = 0.5  # of max_seconds
 _BRIEF_STEPS = 2**29  # about the second that a slower compilation would cost
@@ -31,7 +36,7 @@ class Choice(NamedTuple):
 
     def doubts(self, moments: Moments) -> tuple[str, ...]:
         """A tuned method whose variance stays high has missed how the event happens: its weights have a long tail."""
-        found = self.tuning.doubts() if self.tuning else ()
+        found = self.tuning.doubts(float(moments.log_values[0])) if self.tuning else ()
         if not isinstance(self.method, Fitted) or not moments.hits[0] or moments.cv2[0] <= POOR_CV2:
             return found
         return (
@@ -47,6 +52,7 @@ class Request(NamedTuple):
     stopping: Stopping
     whole_paths: bool = False  # rules out methods that integrate part of the path away
     finish: bool = True  # false where the tuning will go on
+    progress: bool | None = None
 
     def given(self, method: Method, reason: str) -> Choice:
         return Choice(method, method.sampler(self.problem), reason)
@@ -55,22 +61,26 @@ class Request(NamedTuple):
         stopping = self.stopping
         return min(cv2 / stopping.rel_error**2 if stopping.rel_error else math.inf, stopping.samples or math.inf)
 
-    def tuned(self, states: Iterable[Tuning], reason: str) -> Choice:
-        """The last of a tuner's states that the clock and Ctrl-C allow."""
-        tuning, stop = None, None
+    def follow(self, states: Iterable[State], doing: str) -> tuple[State, str | None]:
+        """The last of a tuner's states that the clock and Ctrl-C allow, and "interrupted" if it was Ctrl-C."""
+        seen: deque[State] = deque(maxlen=1)
         try:
-            with self.stopping.limit(TUNING_SHARE):
-                for state in states:
-                    tuning = state
+            with self.stopping.limit(TUNING_SHARE), progress_bar(self.progress, None) as show:
+                for number, state in enumerate(states):
+                    seen.append(state)
+                    cv2 = getattr(state, "cv2", math.inf)
+                    show(number, f"{doing}, cv² {cv2:.3g}" if cv2 < math.inf else doing)
         except STOPS as error:
-            if tuning is None:
+            if not seen:
                 raise
-            stop = None if isinstance(error, OutOfTime) else status_of(error)
-        assert tuning is not None
-        sampler, planned = tuning.method.sampler(self.problem), self.planned_samples(tuning.cv2)
+            return seen[0], None if isinstance(error, OutOfTime) else status_of(error)
+        return seen[0], None
+
+    def tuned(self, states: Iterable[Tuning], reason: str) -> Choice:
+        tuning, stop = self.follow(states, "tuning")
+        planned = self.planned_samples(tuning.cv2)
+        brief = planned * tuning.sampler(False).steps() < _BRIEF_STEPS or not math.isfinite(tuning.cv2)
         # Stopping as soon as the error looks small favours runs that have yet to meet a large weight, and so biases
         # them low. Going well past that point lessens it, and costs little while the run is no longer than the pilot's.
-        least_samples = 2 * min(math.inf if tuning.cv2 > POOR_CV2 / 2 else planned, tuning.samples)
-        return Choice(
-            tuning.method, sampler, reason, tuning, planned * sampler.steps() < _BRIEF_STEPS, least_samples, stop
-        )
+        least_samples = 2 * min(math.inf if tuning.cv2 > POOR_CV2 / 2 else planned, max(tuning.samples, _LONG_ENOUGH))
+        return Choice(tuning.method, tuning.sampler(brief), reason, tuning, brief, least_samples, stop)

@@ -37,7 +37,7 @@ def plan(sampler: Sampler, hardware: Hardware, size: int | None = None, block: i
         sampler = sampler.arranged(block or suited, unroll)
         held = sampler.floats_held()
         lanes = min(
-            max(min(_CPU_CACHE_FLOATS / held, _CPU_BATCH_STEPS / sampler.steps()), _FEWEST_LANES),
+            max(min(_CPU_CACHE_FLOATS / held, _CPU_BATCH_STEPS / sampler.steps()), _FEWEST_LANES / sampler.paths),
             _CPU_MEMORY_FLOATS / held,
         )
     else:

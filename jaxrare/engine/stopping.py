@@ -57,9 +57,7 @@ class Stopping:
 
     def verdict(self, moments: Moments, error: float, steps: float) -> str | None:
         """A reason to stop that depends only on the sums, so that every host sees it at once."""
-        enough = (
-            moments.count >= max(self.least_samples, MIN_SAMPLES) and moments.effective_hits.min() >= MIN_EFFECTIVE_HITS
-        )
+        enough = moments.count >= self.least_samples and moments.effective_hits.min() >= MIN_EFFECTIVE_HITS
         if self.rel_error is not None and enough and error <= self.rel_error:
             # While one replication makes much of the variance, the variance is itself a guess: look a while longer.
             self._first_precise = min(self._first_precise, moments.count)

@@ -24,6 +24,16 @@ class Height:
         raise NotImplementedError
 
 
+class Peeking:
+    def peek(self, state: Any, point: Point) -> Number:
+        """Its value if the path stayed at this point to the end, where `finish` would not say that."""
+        raise NotImplementedError
+
+
+def peek(statistic: Any, state: Any, point: Point) -> Number:
+    return statistic.peek(state, point) if is_stock(statistic, Peeking) else statistic.finish(state, point)
+
+
 def bound_to(statistic: Any, process: Process) -> Any:
     return statistic.bound_to(process) if isinstance(statistic, Binding) else statistic
 

@@ -1,6 +1,7 @@
 """Events: a statistic against a level, and their unions and intersections."""
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable, Iterator
@@ -17,6 +18,9 @@ from jaxrare.events.capabilities import Monotone, is_stock
 _RELATIONS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le}
 
 
+_MOST_PIECES = 64
+
+
 class Event(Pytree):
     def conditions(self) -> list["Condition"]:
         raise NotImplementedError
@@ -24,6 +28,10 @@ class Event(Pytree):
     def judge(self, values: Iterator[jax.Array]) -> tuple[jax.Array, jax.Array]:
         """Whether it happened, and by what signed margin, from its conditions' statistics in order."""
         raise NotImplementedError
+
+    def combine(self, parts: Iterator[jax.Array]) -> jax.Array:
+        """From a truth or a margin for each condition, the event's: the least under & and the greatest under |."""
+        return next(parts)
 
     def __and__(self, other: Any) -> "Event":
         return AllOf(self, other)
@@ -50,6 +58,11 @@ class Condition(Event):
     def lasting(self) -> bool:
         """Whether, once it holds on part of a path, it holds on the whole."""
         return is_stock(self.statistic, Monotone) and self.statistic.trend == self.sign
+
+    @property
+    def fragile(self) -> bool:
+        """Whether, once it fails on part of a path, it fails on the whole."""
+        return is_stock(self.statistic, Monotone) and self.statistic.trend == -self.sign
 
     def conditions(self) -> list["Condition"]:
         return [self]
@@ -80,6 +93,9 @@ class _Joined(Event):
     def judge(self, values: Iterator[jax.Array]) -> tuple[jax.Array, jax.Array]:
         hits, margins = zip(*(part.judge(values) for part in self.parts), strict=True)
         return functools.reduce(self._combine, hits), functools.reduce(self._combine, margins)
+
+    def combine(self, parts: Iterator[jax.Array]) -> jax.Array:
+        return functools.reduce(self._combine, [part.combine(parts) for part in self.parts])
 
     def __repr__(self) -> str:
         return f"({f' {self._symbol} '.join(map(repr, self.parts))})"
@@ -115,3 +131,20 @@ def with_conditions(event: Event, change: Callable[[Condition], Condition]) -> E
         return change(event)
     assert isinstance(event, _Joined)
     return replaced(event, parts=tuple(with_conditions(part, change) for part in event.parts))
+
+
+def conjunctions(event: Event, first: int = 0) -> list[tuple[int, ...]]:
+    """The event as a union of intersections of its conditions, by number. Empty if there are too many."""
+    if isinstance(event, Condition):
+        return [(first,)]
+    parts = []
+    for part in event.parts:  # type: ignore[attr-defined]
+        parts.append(conjunctions(part, first))
+        first += len(part.conditions())
+    if not all(parts) or (math.prod if isinstance(event, AllOf) else sum)(map(len, parts)) > _MOST_PIECES:  # type: ignore[operator]
+        return []
+    return (
+        [sum(ways, ()) for ways in itertools.product(*parts)]
+        if isinstance(event, AllOf)
+        else list(itertools.chain(*parts))
+    )

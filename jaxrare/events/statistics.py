@@ -1,6 +1,7 @@
 """Numbers read off a path as it goes by."""
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,18 +10,29 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.identity import trace, trace_array, user_code
+from jaxrare.core.identity import parts_of, trace, trace_array, user_code
 from jaxrare.core.numerics import epsilon
-from jaxrare.core.pytree import Number, Pytree, replaced
-from jaxrare.events.capabilities import Binding, Height, Monotone, is_stock
-from jaxrare.events.events import Condition, Event
+from jaxrare.core.pytree import Number, Pytree, is_traced, replaced
+from jaxrare.events.capabilities import Binding, Height, Monotone, Peeking, bound_to, is_stock, peek
+from jaxrare.events.events import AllOf, AnyOf, Condition, Event
 from jaxrare.processes.base import Point, Process, Steps, weighted
-from jaxrare.processes.capabilities import Demands, Turns
-from jaxrare.processes.properties import shape_of
+from jaxrare.processes.capabilities import Demands
+from jaxrare.processes.properties import is_continuous, shape_of
+
+_OPERATIONS: dict[str, Any] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "max": jnp.maximum,
+}
+_INVERSES, _FLIP = dict(zip("+-*/", "-+/*", strict=True)), str.maketrans("<>", "><")
 
 
 class Statistic(Pytree):
     """A number folded from a path, point by point. Comparing it with a level gives an event.
+
+    Statistics take arithmetic, as in `-Final()`, `abs(Final())` and `Max() - Min()`.
 
     A subclass defines `start` and `update`, and may define `finish`. Each gets a point with the fields `time`,
     `value` and `jump`. A walk shows one point a step; in continuous time there is one on each side of every jump,
@@ -53,21 +65,109 @@ class Statistic(Pytree):
         return state
 
     def __gt__(self, level: Number) -> Event:
-        return Condition(self, ">", level)
+        return compared(self, ">", level)
 
     def __ge__(self, level: Number) -> Event:
-        return Condition(self, ">=", level)
+        return compared(self, ">=", level)
 
     def __lt__(self, level: Number) -> Event:
-        return Condition(self, "<", level)
+        return compared(self, "<", level)
 
     def __le__(self, level: Number) -> Event:
-        return Condition(self, "<=", level)
+        return compared(self, "<=", level)
 
     def __rand__(self, other: Any) -> Event:
         raise TypeError("put each comparison in brackets, as in (rare.Max() > 1) & (rare.Final() < 0)")
 
     __ror__ = __and__ = __or__ = __rand__
+
+    def __add__(self, other: Any) -> "Statistic":
+        return Combined("+", self, other)
+
+    def __sub__(self, other: Any) -> "Statistic":
+        return Combined("-", self, other)
+
+    def __rsub__(self, other: Any) -> "Statistic":
+        return Combined("-", other, self)
+
+    def __mul__(self, other: Any) -> "Statistic":
+        return Combined("*", self, other)
+
+    def __truediv__(self, other: Any) -> "Statistic":
+        return Combined("/", self, other)
+
+    def __rtruediv__(self, other: Any) -> "Statistic":
+        return Combined("/", other, self)
+
+    def __neg__(self) -> "Statistic":
+        return self * -1.0
+
+    def __abs__(self) -> "Statistic":
+        return Combined("max", self, -self)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+class Combined(Statistic, Binding, Peeking):
+    """Arithmetic on two statistics, or on one and a number."""
+
+    def __init__(self, operation: str, *operands: Any) -> None:
+        self.operation = operation
+        self.operands = tuple(
+            each if isinstance(each, Statistic) else checks.number("a statistic's operand", each) for each in operands
+        )
+
+    def mapped(self, change: Callable[[Statistic], Statistic]) -> Statistic:
+        return replaced(
+            self, operands=tuple(change(each) if isinstance(each, Statistic) else each for each in self.operands)
+        )
+
+    def _each(self, read: Callable[[Statistic, Any], Any], state: Any) -> list[Any]:
+        return [
+            read(each, own) if isinstance(each, Statistic) else each
+            for each, own in zip(self.operands, state, strict=True)
+        ]
+
+    def bound_to(self, process: Process) -> Statistic:
+        return self.mapped(lambda each: bound_to(each, process))
+
+    def start(self, point: Point) -> Any:
+        return tuple(each.start(point) if isinstance(each, Statistic) else () for each in self.operands)
+
+    def update(self, state: Any, point: Point) -> Any:
+        pairs = zip(self.operands, state, strict=True)
+        return tuple(each.update(own, point) if isinstance(each, Statistic) else () for each, own in pairs)
+
+    def finish(self, state: Any, point: Point) -> Number:
+        return _OPERATIONS[self.operation](*self._each(lambda each, own: each.finish(own, point), state))
+
+    def peek(self, state: Any, point: Point) -> Number:
+        return _OPERATIONS[self.operation](*self._each(lambda each, own: peek(each, own, point), state))
+
+    def __repr__(self) -> str:
+        return (
+            f"max{self.operands}"
+            if self.operation == "max"
+            else f"({f' {self.operation} '.join(map(repr, self.operands))})"
+        )
+
+
+def compared(statistic: Statistic, relation: str, level: Number) -> Event:
+    """Numbers move to the level's side, so that `-Final() > 5` keeps the methods that `Final() < -5` has."""
+    if not isinstance(statistic, Combined) or is_traced((statistic, level)) or isinstance(level, Statistic):
+        return Condition(statistic, relation, level)
+    (left, right), operation, flipped = statistic.operands, statistic.operation, relation.translate(_FLIP)
+    level = Condition(statistic, relation, level).level
+    if operation == "max":
+        join = AnyOf if ">" in relation else AllOf
+        return join(compared(left, relation, level), compared(right, relation, level))
+    if isinstance(left, float) and operation == "-":
+        return compared(right, flipped, left - level)
+    if isinstance(right, float) and right:
+        turns = right < 0 and operation in "*/"
+        return compared(left, flipped if turns else relation, _OPERATIONS[_INVERSES[operation]](level, right))
+    return Condition(statistic, relation, level)
 
 
 class Linear(Statistic, Binding, Height):
@@ -177,7 +277,7 @@ class LargestJump(Statistic, Monotone):
         return jnp.maximum(state, jnp.max(jump))
 
 
-class PathFunction(Statistic, Binding):
+class PathFunction(Statistic, Binding, Peeking):
     """Any JAX function from a whole discrete path, start included, to one number.
 
     It keeps the path in memory, so a streaming statistic is faster where one will do. Tuning works best when the
@@ -197,7 +297,7 @@ class PathFunction(Statistic, Binding):
 
     def bound_to(self, process: Process) -> Statistic:
         clock = process.clock()
-        if not isinstance(clock, Steps) or isinstance(clock, Turns) or clock.steps is None:
+        if not isinstance(clock, Steps) or is_continuous(process) or clock.steps is None:
             raise ValueError("PathFunction needs a fixed number of steps: here, subclass Statistic instead")
         path = jax.ShapeDtypeStruct((clock.steps + 1, *shape_of(process)), jnp.result_type(float))
         if shape := trace_array("the function given to PathFunction", self.f, path).shape:
@@ -212,6 +312,10 @@ class PathFunction(Statistic, Binding):
 
     def finish(self, state: jax.Array, point: Point) -> Number:
         return self.f(state)
+
+    def peek(self, state: jax.Array, point: Point) -> Number:
+        to_come = np.arange(len(state)).reshape(-1, *[1] * (state.ndim - 1)) > point.time
+        return self.f(jnp.where(to_come, point.value, state))
 
 
 @user_code.register
@@ -238,5 +342,8 @@ def with_tie(condition: Condition) -> Condition:
 
 
 def demands_of(statistics: Sequence[Statistic]) -> Demands:
-    peaks = [(each.sign, *each.peak_asked()) for each in statistics if isinstance(each, Extreme)]
-    return Demands(not all(is_stock(each, Final) for each in statistics), peaks)
+    parts = [
+        each for each in parts_of(list(statistics)) if isinstance(each, Statistic) and not isinstance(each, Combined)
+    ]
+    peaks = [(each.sign, *each.peak_asked()) for each in parts if isinstance(each, Extreme)]
+    return Demands(not all(is_stock(each, Final) for each in parts), peaks)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxrare.core.pytree import Number, replaced
 from jaxrare.events.capabilities import is_stock
 from jaxrare.events.events import Condition
-from jaxrare.events.statistics import Extreme, Final, LargestJump, Statistic
+from jaxrare.events.statistics import Combined, Extreme, Final, LargestJump, Statistic
 from jaxrare.processes.base import Point, Process
 from jaxrare.processes.properties import horizon_of, is_continuous
 
@@ -38,6 +38,8 @@ def _along(statistic: Any, slope: Any) -> float:
 
 def restated(statistic: Any, process: Process, slope: Any) -> Statistic:
     """The same number, read off the process less its trend."""
+    if isinstance(statistic, Combined):
+        return statistic.mapped(lambda each: restated(each, process, slope))
     if is_stock(statistic, Extreme):
         return replaced(statistic, drift=statistic.drift + _along(statistic, slope))
     return Retrended(statistic, slope, not is_continuous(process))

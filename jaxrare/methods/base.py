@@ -25,3 +25,16 @@ class Fitted(Trusted):
 
     def trusted_on(self, problem: Problem) -> bool:
         return self.tuned_for.value.matches(problem.identity)
+
+
+class Learned:
+    """A method that is asked for bare, and has to be tuned on the problem before it can sample."""
+
+    @property
+    def ready(self) -> bool:
+        raise NotImplementedError
+
+    def require_ready(self) -> None:
+        if not self.ready:
+            name = type(self).__name__
+            raise ValueError(f"method {name}() has yet to be tuned: pass rare.tune(..., start=rare.{name}()).method")

@@ -125,7 +125,7 @@ def conclude(problem: Problem, carry: Any, time: Any = None) -> Outcome:
         time = horizon_of(problem.process) if time is None else time
         values = problem.finish(tally, Point(time, value, jnp.zeros_like(value)))
         hit, margin = problem.judge(values)
-        margin = jnp.where(jnp.isnan(value).any(), jnp.nan, jnp.ravel(margin)[-1])  # under debiasing, the finest
+        margin = jnp.where(jnp.isnan(value).any(), jnp.nan, jnp.max(margin))  # under debiasing, of three
         score = hit if correction is None else debiased(correction, jnp.broadcast_to(hit, (3,)))
         return Outcome(jnp.where(jnp.isnan(margin), jnp.nan, score), margin, values, correction)
 

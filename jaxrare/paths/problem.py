@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.identity import Identity, code_of
+from jaxrare.core.identity import Identity, code_of, parts_of
 from jaxrare.core.pytree import Aside, Pytree, is_traced, replaced
 from jaxrare.events.capabilities import bound_to, is_stock
 from jaxrare.events.events import Event, with_conditions, without_infinite_levels
@@ -24,7 +24,7 @@ class Problem(Pytree):
     def __init__(self, process: Process, event: Event, extras: Sequence[Statistic] = ()) -> None:
         checks.instance("process", process, Process, "rare.RandomWalk(rare.Pareto(2.0), 100)")
         checks.instance("event", event, Event, "rare.Max() > 100")
-        if is_endless(process) and any(isinstance(condition.statistic, Final) for condition in event.conditions()):
+        if is_endless(process) and any(isinstance(part, Final) for part in parts_of(event)):
             raise ValueError("event uses Final, but the process has no end: give it a finite horizon, or use Max")
         asked = event = with_conditions(event, lambda each: replaced(each, statistic=bound_to(each.statistic, process)))
         extras = [bound_to(statistic, process) for statistic in extras]

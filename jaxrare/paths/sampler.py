@@ -29,6 +29,8 @@ class Sampler(Pytree):
     """A method bound to a problem, with everything that the host had to work out."""
 
     block = 64  # ticks whose random numbers are drawn together
+    paths = 1  # in one replication
+    fewest = 4096  # replications that make an error bar worth trusting
     unroll = 1  # ticks in one turn of the loop over a block
 
     def draw(self, streams: Streams) -> Draws:

@@ -62,6 +62,22 @@ class OwnNoise:
         return self
 
 
+class ScoredNoise(OwnNoise):
+    """Its own noise can come from normal scores, tick by tick, where a guide can steer it."""
+
+    def scored(self) -> Any:
+        """The same process with no `normals` to draw first."""
+        raise NotImplementedError
+
+    @property
+    def noise_scores(self) -> int:
+        """How many a tick takes beyond the clock's."""
+        return 0
+
+    def noise_from(self, scores: jax.Array) -> Any:
+        raise NotImplementedError
+
+
 class Bending:
     """Its path is not straight between jumps."""
 
@@ -89,7 +105,7 @@ class OwnTime:
 
 
 class OpenEnded(OwnTime):
-    """Its clock counts turns, and runs past its `steps` until the process has finished."""
+    """Its clock counts turns, and runs past its `steps` if the process has not finished by then."""
 
     def finished(self, state: Any) -> Any:
         raise NotImplementedError
@@ -99,7 +115,7 @@ class OpenEnded(OwnTime):
 
 
 class Turns(Steps):
-    """The clock of an `OpenEnded` process. Its last law times the turns, and is no source of big jumps."""
+    """A clock whose last law times the turns, and is no source of big jumps. Most paths finish within `steps`."""
 
 
 class Demands(NamedTuple):

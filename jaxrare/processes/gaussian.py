@@ -11,12 +11,12 @@ import numpy as np
 from jaxrare.core import checks
 from jaxrare.core.identity import described, digest_of, user_code
 from jaxrare.core.modes import on_host
-from jaxrare.core.numerics import matmul
+from jaxrare.core.numerics import floats, matmul
 from jaxrare.core.pytree import Number, is_traced, replaced
 from jaxrare.core.streams import Streams
 from jaxrare.distributions.light import Normal
 from jaxrare.processes.base import Process, Steps, process_code, refuse_redefinition
-from jaxrare.processes.capabilities import Demands, OwnNoise, Specialising
+from jaxrare.processes.capabilities import Demands, ScoredNoise, Specialising
 
 MAX_STEPS = 8192
 # Added to the correlations' diagonal until they factorise. The last is the rounding of a float32 matrix.
@@ -36,7 +36,7 @@ def _on_host(name: str, function: Callable[..., Any], *times: np.ndarray) -> np.
     return np.broadcast_to(values, np.broadcast_shapes(*(each.shape for each in times)))
 
 
-class GaussianProcess(Process, OwnNoise, Specialising):
+class GaussianProcess(Process, ScoredNoise, Specialising):
     """X(k) for k = 1, ..., `steps`, starting from X(0) = 0.
 
     `covariance` is a function of two times, or a matrix. `mean` is a function of time, a vector or a number. A
@@ -47,6 +47,7 @@ class GaussianProcess(Process, OwnNoise, Specialising):
     '1e-09'
     """
 
+    _drawn_whole = True
     _steps: int | None
     _means: Any
     _deviations: Any
@@ -135,7 +136,11 @@ class GaussianProcess(Process, OwnNoise, Specialising):
     # On a finite horizon the general samplers can run it too: the path is drawn whole, and the clock only reads it out.
     @property
     def normals(self) -> int:
-        return self._steps or 0
+        return (self._steps or 0) * self._drawn_whole
+
+    def scored(self) -> Process:
+        """The clock's draws are then the innovations, and the state holds the path's mean given those so far."""
+        return replaced(self, _drawn_whole=False)
 
     def clock(self) -> Steps:
         return Steps(Normal(0.0, 1.0), self.steps)
@@ -144,10 +149,13 @@ class GaussianProcess(Process, OwnNoise, Specialising):
         return 0.0, jnp.zeros(len(self._means)), np.int32(0)
 
     def begin(self, streams: Streams, normals: jax.Array) -> Any:
-        return 0.0, self._means + self._deviations * matmul(self._factor, normals), jnp.int32(0)
+        noise = matmul(self._factor, normals) if self._drawn_whole else 0.0
+        return 0.0, self._means + self._deviations * noise, jnp.int32(0)
 
     def jump(self, state: Any, size: Number) -> Any:
         _, path, index = state
+        if not self._drawn_whole:
+            path = path + self._deviations * floats(self._factor).T[index] * size
         return path[index], path, index + 1
 
     def observe(self, state: Any) -> Number:

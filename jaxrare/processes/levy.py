@@ -9,17 +9,18 @@ import numpy as np
 from jaxrare.core import checks
 from jaxrare.core.elementary import larger
 from jaxrare.core.identity import overridden, trace_array
-from jaxrare.core.numerics import floats, smallest
+from jaxrare.core.numerics import exponential_score, floats, smallest
 from jaxrare.core.pytree import Number, is_traced, replaced, select
 from jaxrare.core.streams import Channel, Streams, rows, to_normal
 from jaxrare.processes.base import Arrivals, Process, Tick, refuse_redefinition
+from jaxrare.processes.bridge import bridge_peak, directions
 from jaxrare.processes.capabilities import (
     Bending,
     Debiased,
     Demands,
     ExactJumps,
-    OwnNoise,
     Peak,
+    ScoredNoise,
     Specialising,
     Trending,
 )
@@ -54,17 +55,20 @@ class Sticks(NamedTuple):
     last_two: tuple[Number, Number]
 
 
-class Levy(Process, OwnNoise, Bending, Debiased, Trending, ExactJumps, Specialising):
+class Levy(Process, ScoredNoise, Bending, Debiased, Trending, ExactJumps, Specialising):
     """A `CompoundPoisson` process plus `Brownian`, `VarianceGamma` or your own `Noise`.
 
     Suprema have no grid bias. Except for Brownian noise they come from stick-breaking with Rhee and Glynn's
     debiasing, as in Wang and Rhee, "Importance Sampling Strategy for Heavy-Tailed Systems with Catastrophe
-    Principle". An event can use `Max` or `Min`, with one drift, but not both. `LargestJump` ignores the noise.
+    Principle". An event's `Max` and `Min` must have one drift, and only Brownian noise allows both.
+    `LargestJump` ignores the noise.
 
     >>> claims = rare.CompoundPoisson(1.0, rare.Pareto(1.8), horizon=200.0).compensated()
     >>> surplus = rare.Levy(claims, rare.Brownian(1.0))
     """
 
+    _both = False  # whether the bridge must give its highest and lowest points together
+    _endpoint_first = True
     _extreme: Any = None  # the weight and drift of the supremum that the sticks must follow
 
     def __init__(self, compound_poisson: CompoundPoisson, noise: Noise) -> None:
@@ -79,7 +83,17 @@ class Levy(Process, OwnNoise, Bending, Debiased, Trending, ExactJumps, Specialis
 
     @property
     def normals(self) -> int:
-        return int(self._bridged)
+        return int(self._bridged and self._endpoint_first)
+
+    def scored(self) -> Process:
+        return replaced(self, _endpoint_first=False)
+
+    @property
+    def noise_scores(self) -> int:
+        return (2 + self._both) * self._bridged
+
+    def noise_from(self, scores: jax.Array) -> Any:
+        return scores[0], *exponential_score(scores[1:])
 
     def clock(self) -> Arrivals:
         return self.compound_poisson.clock()
@@ -91,13 +105,16 @@ class Levy(Process, OwnNoise, Bending, Debiased, Trending, ExactJumps, Specialis
         return state.value
 
     def specialised(self, demands: Demands) -> Process:
-        asked = [np.ravel(peak) for peak in demands.peaks if not is_traced(peak)]
-        if len({peak[0] for peak in demands.peaks}) > 1 or any(not np.allclose(each, asked[0]) for each in asked):
+        both = directions(demands) > 1
+        if self._bridged or not demands.peaks:
+            return replaced(self, _both=both)
+        weights = [float(peak[1]) for peak in demands.peaks if not is_traced(peak)]
+        if both or not np.allclose(weights, weights[:1]):
             raise ValueError(
-                "on a Levy process, event can use only one of Max and Min, with one drift, since their joint law "
-                "between jumps is not sampled: estimate each alone, or use a Recursion with small steps"
+                "unless the noise is Brownian, event can use only one of Max and Min, since their joint law between "
+                "jumps is not sampled: estimate each alone, or use a Recursion with small steps"
             )
-        return replaced(self, _extreme=demands.peaks[0][1:] if demands.peaks and not self._bridged else None)
+        return replaced(self, _extreme=demands.peaks[0][1:])
 
     def without_noise(self) -> Process:
         base = self.compound_poisson
@@ -109,7 +126,7 @@ class Levy(Process, OwnNoise, Bending, Debiased, Trending, ExactJumps, Specialis
 
     def begin(self, streams: Streams, normals: jax.Array) -> Any:
         if self._bridged:
-            return Bridged(0.0, self.noise.sigma * jnp.sqrt(self.compound_poisson.horizon) * normals[0])
+            return Bridged(0.0, self.noise.sigma * jnp.sqrt(self.compound_poisson.horizon) * normals.sum())
         return Broken(0.0, 0.0 if self._extreme is None else self.effort(streams))
 
     def effort(self, streams: Streams) -> jax.Array | None:
@@ -123,8 +140,9 @@ class Levy(Process, OwnNoise, Bending, Debiased, Trending, ExactJumps, Specialis
     def noise_block(self, streams: Streams, first: Any, length: int) -> Any:
         if not self._bridged:
             return streams.split(Channel.NOISE, rows(length, first))
-        radii, peaks = (streams.exponential_block(channel, first, length) for channel in (Channel.NOISE, Channel.PEAK))
-        return to_normal(radii, streams.block(Channel.ANGLE, first, length)), peaks
+        channels = (Channel.NOISE, Channel.PEAK, Channel.TROUGH)[: self.noise_scores]
+        radii, *peaks = (streams.exponential_block(channel, first, length) for channel in channels)
+        return to_normal(radii, streams.block(Channel.ANGLE, first, length)), *peaks
 
     def correction(self, state: Any) -> jax.Array | None:
         odds = sticking(self.noise).odds
@@ -143,17 +161,11 @@ class Levy(Process, OwnNoise, Bending, Debiased, Trending, ExactJumps, Specialis
         """The endpoint is drawn first, where a sampler can shift it, and the way there is filled in."""
         duration, sigma = tick.duration, self.noise.sigma
         share = jnp.minimum(duration / jnp.maximum(self.compound_poisson.horizon - tick.time + duration, smallest()), 1)
-        normal, exponential = tick.noise
+        share, (normal, *exponentials) = share * self._endpoint_first, tick.noise
         noise = share * state.to_come + sigma * jnp.sqrt(duration * (1 - share)) * normal
         change = noise + self.compound_poisson.drift * duration
-
-        def peak(weights: Any, drift: Number) -> jax.Array:
-            weight = jnp.sum(weights)
-            rise = weight * change + drift * duration
-            spread = jnp.sqrt(rise**2 + 2 * (weight * sigma) ** 2 * duration * exponential)
-            return weight * state.value + drift * (tick.time - duration) + (rise + spread) / 2
-
-        return Bridged(state.value + change, state.to_come - noise), peak
+        peak = bridge_peak(state.value, change, sigma, tick, exponentials)
+        return Bridged(state.value + change, (state.to_come - noise) * self._endpoint_first), peak
 
     def _break_sticks(self, state: Broken, tick: Tick) -> tuple[Broken, Any]:
         """The supremum is the sum of the rises over sticks broken uniformly off the interval."""

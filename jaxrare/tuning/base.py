@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+from jaxrare.core.doubt import wider_floats
 from jaxrare.methods.base import Method
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws, Sampler
@@ -64,7 +65,12 @@ class Tuning:
     def log_probability(self) -> float:
         return float(logsumexp(self.hits.log_weight)) if len(self.hits.log_weight) else -math.inf
 
-    def doubts(self) -> tuple[str, ...]:
+    def sampler(self, brief: bool) -> Sampler:
+        """For a `brief` run, the one that its rounds have already compiled."""
+        return self.method.sampler(self.problem)
+
+    def doubts(self, log_value: float) -> tuple[str, ...]:
+        """In the light of the final run's estimate."""
         raise NotImplementedError
 
     def aimed(self, emphasis: Emphasis, growths: np.ndarray | None = None) -> Iterator["Tuning"]:
@@ -81,3 +87,10 @@ def cv2_of(draws: Draws) -> float:
     if not len(log_hits):
         return math.inf
     return len(draws.score) * math.exp(logsumexp(2 * log_hits) - 2 * logsumexp(log_hits)) - 1
+
+
+def too_rare() -> str:
+    return (
+        "the jumps that cause the event are nearly as rare as this float width can draw, so the estimate may be off: "
+        + wider_floats("ask about a less extreme level")
+    )

@@ -13,7 +13,7 @@ _PROBES = 64
 
 def growth(findings: Findings, scores: Scores, source: int) -> tuple[float, float]:
     """The power of 1 / rarity at which the payoff grows with one giant jump, and the payoff's sign there."""
-    own, generator = findings.fluid.sources[source], np.random.default_rng(0)
+    own, generator = findings.sources[source], np.random.default_rng(0)
     if not is_heavy(own.law, own.side):
         return 0.0, 0.0
     paths = (

@@ -15,7 +15,6 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxrare.core.deadline import check_deadline
-from jaxrare.core.doubt import wider_floats
 from jaxrare.core.numerics import smallest
 from jaxrare.core.pytree import replaced, stacked, take
 from jaxrare.core.streams import subseed
@@ -26,7 +25,7 @@ from jaxrare.paths.sampler import Draws
 from jaxrare.paths.skeleton.layout import finite_clock
 from jaxrare.processes.properties import normals_of
 from jaxrare.tuning import fit, seeding, shares
-from jaxrare.tuning.base import NOT_RARE, Collect, Emphasis, Tuning, WeightSums, cv2_of
+from jaxrare.tuning.base import NOT_RARE, Collect, Emphasis, Tuning, WeightSums, cv2_of, too_rare
 from jaxrare.tuning.pool import Pool, thin
 from jaxrare.tuning.search import Findings
 
@@ -110,16 +109,13 @@ class Pilot(Tuning):
         """Whether the climber has looked at every way that is as likely as those found."""
         return self.climber.log_climbed <= self.log_probability
 
-    def doubts(self) -> tuple[str, ...]:
+    def doubts(self, log_value: float) -> tuple[str, ...]:
         found = self.weights.doubts(1 / _LEARNING.nominal)
         if self.hit_count:
             coordinates = self.hits.details.footprint.coordinates
             at_edge = np.minimum(coordinates, np.exp(-coordinates)).min(1) < _NEAR_FLOOR * smallest()
             if np.exp(self.hits.log_weight - self.log_probability)[at_edge].sum() > 1e-3:
-                found += (
-                    "the jumps that cause the event are nearly as rare as this float width can draw, so the estimate "
-                    f"may be off: {wider_floats('ask about a less extreme level')}",
-                )
+                found += (too_rare(),)
         return found
 
     def aimed(self, emphasis: Emphasis, growths: np.ndarray | None = None) -> Iterator[Tuning]:

@@ -6,7 +6,7 @@ It can miss a cause whose sizes or times must fall in a very narrow range; it ne
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from jaxrare.distributions.host import tail_index
 from jaxrare.distributions.properties import is_heavy
 from jaxrare.paths.fluid import FluidPaths, Jumps
 from jaxrare.paths.problem import Problem
+from jaxrare.paths.skeleton.layout import Source, finite_clock, jump_sources
 
 _POPULATION, _LEAST_POPULATION = 1024, 64
 _GENERATIONS, _SHUFFLES = 10, 24
@@ -157,11 +158,17 @@ class Search:
 
 
 class Findings(NamedTuple):
-    fluid: FluidPaths
+    fluid: Any  # None where no law has a heavy tail, and nothing was searched
     causes: list[Cause]  # those that matter, likeliest first
+
+    @property
+    def sources(self) -> list[Source]:
+        return self.fluid.sources if self.fluid else []
 
 
 def findings_of(problem: Problem, seed: np.ndarray) -> Findings:
+    if not any(is_heavy(source.law, source.side) for source in jump_sources(finite_clock(problem.process))):
+        return Findings(None, [])
     fluid = FluidPaths(problem)
     causes = Search(fluid, np.random.default_rng(seed)).causes()
     return Findings(

@@ -45,7 +45,9 @@ CASES = {
     "cannot trace the function": estimating(WALK, rare.PathFunction(lambda path: np.asarray(path).max()) > 1),
     "mixes steps": lambda: rare.Independent(WALK, POISSON),
     "service can be negative": lambda: rare.MultiServerQueue(2, LAW, LAW - 3, 10),
-    "only one of Max and Min": estimating(rare.Levy(POISSON, rare.Brownian(1.0)), (rare.Max() > 1) | (rare.Min() < -1)),
+    "only one of Max and Min": estimating(
+        rare.Levy(POISSON, rare.VarianceGamma(1, 1)), (rare.Max() > 1) | (rare.Min() < -1)
+    ),
     "no moment generating function": estimating(WALK, rare.Final() > 9, method=rare.ExponentialTilt()),
     "generating function is infinite": estimating(
         rare.RandomWalk(rare.Exponential(1.0), 5), rare.Final() > 9, method=rare.ExponentialTilt(1.5)

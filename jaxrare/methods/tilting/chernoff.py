@@ -1,19 +1,17 @@
 """Finds the tilts for an event made of half-spaces, by making Chernoff's bound on each of its pieces tight."""
 
-import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxrare.events.events import AllOf, Condition, Event
+from jaxrare.events.events import conjunctions
 from jaxrare.events.statistics import Final
 from jaxrare.paths.linear import HalfSpace, Increments, half_space, tilt_ranges
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Unsuited
 
-_MOST_PIECES = 64
 _IMPOSSIBLE = 1e7  # a cost that only a bound running off to infinity reaches
 
 
@@ -25,23 +23,6 @@ class Piece(NamedTuple):
     after: np.ndarray
     barrier: int
     time: float  # roughly how long its paths are
-
-
-def _conjunctions(event: Event, first: int = 0) -> list[tuple[int, ...]]:
-    """The event as a union of intersections of its conditions, by number."""
-    if isinstance(event, Condition):
-        return [(first,)]
-    parts = []
-    for part in event.parts:  # type: ignore[attr-defined]
-        parts.append(_conjunctions(part, first))
-        first += len(part.conditions())
-    if (math.prod if isinstance(event, AllOf) else sum)(map(len, parts)) > _MOST_PIECES:  # type: ignore[operator]
-        raise Unsuited(f"the event has more than {_MOST_PIECES} pieces")
-    return (
-        [sum(ways, ()) for ways in itertools.product(*parts)]
-        if isinstance(event, AllOf)
-        else list(itertools.chain(*parts))
-    )
 
 
 def _crossing(below: Callable[[float], bool]) -> float:
@@ -93,7 +74,7 @@ def pieces_of(problem: Problem) -> list[Piece]:
     increments, conditions = Increments(problem), problem.event.conditions()
     tilt_ranges(increments.laws)
     pieces = []
-    for members in _conjunctions(problem.event):
+    for members in conjunctions(problem.event):
         spaces, passage = (
             [half_space(conditions[i]) for i in members],
             np.array([conditions[i].lasting for i in members]),
@@ -110,5 +91,5 @@ def pieces_of(problem: Problem) -> list[Piece]:
         else:
             pieces.append(_finite(increments, barrier, spaces, passage))
     if not (pieces := [piece for piece in pieces if piece.cost < _IMPOSSIBLE]):
-        raise Unsuited("no tilt leads to the event, which may be impossible")
+        raise Unsuited("no tilt leads to the event, which may be impossible or have too many pieces")
     return pieces

@@ -1,0 +1,1 @@
+"""A small network that steers each normal score from the state."""

@@ -1,0 +1,1 @@
+"""Paths as functions of standard normal scores, whatever their laws."""

@@ -1,0 +1,60 @@
+"""A few ticks of each path, kept to learn from, in memory that does not grow with the horizon."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxrare.core.compile import kernel
+from jaxrare.core.elementary import stored
+from jaxrare.core.streams import Channel, Streams
+from jaxrare.paths import fold
+from jaxrare.paths.scores.runner import Runner
+
+_SLOTS = 64
+_USUAL = 2.5  # scores beyond this are few and matter most, so they are kept more often
+
+
+class Record(NamedTuple):
+    """Slot s holds one of the ticks s, s + slots, ..., drawn by priority. Paths lie along the last axis."""
+
+    rows: jax.Array  # (slots, fields, paths): the features, then the scores, the kind and the priority
+    totals: jax.Array  # of each slot's priorities
+
+    @classmethod
+    def empty(cls, runner: Runner, features: jax.Array) -> "Record":
+        slots, (count, lanes) = min(runner.ticks, _SLOTS), features.shape
+        return cls(jnp.zeros((slots, count + runner.width + 2, lanes)), jnp.zeros((slots, lanes)))
+
+    def add(
+        self, features: jax.Array, scores: jax.Array, kind: Any, wanted: jax.Array, number: jax.Array, streams: Streams
+    ) -> "Record":
+        slot, excess = number % len(self.totals), jnp.maximum(jnp.abs(scores).max(0) - _USUAL, 0)
+        priority = jnp.where(wanted, 1 + jnp.minimum(8 * excess**2, 64), 0)
+        total = fold.row_of(self.totals, slot) + priority
+        taken = stored(lambda: streams.uniform(Channel.RECORD, number) * total < priority, number)
+        row = jnp.concatenate([features, scores, jnp.stack([kind + 0 * priority, priority])])
+        row = jnp.where(taken, row, fold.row_of(self.rows, slot))
+        return Record(
+            *(jax.lax.dynamic_update_index_in_dim(*pair, slot, 0) for pair in zip(self, (row, total), strict=True))
+        )
+
+    def by_path(self) -> "Record":
+        return Record(jnp.transpose(self.rows, (2, 0, 1)), self.totals.T)
+
+
+@kernel
+def replay(runner: Runner, scores: jax.Array, streams: Streams) -> Record:
+    """The record of paths with these scores, up to where the event is decided."""
+
+    def step(number: jax.Array, state: Any) -> Any:
+        course, memory, record = state
+        row, wanted = runner.row(scores, number, streams), course.running & ~runner.decided(memory)[0]
+        record = record.add(runner.features(course, memory, number), row, runner.kind(number), wanted, number, streams)
+        course = runner.advance(course, row, number, streams)
+        return course, runner.remember(memory, course, row, number), record
+
+    course = runner.start(streams)
+    memory = runner.first_memory(course)
+    record = Record.empty(runner, runner.features(course, memory, jnp.zeros((), int)))
+    return runner.loop(step, (course, memory, record))[2].by_path()

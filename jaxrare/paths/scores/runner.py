@@ -1,0 +1,311 @@
+"""Runs any finite-horizon process on normal scores: a few each tick, one row a score and one column a path."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from scipy import special
+
+from jaxrare.core import checks
+from jaxrare.core.elementary import quick_log, stored
+from jaxrare.core.identity import parts_of
+from jaxrare.core.numerics import exponential_score, floats
+from jaxrare.core.pytree import Number, Pytree, replaced, select, take
+from jaxrare.core.streams import Channel, Streams, rows
+from jaxrare.distributions.base import Affine
+from jaxrare.distributions.capabilities import OfScore
+from jaxrare.distributions.tails import at_score
+from jaxrare.events.capabilities import Monotone, is_stock, peek
+from jaxrare.events.statistics import PathFunction
+from jaxrare.paths import fold, motion
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.sampler import Unsuited
+from jaxrare.processes.base import Arrivals, Tick, sizes_for
+from jaxrare.processes.capabilities import OwnNoise, ScoredNoise, Turns
+from jaxrare.processes.properties import is_endless
+
+SCORE_COST = 10  # of drawing and running a score, in steps of a plain walk
+_LARGEST_STATE, _LARGEST_TALLY = 24, 8  # floats that a guide reads; a larger part is left to the summaries
+_MOST_PEEKS = 128  # at a costly statistic, so that the work stays linear in the horizon
+_FAR = 2.5  # a score beyond this is a jump, for the summaries
+
+
+class Course(NamedTuple):
+    """A batch of paths, part of the way along."""
+
+    carry: Any
+    time: jax.Array
+    running: jax.Array
+
+
+class Memory(NamedTuple):
+    """What a guide knows of a path's past, beyond its state."""
+
+    values: jax.Array  # of the event's statistics, were the path to stop
+    sums: jax.Array
+
+
+class Runner(Pytree):
+    """For a clock of steps. `ticks` is enough for nearly every path, and `typical` for most."""
+
+    fixed = True  # whether every path takes exactly `ticks`
+    kinds = 1  # of ticks, each with parameters of its own in a guide
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.ticks = self._capacity()
+
+    @property
+    def clock(self) -> Any:
+        return self.problem.process.clock()
+
+    @property
+    def width(self) -> int:
+        return len(self.clock.laws)
+
+    @property
+    def typical(self) -> Number:
+        return float(self.ticks)
+
+    @property
+    def clips_scores(self) -> bool:
+        """Whether some law goes through a tail probability, which ends at `farthest_score`."""
+        return not all(isinstance(law.law if isinstance(law, Affine) else law, OfScore) for law in self.clock.laws)
+
+    def _capacity(self) -> int:
+        return int(self.clock.steps)
+
+    def floats_carried(self) -> int:
+        return fold.floats_carried(self.problem)
+
+    def start(self, streams: Streams) -> Course:
+        zeros = jnp.zeros(streams.lanes)
+        return Course(fold.begin(self.problem, streams, jnp.zeros((0, streams.lanes))), zeros, zeros == 0)
+
+    def advance(self, course: Course, scores: jax.Array, number: jax.Array, streams: Streams) -> Course:
+        sizes = stored(lambda: [at_score(law, scores[i]) for i, law in enumerate(self.clock.laws)], number)
+        carry = fold.advance(self.problem, course.carry, Tick(floats(number + 1), None, sizes_for(sizes), None, None))
+        return course._replace(carry=carry)
+
+    def loop(self, step: Callable[[jax.Array, Any], Any], state: Any) -> Any:
+        """`state` starts with a course. No cap is put on the ticks."""
+        if self.fixed:
+            return jax.lax.fori_loop(0, self.ticks, step, state)
+        return jax.lax.while_loop(
+            lambda pair: pair[1][0].running.any(), lambda pair: (pair[0] + 1, step(*pair)), (0, state)
+        )[1]
+
+    def conclude(self, course: Course) -> fold.Outcome:
+        return fold.conclude(self.problem, course.carry)
+
+    def outcome(self, scores: jax.Array, streams: Streams) -> fold.Outcome:
+        """Of whole arrays of scores. `streams` gives any noise that is not among them."""
+
+        def step(number: jax.Array, state: Any) -> Any:
+            return (self.advance(state[0], self.row(scores, number, streams), number, streams),)
+
+        return self.conclude(self.loop(step, (self.start(streams),))[0])
+
+    def row(self, scores: jax.Array, number: jax.Array, streams: Streams) -> jax.Array:
+        """A path that outlasts its array goes on with scores of its own streams."""
+        if self.fixed:
+            return fold.row_of(scores, number)
+        return jax.lax.cond(
+            number < self.ticks,
+            lambda: fold.row_of(scores, number),
+            lambda: streams.central_normal(Channel.JUMPS, rows(self.width, number * self.width)),
+        )
+
+    def forcing(self, stream: int, scores: np.ndarray) -> dict[int, Any]:
+        """The scores of a tick, by row, that give this stream a jump with these scores."""
+        return {stream: scores}
+
+    # What a guide sees.
+
+    def kind(self, number: jax.Array) -> Any:
+        return 0
+
+    def remaining(self, course: Course, number: jax.Array) -> jax.Array:
+        """Roughly how many ticks are left, this one included."""
+        return jnp.broadcast_to(jnp.maximum(floats(self.typical - number), 1), course.time.shape)
+
+    def _time(self, course: Course, number: jax.Array) -> Any:
+        return floats(number)
+
+    def _peek(self, course: Course, number: jax.Array) -> jax.Array:
+        problem = self.problem
+
+        def one(state: Any, tally: Any, time: Any) -> jax.Array:
+            point = motion.point_at(problem.process, state, time)
+            own = zip(problem.event.conditions(), tally, strict=False)
+            return jnp.stack([floats(peek(condition.statistic, part, point)).ravel()[-1] for condition, part in own])
+
+        time = jnp.broadcast_to(self._time(course, number), course.time.shape)
+        return jax.vmap(one, in_axes=-1, out_axes=-1)(*course.carry, time)
+
+    @property
+    def _costly(self) -> bool:
+        """Whether a statistic hides its state from the guide."""
+        return any(isinstance(part, PathFunction) for part in parts_of(self.problem.event))
+
+    @property
+    def _peeks(self) -> int:
+        return _MOST_PEEKS if self._costly else self.ticks
+
+    def _summands(self, course: Course, scores: jax.Array, number: jax.Array) -> list[jax.Array]:
+        if not self._costly:
+            return []
+        value = fold.points(self.problem, course.carry, course.time).value
+        return [*value.reshape(-1, len(course.time))[:_LARGEST_TALLY], *far_parts(scores)]
+
+    def first_memory(self, course: Course) -> Memory:
+        zero, lanes = jnp.zeros((), int), len(course.time)
+        sums = len(self._summands(course, jnp.zeros((self.width, lanes)), zero))
+        return Memory(self._peek(course, zero), jnp.zeros((sums, lanes)))
+
+    def remember(self, memory: Memory, course: Course, scores: jax.Array, number: jax.Array) -> Memory:
+        """After the tick with this number."""
+        stride = math.ceil(self.ticks / self._peeks)
+        look = functools.partial(self._peek, course, number + 1)
+        values = look() if stride == 1 else jax.lax.cond((number + 1) % stride == 0, look, lambda: memory.values)
+        summands = self._summands(course, scores, number)
+        return Memory(values, memory.sums + jnp.stack(summands) if summands else memory.sums)
+
+    def met(self, memory: Memory) -> list[jax.Array]:
+        conditions = self.problem.event.conditions()
+        return [each.judge(iter([value]))[0] for each, value in zip(conditions, memory.values, strict=True)]
+
+    def decided(self, memory: Memory) -> tuple[jax.Array, jax.Array]:
+        """Whether the event is now certain, and whether it is now impossible."""
+        event, pairs = self.problem.event, list(zip(self.problem.event.conditions(), self.met(memory), strict=True))
+        certain = event.combine(met & condition.lasting for condition, met in pairs)
+        return certain, ~event.combine(met | (not condition.fragile) for condition, met in pairs)
+
+    def _state_rows(self, course: Course, number: jax.Array) -> list[jax.Array]:
+        lanes, conditions = len(course.time), self.problem.event.conditions()
+
+        def small(tree: Any, most: int) -> list[jax.Array]:
+            leaves = [floats(leaf).reshape(-1, lanes) for leaf in jax.tree.leaves(tree)]
+            return [row for leaf in leaves if len(leaf) <= most for row in leaf][:most]
+
+        # A built-in statistic's tally is its value, which the memory has.
+        hidden = [
+            own
+            for each, own in zip(conditions, course.carry[1], strict=False)
+            if not is_stock(each.statistic, Monotone)
+        ]
+        return [*small(course.carry[0], _LARGEST_STATE), *small(hidden, _LARGEST_TALLY)]
+
+    def features(self, course: Course, memory: Memory, number: jax.Array) -> jax.Array:
+        """The first is the log of the ticks that remain."""
+        remaining, conditions = self.remaining(course, number), self.problem.event.conditions()
+        flags = [floats(met) for each, met in zip(conditions, self.met(memory), strict=True) if each.lasting]
+        state = self._state_rows(course, number)
+        return jnp.stack([quick_log(remaining), remaining, *state, *memory.values, *flags, *memory.sums])
+
+
+def far_parts(scores: jax.Array) -> list[jax.Array]:
+    return [jnp.maximum(scores - _FAR, 0).sum(0), jnp.maximum(-scores - _FAR, 0).sum(0)]
+
+
+def _room_for(typical: float) -> int:
+    """Rare paths often take more ticks. Rounded up coarsely, so that similar problems share a compilation."""
+    return math.ceil(1.25 ** math.ceil(math.log(1.3 * typical + 6 * math.sqrt(typical) + 24, 1.25)))
+
+
+class TurnRunner(Runner):
+    """For a process that keeps its own time."""
+
+    fixed = False
+
+    def _capacity(self) -> int:
+        return _room_for(self.clock.steps)
+
+    @property
+    def typical(self) -> Number:
+        return float(self.clock.steps)
+
+    def advance(self, course: Course, scores: jax.Array, number: jax.Array, streams: Streams) -> Course:
+        carry = select(course.running, super().advance(course, scores, number, streams).carry, course.carry)
+        finished = jax.vmap(self.problem.process.finished, in_axes=-1)(carry[0])  # type: ignore[attr-defined]
+        return Course(carry, course.time, ~finished)
+
+
+class ArrivalRunner(Runner):
+    """A tick's scores are its size, its gap, its stream if there are several, and its noise."""
+
+    fixed = False
+
+    def _capacity(self) -> int:
+        return _room_for(float(checks.concrete("for this method, each rate and the horizon", self.typical)))
+
+    @property
+    def typical(self) -> Number:
+        return self.clock.expected_jumps + 1
+
+    @property
+    def _clock_scores(self) -> int:
+        return 2 + (len(self.clock.laws) > 1)
+
+    @property
+    def width(self) -> int:
+        process = self.problem.process
+        return self._clock_scores + (process.noise_scores if isinstance(process, ScoredNoise) else 0)
+
+    def stream_edges(self) -> jax.Array:
+        """The stream's scores at which one stream gives way to the next."""
+        rates = floats(self.clock.rates)
+        return ndtri(jnp.cumsum(rates)[:-1] / rates.sum())
+
+    def forcing(self, stream: int, scores: np.ndarray) -> dict[int, Any]:
+        rates = np.array(self.clock.rates, float)
+        middle = special.ndtri((rates[:stream].sum() + rates[stream] / 2) / rates.sum())
+        return {0: scores} | ({2: middle} if len(rates) > 1 else {})
+
+    def _noise(self, scores: jax.Array, number: jax.Array, streams: Streams) -> Any:
+        process = self.problem.process
+        if self.width > self._clock_scores:
+            return process.noise_from(scores[self._clock_scores :])  # type: ignore[attr-defined]
+        return take(process.noise_block(streams, 2 * number, 2), 0) if isinstance(process, OwnNoise) else None
+
+    def advance(self, course: Course, scores: jax.Array, number: jax.Array, streams: Streams) -> Course:
+        clock = self.clock
+
+        def drawn() -> Any:
+            sizes = [at_score(law, scores[0]) for law in clock.laws]
+            if len(sizes) > 1:
+                stream = jnp.sum(scores[2] > self.stream_edges()[:, None], axis=0)
+                sizes = [jnp.where(stream == place, size, 0) for place, size in enumerate(sizes)]
+            return sizes, exponential_score(scores[1]) / sum(clock.rates)
+
+        (sizes, gap), left = stored(drawn, number), clock.horizon - course.time
+        arrives = gap < left
+        time = jnp.where(arrives, course.time + gap, clock.horizon)
+        tick = Tick(
+            time, jnp.where(arrives, gap, left), sizes_for(sizes), arrives, self._noise(scores, number, streams)
+        )
+        carry = select(course.running, fold.advance(self.problem, course.carry, tick), course.carry)
+        return Course(carry, time, course.running & arrives)
+
+    def remaining(self, course: Course, number: jax.Array) -> jax.Array:
+        return 1 + jnp.maximum(self.clock.horizon - course.time, 0) * sum(self.clock.rates)
+
+    def _time(self, course: Course, number: jax.Array) -> Any:
+        return course.time
+
+
+def runner_for(problem: Problem) -> Runner:
+    process = problem.process
+    if is_endless(process):
+        raise Unsuited("it needs a finite horizon")
+    if isinstance(process, ScoredNoise):
+        problem = replaced(problem, process=process.scored())
+    clock = process.clock()
+    return (ArrivalRunner if isinstance(clock, Arrivals) else TurnRunner if isinstance(clock, Turns) else Runner)(
+        problem
+    )

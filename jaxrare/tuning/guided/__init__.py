@@ -1,0 +1,1 @@
+"""Finding an event by splitting, and learning a guide from what was found."""

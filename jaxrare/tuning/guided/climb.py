@@ -1,0 +1,138 @@
+"""Adaptive splitting: finds paths in the event, the levels that lead there, and a rough probability."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.core.compile import kernel
+from jaxrare.core.deadline import check_deadline
+from jaxrare.core.pytree import canonical
+from jaxrare.core.streams import Streams, subseed
+from jaxrare.events.events import conjunctions
+from jaxrare.paths.scores.moves import KINDS, MOVES, Population, Scale, blank, shaken
+from jaxrare.paths.scores.runner import Runner
+
+PATHS = 1024
+_KEPT = 0.25
+_ACCEPTED = 0.35  # the share of moves that sizes are tuned to
+_MOST_LEVELS = 512  # 1e-300 takes 500
+_MOST_IDLE = 12  # rounds of shaking on a plateau, which see about 80,000 paths
+_NEARLY_ALWAYS, _FIXED = 0.99, 1e6  # a condition that nominal paths meet so often is held this much more firmly
+_MOST_BRANCHES = 8
+_JUMP_SIZE = 0.3
+
+
+@kernel
+def _shake(
+    runner: Runner, scale: Scale, population: Population, parents: Any, level: Any, sizes: Any, moves: Any, seed: Any
+) -> Any:
+    numbers = jnp.arange(len(parents), dtype=np.uint32)
+    return shaken(
+        runner, scale, population.take(parents), level, sizes, Streams.numbered(seed, numbers, 0 * numbers), moves
+    )
+
+
+class Climb(NamedTuple):
+    runner: Runner
+    scale: Scale
+    seed: np.ndarray
+    population: Population
+    log_probability: float = 0.0  # of passing the last level
+    levels: tuple[float, ...] = ()
+    sizes: tuple[np.ndarray, ...] = ()
+    next_sizes: np.ndarray = np.array([0.6, _JUMP_SIZE, 0.0])
+    idle: int = 0
+
+    @property
+    def margins(self) -> np.ndarray:
+        return np.asarray(self.population.margins)
+
+    @property
+    def arrived(self) -> bool:
+        return bool(self.levels) and self.levels[-1] == math.inf
+
+    @property
+    def log_estimate(self) -> float:
+        return self.log_probability if self.arrived else -math.inf
+
+    @property
+    def log_error(self) -> float:
+        """Copies are correlated, which about quadruples the binomial variance of each level."""
+        return math.sqrt(4 * (1 - _KEPT) / _KEPT * len(self.levels) / PATHS)
+
+    def moved(self, parents: Any, level: float, sizes: Any, moves: int = MOVES) -> tuple["Climb", np.ndarray]:
+        check_deadline()
+        arguments = canonical((self.scale, parents.astype(np.int32), level, np.asarray(sizes, float), np.int32(moves)))
+        population, accepted = _shake(self.runner, arguments[0], self.population, *arguments[1:], self.seed)
+        return self._replace(population=population, seed=subseed(self.seed, 0)), np.asarray(accepted, float)
+
+    def fresh(self) -> "Climb":
+        return self.moved(np.arange(PATHS), -math.inf, np.ones(KINDS), 1)[0]
+
+    def holding(self, scores: np.ndarray) -> "Climb":
+        """With these paths in place of its own."""
+        population = self.population._replace(scores=jax.device_put(canonical(scores)))
+        return self._replace(population=population).moved(np.arange(PATHS), -math.inf, np.zeros(KINDS), 1)[0]
+
+    def stirred(self, parents: np.ndarray, level: float) -> "Climb":
+        """Copies of these paths, shaken above the level. The sizes adapt for the next time."""
+        climb, accepted = self.moved(parents, level, self.next_sizes)
+        least = np.array([1e-4, 0.5 / (self.runner.ticks * self.runner.width), 0])
+        return climb._replace(next_sizes=np.clip(self.next_sizes * np.exp(2.5 * (accepted - _ACCEPTED)), least, 0.99))
+
+
+def climbed(climb: Climb) -> Climb:
+    """One level higher. On ties it goes to the next distinct margin."""
+    margins = climb.margins
+    level = np.sort(margins)[-round(_KEPT * PATHS)]
+    if np.mean(margins >= level) > 2 * _KEPT and level < margins.max():
+        level = margins[margins > level].min()
+    survivors = np.flatnonzero(margins >= level)
+    if len(survivors) == PATHS and level < math.inf:
+        return climb.stirred(survivors, level)._replace(idle=climb.idle + 1)
+    parents = np.resize(np.random.default_rng(climb.seed).permutation(survivors), PATHS)
+    return climb.stirred(parents, level)._replace(
+        log_probability=climb.log_probability + math.log(len(survivors) / PATHS),
+        levels=(*climb.levels, float(level)),
+        sizes=(*climb.sizes, climb.next_sizes),
+        idle=0,
+    )
+
+
+def climbing(climb: Climb) -> Iterator[Climb]:
+    """Until it arrives, or can go no higher."""
+    while not climb.arrived and climb.idle < _MOST_IDLE and len(climb.levels) < _MOST_LEVELS:
+        yield (climb := climbed(climb))
+
+
+def _factors(parts: np.ndarray) -> np.ndarray:
+    def factor(margins: np.ndarray) -> float:
+        finite = margins[np.isfinite(margins)]
+        spread = len(finite) and (np.ptp(np.quantile(finite, [0.1, 0.9])) or np.ptp(finite))
+        return (_FIXED if np.mean(margins >= 0) >= _NEARLY_ALWAYS else 1) / (spread or 1)
+
+    return np.array([factor(margins) for margins in parts])
+
+
+def starts(runner: Runner, seed: np.ndarray, *, by_branch: bool) -> list[Climb]:
+    """Nominal populations, with the conditions' margins on one scale.
+
+    With `by_branch`, each branch of a union has its own, since a margin that rises early need not be the likelier one.
+    """
+    event, count = runner.problem.event, len(runner.problem.event.conditions())
+    climb = Climb(
+        jax.device_put(canonical(runner)),
+        Scale(np.ones(count), np.ones(count, bool)),
+        seed,
+        jax.device_put(canonical(blank(runner, PATHS, np))),
+    )
+    factors = np.ones(count) if count == 1 else _factors(np.asarray(climb.fresh().population.parts, float))
+    branches = conjunctions(event) if by_branch else []
+    if not 1 < len(branches) <= _MOST_BRANCHES:
+        branches = [tuple(range(count))]
+    scales = [Scale(factors, np.isin(np.arange(count), branch)) for branch in branches]
+    return [climb._replace(scale=scale, seed=subseed(seed, place)).fresh() for place, scale in enumerate(scales)]

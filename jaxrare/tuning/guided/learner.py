@@ -1,0 +1,184 @@
+"""Rounds of sampling and refitting that turn the routes into an event into a guide for it."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+from scipy.special import logsumexp
+
+from jaxrare.core.pytree import canonical, joined, replaced, stacked, take
+from jaxrare.core.streams import subseed
+from jaxrare.distributions.tails import farthest_score
+from jaxrare.methods.guided.sampler import NOMINAL_SHARE, Guide, Guided
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.sampler import Draws, Sampler
+from jaxrare.paths.scores.record import replay
+from jaxrare.paths.scores.runner import Runner
+from jaxrare.tuning.base import Collect, Emphasis, Tuning, WeightSums, cv2_of, too_rare
+from jaxrare.tuning.guided.climb import PATHS
+from jaxrare.tuning.guided.shots import Route
+from jaxrare.tuning.guided.training import first_network, sampled_rows, trained
+from jaxrare.tuning.search import Findings
+
+_ROUND = 4096
+_LEAST_ROUNDS, _MOST_ROUNDS = 2, 8
+_AIMED_ROUNDS = 2
+_CAPPED = 20  # of the largest weights, so that no few paths make the fit
+_GOOD_CV2, _IMPROVING = 2.0, 0.8
+_LEAST_SHARE = 0.1  # of a route, for the part of it that no round has seen
+_LEAST_HITS = 8
+# Splitting's error has a long tail, most of all downwards, and the search gives only an order of magnitude.
+_ERRORS_APART, _SLACK = 4, 0.7
+
+
+class Expected(NamedTuple):
+    """What splitting and the search for jumps make the probability, in logs."""
+
+    value: float
+    error: float
+
+
+@dataclass(frozen=True)
+class Learner(Tuning):
+    problem: Problem
+    findings: Findings
+    collect: Collect
+    seed: np.ndarray  # each round leaves a new one
+    runner: Runner
+    expected: Expected
+    guide: Guide
+    draws: Any = None  # the hits of the last round, which `guide` drew
+    history: tuple[float, ...] = ()
+    weights: WeightSums = dataclasses.field(default_factory=WeightSums)
+    cv2: float = math.inf
+
+    @functools.cached_property
+    def method(self) -> Guided:
+        return Guided().with_guide(self.guide, self.problem.identity)
+
+    def sampler(self, brief: bool) -> Sampler:
+        return replaced(self.method.sampler(self.problem), recording=brief)
+
+    @property
+    def hits(self) -> Draws:
+        return (
+            self.draws._replace(log_weight=self.draws.log_weight - math.log(_ROUND))
+            if self.draws
+            else Draws(np.zeros(0), None)
+        )
+
+    @property
+    def samples(self) -> int:
+        return int(self.weights.paths)
+
+    def doubts(self, log_value: float) -> tuple[str, ...]:
+        found, (expected, error) = self.weights.doubts(1 / NOMINAL_SHARE), self.expected
+        if (
+            math.isfinite(log_value)
+            and not -_ERRORS_APART * error - _SLACK < log_value - expected < 2 * _ERRORS_APART * error + _SLACK
+        ):
+            found += (
+                f"splitting and the search for big jumps put the probability near {math.exp(expected):.2g}, which is "
+                "further from the estimate than their errors allow, so one of them has missed a way into the event: "
+                "compare keys, and restate the event with a margin that rises steadily towards it",
+            )
+        if self.draws and self.runner.clips_scores:
+            scores = self.draws.details.record.rows[:, :, -2 - self.runner.width : -2]
+            at_edge = np.abs(scores).max((1, 2)) > farthest_score()
+            if np.exp(self.hits.log_weight - self.log_probability)[at_edge].sum() > 1e-3:
+                found += (too_rare(),)
+        return found
+
+    def aimed(self, emphasis: Emphasis, growths: np.ndarray | None = None) -> Iterator[Tuning]:
+        guide = self.guide._replace(learning_past_certain=np.True_)
+        learner = _drawn(dataclasses.replace(self, guide=guide))
+        for _ in range(_AIMED_ROUNDS):
+            learner = _refitted(learner, emphasis)
+            yield (learner := _drawn(dataclasses.replace(learner, guide=learner.guide._replace(past_certain=np.True_))))
+
+    def finished(self, optimizer: Any = None, steps: int | None = None) -> tuple[Tuning, np.ndarray]:
+        """One more fit, kept if it helps."""
+        after = _drawn(_refitted(self, None, optimizer, steps))
+        return min(after, self, key=lambda learner: learner.cv2), np.array(after.history)
+
+
+def first_learner(
+    problem: Problem,
+    findings: Findings,
+    collect: Collect,
+    runner: Runner,
+    routes: Sequence[Sequence[Route]],
+    expected: Expected,
+    seed: np.ndarray,
+) -> Learner:
+    """With a network for each group of routes."""
+    generator, fits = np.random.default_rng(seed), []
+    for group in routes:
+        populations = [route.climb.population for route in group]
+        record = joined(*(replay(canonical(runner), each.scores, each.streams) for each in populations))
+        rows = sampled_rows(record, np.repeat(_shares([route.log_probability for route in group]), PATHS), generator)
+        network, frame = first_network(runner, rows, generator)
+        fits.append((trained(network, frame, runner, rows), frame))
+    shares = _shares([logsumexp([route.log_probability for route in group]) for group in routes])
+    guide = Guide(*stacked(fits), shares, np.False_, np.False_)
+    return Learner(problem, findings, collect, subseed(seed, 0), runner, expected, guide)
+
+
+def learner_rounds(learner: Learner, planned_samples: Callable[[float], float]) -> Iterator[Learner]:
+    """For as long as they pay. Each state has the best guide so far."""
+    yield learner
+    best = learner = _drawn(learner)
+    stale = 0
+    for number in range(1, _MOST_ROUNDS):
+        yield best
+        cheap = planned_samples(best.cv2) <= 4 * _ROUND and best.cv2 <= 4 * _GOOD_CV2
+        if number >= _LEAST_ROUNDS and (best.cv2 <= _GOOD_CV2 or cheap or stale >= 2):
+            return
+        learner = _drawn(_refitted(learner))
+        stale = 0 if learner.cv2 < _IMPROVING * best.cv2 else stale + 1
+        # A round that met a large weight has seen more, not done worse: the later guide gets the benefit of the doubt.
+        kept = learner if learner.cv2 < 2 * best.cv2 or learner.log_probability > best.log_probability + 0.5 else best
+        best = dataclasses.replace(kept, history=learner.history, weights=learner.weights, seed=learner.seed)
+    yield best
+
+
+def _shares(log_masses: Sequence[float]) -> np.ndarray:
+    shares = np.maximum(special.softmax(log_masses), _LEAST_SHARE)
+    return shares / shares.sum()
+
+
+def _drawn(learner: Learner) -> Learner:
+    draws = learner.collect(learner.sampler(brief=True), learner.seed, _ROUND)
+    hits, cv2 = take(draws, (draws.score > 0) & np.isfinite(draws.log_weight)), cv2_of(draws)
+    return dataclasses.replace(
+        learner,
+        seed=subseed(learner.seed, 0),
+        draws=hits._replace(log_weight=hits.log_weight.astype(float)),
+        history=(*learner.history, cv2),
+        weights=learner.weights.add(draws),
+        cv2=cv2,
+    )
+
+
+def _refitted(
+    learner: Learner, emphasis: Emphasis | None = None, optimizer: Any = None, steps: int | None = None
+) -> Learner:
+    """Each network is fitted to its own part of every hit."""
+    hits, guide, generator = learner.draws, learner.guide, np.random.default_rng(learner.seed)
+    if hits is None or len(hits.score) < _LEAST_HITS:
+        return learner
+    parts = special.log_softmax(hits.details.log_ratios + np.log(guide.shares), axis=1).T
+    parts = parts + hits.log_weight + (emphasis(hits) if emphasis else 0)
+    networks = []
+    for route, log_weights in enumerate(parts):
+        network, frame = take((guide.networks, guide.frames), route)
+        cap = np.sort(log_weights)[-min(_CAPPED, len(log_weights) // 2)]
+        rows = sampled_rows(hits.details.record, np.exp(np.minimum(log_weights, cap) - cap), generator)
+        networks.append(trained(network, frame, learner.runner, rows, optimizer, steps))
+    guide = guide._replace(networks=stacked(networks), shares=_shares(logsumexp(parts, axis=1)))
+    return dataclasses.replace(learner, guide=guide)

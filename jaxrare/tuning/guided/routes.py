@@ -1,0 +1,57 @@
+"""Every way into an event that splitting and the search for jumps can find."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from jaxrare.paths.scores.runner import Runner
+from jaxrare.tuning.guided.climb import Climb
+from jaxrare.tuning.guided.learner import Expected
+from jaxrare.tuning.guided.shots import Route, jump_routes, relaxed, wide_route
+from jaxrare.tuning.search import Findings
+
+_NEGLIGIBLE = math.log(1e-4)  # beside the likeliest route, allowing for how rough their probabilities are
+_COVERED = 0.1  # splitting knows a route if this share of its paths has a score as far out
+_SEARCH_ERROR = 0.5  # in logs, of a route by one jump
+_CAUSE_ERROR = 2.0
+
+
+class Routes(NamedTuple):
+    runner: Runner
+    groups: list[list[Route]]  # each gets a network
+    expected: Expected
+
+
+def _largest(route: Route) -> np.ndarray:
+    return np.abs(np.asarray(route.climb.population.scores)).max((0, 1))
+
+
+def routes_of(runner: Runner, climbs: Sequence[Climb], findings: Findings, seed: np.ndarray) -> Routes:
+    """`climbs` have gone as far as they can."""
+    generator = np.random.default_rng(seed)
+    climbed = [Route(climb, climb.log_estimate) for climb in climbs if climb.arrived]
+    whole = climbs[0]._replace(scale=climbs[0].scale._replace(allowed=np.ones_like(climbs[0].scale.allowed)))
+    shots = jump_routes(whole, runner, findings, generator)
+    if not climbed and (wide := wide_route(whole, runner, generator)):
+        shots.append(wide)
+    least = max((route.log_probability for route in (*climbed, *shots)), default=0.0) + _NEGLIGIBLE
+    climbed = [route for route in climbed if route.log_probability > least]
+    log_climbed = float(logsumexp([-math.inf, *(route.log_probability for route in climbed)]))
+
+    def is_new(route: Route) -> bool:
+        far = np.quantile(_largest(route), 0.25)
+        return route.log_probability > log_climbed + 3 or all(
+            np.mean(_largest(each) >= far) < _COVERED for each in climbed
+        )
+
+    shots = [
+        route for route in map(relaxed, (route for route in shots if route.log_probability > least)) if is_new(route)
+    ]
+    error = max(
+        [climb.log_error for climb in climbs] + [_CAUSE_ERROR if findings.causes else _SEARCH_ERROR] * bool(shots)
+    )
+    expected = Expected(float(logsumexp([log_climbed, *(route.log_probability for route in shots)])), error)
+    return Routes(runner, [group for group in (climbed, shots) if group], expected)

@@ -1,0 +1,101 @@
+"""The search for routes that splitting never climbs: nominal paths with a few scores forced far out.
+
+Thirty lognormals reach low levels by all being large, and high ones by one being huge. No level leads from the first
+route to the second, so the second is looked for directly.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+from scipy.special import logsumexp
+
+from jaxrare.distributions.capabilities import UP
+from jaxrare.distributions.tails import farthest_score
+from jaxrare.paths.scores.runner import Runner
+from jaxrare.tuning import fit
+from jaxrare.tuning.guided.climb import PATHS, Climb
+from jaxrare.tuning.search import Cause, Findings
+
+_NEAREST = 2.0  # of the forced scores
+_VOLLEYS, _MOST_VOLLEYS = 2, 16
+_RELAXING = 6  # rounds of shaking, in which forced scores sink to what the event needs
+_WIDTHS = (2.0, 3.0, 5.0)  # of the normal laws that the last resort tries
+
+
+class Route(NamedTuple):
+    """Paths in the event, and their rough probability."""
+
+    climb: Climb
+    log_probability: float
+
+
+def _one_jump(shape: tuple[int, int], ticks: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Scores with one forced in each path, and their log weights."""
+    scores, reach = generator.standard_normal((*shape, PATHS), np.float32), min(farthest_score(), 16.0)
+    sizes = generator.uniform(_NEAREST, reach, PATHS) * generator.choice([-1, 1], PATHS)
+    scores[generator.integers(ticks, size=PATHS), generator.integers(shape[1], size=PATHS), np.arange(PATHS)] = sizes
+    places = ticks * shape[1] * 2 * (reach - _NEAREST)
+    # A path counts once, by its largest score.
+    largest = np.abs(sizes) >= np.abs(scores).max((0, 1)) - 1e-5
+    return scores, np.where(largest, math.log(places / math.sqrt(2 * math.pi)) - sizes**2 / 2, -np.inf)
+
+
+def _imitation(runner: Runner, findings: Findings, cause: Cause, generator: np.random.Generator) -> np.ndarray:
+    """Scores with a cause's jumps, a little enlarged, on top of nominal ones."""
+    scores, paths = generator.standard_normal((runner.ticks, runner.width, PATHS), np.float32), np.arange(PATHS)
+    jumps = cause.paths.take(generator.integers(len(cause.paths.times), size=PATHS))
+    for column, index in enumerate(jumps.sources[0]):
+        source = findings.sources[index]
+        log_tails = jumps.log_rarities[:, column] - math.log(source.expected) - generator.exponential(0.5, PATHS)
+        sizes = special.ndtri_exp(log_tails) * (-1 if source.side == UP else 1)
+        ticks = np.minimum(jumps.times[:, column] * math.ceil(runner.typical - 1), runner.ticks - 1).round().astype(int)
+        for slot, values in runner.forcing(source.stream, sizes).items():
+            scores[ticks, slot, paths] = values
+    return scores
+
+
+def _route(climb: Climb, volleys: Iterable[tuple[np.ndarray, Any]], generator: np.random.Generator) -> Route | None:
+    """From volleys of scores with their log weights: the hits, resampled and shaken within the event."""
+    kept, log_total, count = None, -math.inf, 0
+    for scores, log_weights in volleys:
+        log_weights, count = np.where(climb.holding(scores).margins == np.inf, log_weights, -np.inf), count + PATHS
+        if (log_sum := logsumexp(log_weights)) > -np.inf:
+            drawn = scores[..., generator.choice(PATHS, PATHS, p=fit.tempered(np.maximum(log_weights, -1e30), 8))]
+            log_total = np.logaddexp(log_total, log_sum)
+            kept = (
+                drawn
+                if kept is None
+                else np.where(generator.random(PATHS) < math.exp(log_sum - log_total), drawn, kept)
+            )
+    return None if kept is None else Route(climb.holding(kept), log_total - math.log(count))
+
+
+def relaxed(route: Route) -> Route:
+    climb = route.climb._replace(next_sizes=np.array([0.2, 0.3, 0.0]))
+    for _ in range(_RELAXING):
+        climb = climb.stirred(np.resize(np.flatnonzero(climb.margins == np.inf), PATHS), math.inf)
+    return route._replace(climb=climb)
+
+
+def jump_routes(climb: Climb, runner: Runner, findings: Findings, generator: np.random.Generator) -> list[Route]:
+    """By one far score, and by each cause of several big jumps."""
+    ticks, shape = min(math.ceil(runner.typical), runner.ticks), (runner.ticks, runner.width)
+    volleys = _VOLLEYS if runner.kinds == 1 else min(_VOLLEYS + ticks // 8, _MOST_VOLLEYS)
+    routes = [_route(climb, (_one_jump(shape, ticks, generator) for _ in range(volleys)), generator)]
+    for cause in [cause for cause in findings.causes if sum(cause.counts) > 1][:2]:
+        volley = _imitation(runner, findings, cause, generator), np.full(PATHS, cause.log_chance)
+        routes.append(_route(climb, [volley], generator))
+    return [route for route in routes if route]
+
+
+def wide_route(climb: Climb, runner: Runner, generator: np.random.Generator) -> Route | None:
+    """For a margin too flat to climb: every score widened. It can serve only a model with few of them."""
+
+    def volley(width: float) -> tuple[np.ndarray, np.ndarray]:
+        normals = generator.standard_normal((runner.ticks, runner.width, PATHS), np.float32)
+        return width * normals, (math.log(width) - (width**2 - 1) * normals**2 / 2).sum((0, 1), dtype=float)
+
+    return _route(climb, map(volley, _WIDTHS * _MOST_VOLLEYS), generator)
