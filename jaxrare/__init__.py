@@ -12,12 +12,16 @@ from jaxrare.calls.tail_curve import tail_curve
 from jaxrare.calls.tune import surrogate, tune
 from jaxrare.core.doubt import EstimateWarning
 from jaxrare.distributions.base import Distribution
+from jaxrare.distributions.copulas import ClaytonCopula, GaussianCopula, GumbelCopula, StudentCopula
+from jaxrare.distributions.discrete import Discrete, NegativeBinomial, Poisson
 from jaxrare.distributions.fitted import fit_tail
-from jaxrare.distributions.light import Exponential, Gamma, Normal
+from jaxrare.distributions.joint import Joint
+from jaxrare.distributions.light import Exponential, Gamma, Normal, Uniform
 from jaxrare.distributions.multivariate import MultivariateNormal
 from jaxrare.distributions.power import Burr, GeneralizedPareto, Lomax, Pareto
 from jaxrare.distributions.subexponential import LogNormal, Weibull
-from jaxrare.distributions.two_sided import StudentT, Symmetric, TwoSidedPareto
+from jaxrare.distributions.symmetric import Symmetric
+from jaxrare.distributions.two_sided import StudentT, TwoSidedPareto
 from jaxrare.engine.result import Estimate, merge
 from jaxrare.events.joint import JointMax
 from jaxrare.events.passage import HittingTime, Overshoot
@@ -38,6 +42,7 @@ from jaxrare.methods.tilting.exponential import ExponentialTilt
 from jaxrare.methods.tilting.subsolution import Subsolution
 from jaxrare.processes.base import Arrivals, Process, Steps
 from jaxrare.processes.brownian import BrownianMotion
+from jaxrare.processes.compound import Compound
 from jaxrare.processes.compound_poisson import CompoundPoisson
 from jaxrare.processes.gaussian import FractionalBrownian, GaussianProcess
 from jaxrare.processes.independent import Independent
@@ -48,6 +53,7 @@ from jaxrare.processes.noise import Brownian, Noise, VarianceGamma
 from jaxrare.processes.queue import MultiServerQueue
 from jaxrare.processes.random_walk import RandomWalk
 from jaxrare.processes.recursion import Recursion
+from jaxrare.processes.static import StaticModel
 
 __all__ = [
     "Arrivals",
@@ -57,8 +63,11 @@ __all__ = [
     "Brownian",
     "BrownianMotion",
     "Burr",
+    "ClaytonCopula",
+    "Compound",
     "CompoundPoisson",
     "Crude",
+    "Discrete",
     "Distribution",
     "DupuisLederWang",
     "EigenvectorTilt",
@@ -70,12 +79,15 @@ __all__ = [
     "FluidNetwork",
     "FractionalBrownian",
     "Gamma",
+    "GaussianCopula",
     "GaussianProcess",
     "GeneralizedPareto",
     "Guided",
+    "GumbelCopula",
     "HazardTwist",
     "HittingTime",
     "Independent",
+    "Joint",
     "JointMax",
     "LargestJump",
     "Levy",
@@ -87,23 +99,28 @@ __all__ = [
     "Min",
     "MultiServerQueue",
     "MultivariateNormal",
+    "NegativeBinomial",
     "Noise",
     "Normal",
     "Overshoot",
     "Pareto",
     "PathFunction",
+    "Poisson",
     "PollaczekKhinchine",
     "Process",
     "RandomWalk",
     "Recursion",
     "Splitting",
+    "StaticModel",
     "Statistic",
     "Steps",
+    "StudentCopula",
     "StudentT",
     "Subsolution",
     "Symmetric",
     "TargetBridge",
     "TwoSidedPareto",
+    "Uniform",
     "VarianceGamma",
     "Weibull",
     "analyze",

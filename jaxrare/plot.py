@@ -1,11 +1,12 @@
 """Plots of results. Each draws on `ax`, or on a new figure, and returns the axes. They need matplotlib."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxrare.calls.conditioned_paths import Paths
+from jaxrare.calls.conditioned_paths import Paths, Points
 from jaxrare.calls.tail_curve import TailCurve
 from jaxrare.calls.tune import Tuned
 from jaxrare.core import checks
@@ -15,7 +16,7 @@ from jaxrare.distributions.host import evaluate
 from jaxrare.engine.diagnostics import Z
 from jaxrare.engine.result import Estimate
 
-__all__ = ["convergence", "error_surface", "fitted_tail", "paths", "tail_curve"]
+__all__ = ["convergence", "error_surface", "fitted_tail", "inputs", "paths", "tail_curve"]
 
 _BIG_JUMP = 0.15  # of a path's range
 _UNUSUAL = 8  # times its median jump
@@ -82,6 +83,34 @@ def paths(drawn: Paths, ax: Any = None, *, coordinate: int = 0) -> Any:
     if np.hstack(marks).size:
         ax.scatter(*np.hstack(marks), color="C3", s=16, zorder=3, label="big jump")
         ax.legend()
+    return ax
+
+
+def inputs(points: Points, ax: Any = None, *, most: int = 12, names: Sequence[str] | None = None) -> Any:
+    """The `most` inputs of a `StaticModel` that the event moves furthest, each point as a normal score.
+
+    An input that plays no part fills the grey band. `names` has one entry for every coordinate of every input.
+
+    >>> model = rare.StaticModel(lambda a, b: a + b / 4, rare.Normal(0.0, 1.0), rare.Normal(0.0, 1.0))
+    >>> ax = rare.plot.inputs(rare.conditioned_paths(jax.random.key(0), model, rare.Final() > 2, count=50))
+    """
+    scores = checks.instance("points", points, Points, "what conditioned_paths returns for a StaticModel").scores
+    labels = [
+        f"input {number}{f'[{place}]' * (each.ndim > 1)}"
+        for number, each in enumerate(points.inputs)
+        for place in range(each[0].size)
+    ]
+    if names is not None and len(names) != len(labels):
+        raise ValueError(f"names has {len(names)} entries, but the inputs have {len(labels)} coordinates")
+    variances = np.maximum(scores.var(0), 1e-3)
+    shown = np.argsort(-(scores.mean(0) ** 2 + variances - np.log(variances)))[: checks.count("most", most)]
+    ax = _axes(ax, xlabel="normal score of the input, given the event", ylim=(len(shown) - 0.5, -0.5))
+    ax.axvspan(-Z, Z, color="0.9", label="95% of nominal draws")
+    spread = np.linspace(-0.25, 0.25, len(scores))[:, None]
+    ax.plot(scores[:, shown].ravel(), (np.arange(len(shown)) + spread).ravel(), ".", markersize=3, alpha=0.5)
+    ax.plot(scores[:, shown].mean(0), np.arange(len(shown)), "D", color="C3", markersize=5, label="mean")
+    ax.set_yticks(range(len(shown)), [(labels if names is None else names)[place] for place in shown])
+    ax.legend()
     return ax
 
 

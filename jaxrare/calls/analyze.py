@@ -15,6 +15,7 @@ from jaxrare.paths.fluid import FluidPaths
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.skeleton.layout import finite_clock
 from jaxrare.processes.base import Process
+from jaxrare.processes.capabilities import Pathless
 from jaxrare.tuning.asymptote import log_measure
 from jaxrare.tuning.search import Search, Vector
 
@@ -58,6 +59,9 @@ def analyze(key: jax.Array, process: Process, event: Event) -> Analysis:
     ((2,), 2.0)
     """
     generator, problem = np.random.default_rng(host_seed(key, process, event)), Problem(process, event)
+    if isinstance(process, Pathless):
+        summary = "A StaticModel has no jumps: `conditioned_paths` and `plot.inputs` show which inputs cause the event."
+        return Analysis((), None, [], [], math.nan, math.nan, math.nan, summary)
     several = len(finite_clock(problem.process).laws) > 1
     fluid = FluidPaths(problem)
     sources = tuple(f"law {source.stream} {source.side}" if several else source.side for source in fluid.sources)

@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 from jaxrare.core import checks
 from jaxrare.core.compile import kernel
 from jaxrare.core.modes import host_call
-from jaxrare.core.pytree import canonical
+from jaxrare.core.pytree import canonical, replaced
 from jaxrare.core.streams import Streams, subseed
 from jaxrare.driver.job import SAMPLING, Job, effort, host_seed, prepare
 from jaxrare.engine.execute import collect
@@ -24,6 +24,7 @@ from jaxrare.events.recorder import PointCount, Recorder
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws, Sampler
 from jaxrare.processes.base import Process
+from jaxrare.processes.capabilities import Pathless
 
 MAX_POINTS = 4096
 _TRIAL, _MOST_CANDIDATES = 4096, 2**22
@@ -45,6 +46,22 @@ class Paths(Result):
 
     def _rows(self) -> dict[str, Any]:
         return {"paths given the event:": f"{len(self.times)}, {'exact' if self.exact else 'resampled'}"}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Points(Result):
+    """A `StaticModel`'s inputs given the event: one array an input, with a row a point, and the function's `values`.
+
+    `scores` has a column for every coordinate of every input: the standard normal with the same quantile.
+    """
+
+    inputs: list[np.ndarray]
+    values: np.ndarray
+    scores: np.ndarray
+    exact: bool
+
+    def _rows(self) -> dict[str, Any]:
+        return {"points given the event:": f"{len(self.values)}, {'exact' if self.exact else 'resampled'}"}
 
 
 @kernel
@@ -70,11 +87,11 @@ def _candidates(job: Job, count: int) -> tuple[np.ndarray, np.ndarray, int]:
 
 
 @host_call
-def conditioned_paths(key: jax.Array, process: Process, event: Event, count: int = 20) -> Paths:
+def conditioned_paths(key: jax.Array, process: Process, event: Event, count: int = 20) -> Paths | Points:
     """`count` paths of the process given the event. On an infinite horizon each ends where the event happens.
 
     In continuous time a path has a point on each side of every jump, and noise between jumps is not shown. A path
-    of more than 4,096 points is thinned, with a warning.
+    of more than 4,096 points is thinned, with a warning. For a `StaticModel` the result has input points.
 
     >>> walk = rare.RandomWalk(rare.Normal(0.0, 1.0), 50)
     >>> paths = rare.conditioned_paths(jax.random.key(0), walk, rare.Final() > 40, count=5)
@@ -83,7 +100,10 @@ def conditioned_paths(key: jax.Array, process: Process, event: Event, count: int
     """
     seed, count = host_seed(key, process, event), checks.count("count", count, high=10_000)
     stopping = Stopping(samples=_TRIAL + _CANDIDATES_A_PATH * count)
-    job = prepare(Problem(process, event, [PointCount()]), seed, stopping).needs_paths()
+    pathless = isinstance(process, Pathless)
+    job = prepare(
+        Problem(process, event, [] if pathless else [PointCount()]), seed, stopping, whole_paths=True
+    ).needs_paths()
     if job.choice.stop:
         raise KeyboardInterrupt
     choice, generator = job.choice, np.random.default_rng(seed)
@@ -102,14 +122,12 @@ def conditioned_paths(key: jax.Array, process: Process, event: Event, count: int
         chosen = np.argsort(-log_weights - generator.gumbel(size=len(log_weights)))[
             : min(count, np.isfinite(log_weights).sum())
         ]
-    longest = int(lengths[chosen].max(initial=1))
+    longest = 1 if pathless else int(lengths[chosen].max(initial=1))
     stride = math.ceil((longest - 1) / (MAX_POINTS - 1)) or 1
     recorder = Recorder(min(1 << longest.bit_length(), MAX_POINTS), float(stride))
-    sampler = choice.method.sampler(Problem(process, event, [recorder]))
-    used, recorded = jax.device_get(_replay(canonical(sampler), subseed(seed, SAMPLING), chosen.astype(np.uint32)))
-    times, values, jumps = (
-        [np.array(row[: int(n)], float) for row, n in zip(part, used, strict=True)] for part in recorded
-    )
+    sampler: Any = choice.method.sampler(Problem(process, event, [] if pathless else [recorder]))
+    sampler = replaced(sampler, runner=replaced(sampler.runner, shows_inputs=True)) if pathless else sampler
+    shown = jax.device_get(_replay(canonical(sampler), subseed(seed, SAMPLING), chosen.astype(np.uint32)))
     faults = {
         f"paths have up to {longest:,} points, so only one in {stride} is kept": stride > 1,
         f"{unfinished:,} candidates met the cap on their length, so the longest paths are missing": unfinished,
@@ -119,4 +137,11 @@ def conditioned_paths(key: jax.Array, process: Process, event: Event, count: int
     }
     weights = Moments.unpack(*reduce_batch(Draws(log_weights, np.ones(len(log_weights))), len(log_weights)))
     found = *job.lasting_doubts(weights).warnings, *(text for text, happened in faults.items() if happened)
-    return Paths(times, values, jumps, bool(exact), **effort(stopping, len(log_weights), "samples", *found))
+    about = effort(stopping, len(log_weights), "samples", *found)
+    if pathless:
+        inputs, scores, values = jax.tree.map(lambda leaf: np.array(leaf, float), shown)
+        return Points(inputs, values, scores, bool(exact), **about)
+    times, values, jumps = (
+        [np.array(row[: int(n)], float) for row, n in zip(part, shown[0], strict=True)] for part in shown[1]
+    )
+    return Paths(times, values, jumps, bool(exact), **about)

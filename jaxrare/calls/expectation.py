@@ -43,7 +43,7 @@ class Payoff(Scores):
         if payoff is None and count != 1:
             raise ValueError(f"payoff is needed to make one number of {count} statistics")
         self.payoff, self.count = payoff, count
-        shape, self._code = ((), "") if payoff is None else trace_array("payoff", payoff, *[0.0] * count)
+        shape, self._code, _ = ((), "", 0) if payoff is None else trace_array("payoff", payoff, *[0.0] * count)
         if shape:
             raise ValueError(f"payoff must return one number, got shape {shape}")
 

@@ -20,10 +20,13 @@ from jax.extend import core as jax_core
 from jaxrare.core.modes import broadcasting
 from jaxrare.core.pytree import Pytree, canonical, is_key
 
+_UNKNOWN_TURNS = 100  # of a loop that ends on a condition
+
 
 class Trace(NamedTuple):
     shape: tuple[int, ...]  # of the first result
     digest: str
+    work: float  # roughly how many numbers it computes
 
 
 def digest_of(*parts: bytes | str) -> str:
@@ -51,6 +54,20 @@ def _constants(program: Any) -> Iterator[bytes]:
         yield np.asarray(_plain(program)).tobytes()
 
 
+def _work(program: Any) -> float:
+    if isinstance(program, tuple | list):
+        return sum(map(_work, program))
+    if not isinstance(program, jax_core.ClosedJaxpr | jax_core.Jaxpr):
+        return 0.0
+    return sum(
+        max(getattr(each.aval, "size", 1) for each in (*step.invars, *step.outvars))
+        + _work(list(step.params.values()))
+        * (_UNKNOWN_TURNS if step.primitive.name == "while" else step.params.get("length", 1))
+        for step in getattr(program, "jaxpr", program).eqns
+        if step.outvars
+    )
+
+
 @broadcasting
 def trace(name: str, function: Callable[..., Any], *arguments: Any) -> Trace:
     """What a user's function computes, or an error that says why JAX cannot run it."""
@@ -64,7 +81,9 @@ def trace(name: str, function: Callable[..., Any], *arguments: Any) -> Trace:
             "jnp.maximum and jnp.minimum in place of max and min"
         ) from error
     text = re.sub(r"0x[0-9a-f]+|name=\S+", "", str(program))
-    return Trace(program.out_avals[0].shape if program.out_avals else (), digest_of(text, *_constants(program)))
+    return Trace(
+        program.out_avals[0].shape if program.out_avals else (), digest_of(text, *_constants(program)), _work(program)
+    )
 
 
 def trace_array(name: str, function: Any, *arguments: Any) -> Trace:

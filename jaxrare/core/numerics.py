@@ -10,7 +10,7 @@ from jax.scipy.special import erfc, ndtri
 
 from jaxrare.core.doubt import announce
 from jaxrare.core.modes import is_float64
-from jaxrare.core.pytree import Number, is_traced
+from jaxrare.core.pytree import Number, canonical, is_traced
 
 LOG_HALF = math.log(0.5)
 
@@ -72,7 +72,7 @@ def normal_score(exponential: jax.Array) -> jax.Array:
 
 
 def exponential_score(normal: jax.Array) -> jax.Array:
-    tail = 0.5 * erfc(jnp.abs(normal) * math.sqrt(0.5))
+    tail = jnp.maximum(0.5 * erfc(jnp.abs(normal) * math.sqrt(0.5)), smallest())
     return jnp.where(normal < 0, -jnp.log1p(-tail), -jnp.log(tail))
 
 
@@ -82,3 +82,15 @@ def pick(index: Any, options: Any) -> jax.Array:
     for number in range(1, len(options)):
         chosen = jnp.where(index == number, options[number], chosen)
     return chosen
+
+
+def just_below(x: Any) -> Any:
+    """The next float down. Subnormal numbers are skipped, since devices read them as zero."""
+    xp, x = (jnp, x) if isinstance(x, jax.Array) else (np, canonical(x))
+    return xp.minimum(xp.nextafter(x, xp.asarray(-np.inf, x.dtype)), x - xp.asarray(smallest(), x.dtype))
+
+
+def compensated(total: jax.Array, lost: jax.Array, term: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Kahan's sum, for very many small terms: the new total, and what rounding has lost."""
+    after = total + (term - lost)
+    return after, (after - total) - (term - lost)

@@ -1,5 +1,6 @@
 """What every law can do, and affine maps of laws."""
 
+import functools
 import math
 from typing import Any
 
@@ -8,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.identity import overridden, trace, user_code
+from jaxrare.core.identity import overridden, parts_of, trace, user_code
 from jaxrare.core.modes import broadcasting, is_float64, on_host
-from jaxrare.core.numerics import argument, fits, floats, log_complement, smallest
+from jaxrare.core.numerics import argument, epsilon, fits, floats, just_below, log_complement, smallest
 from jaxrare.core.pytree import Number, Pytree, is_traced
 from jaxrare.core.streams import Channel, Streams
-from jaxrare.distributions.capabilities import DOWN, UP, LogTails, OfScore, Tiltable
+from jaxrare.distributions.capabilities import DOWN, UP, Bounded, HasAtoms, LogTails, OfScore, Tiltable
 from jaxrare.distributions.host import tail_index, tail_mean
 from jaxrare.distributions.tails import at_score, bisect, log_cdf, near, opposite, value_at
 
@@ -55,6 +56,21 @@ class Distribution(Pytree):
         """P(X ≤ x)."""
         return -jnp.expm1(self.logsf(x))
 
+    @broadcasting
+    def logpdf(self, x: Number) -> jax.Array:
+        """The log of the density. Here it is the slope of the nearer tail, just to the right of x."""
+        if any(isinstance(part, HasAtoms) for part in parts_of(self)):
+            raise TypeError(f"{self} has atoms, so it has no density: use sf and cdf, or a discrete law's logpmf")
+        x = argument(x)
+        x += jnp.abs(x) * epsilon() + smallest()
+        (above, fall), (below, rise) = (
+            jax.jvp(tail, (x,), (jnp.ones_like(x),)) for tail in (self.logsf, functools.partial(log_cdf, self))
+        )
+        log_density = jnp.where(
+            (above < below) | (DOWN not in self.tails), above + jnp.log(-fall), below + jnp.log(rise)
+        )
+        return jnp.where(jnp.isnan(log_density) & ~jnp.isnan(x), -jnp.inf, log_density)
+
     def isf(self, q: Number) -> jax.Array:
         """The level exceeded with probability q."""
         log_q = jnp.minimum(jnp.log(argument(q)), -smallest())  # q = 1 gives the lower end of the support
@@ -83,6 +99,18 @@ class Distribution(Pytree):
     def centered(self) -> "Distribution":
         """This law less its mean."""
         return self - finite_mean(as_defined(self), "centered()")
+
+    def layer(self, limit: float, attachment: float) -> "Distribution":
+        """min(max(X - attachment, 0), limit): what a layer of `limit` in excess of `attachment` pays on a claim."""
+        from jaxrare.distributions.layers import Layer  # which builds on this class
+
+        return Layer(self, limit, attachment)
+
+    def net_of(self, limit: float, attachment: float) -> "Distribution":
+        """X less `layer(limit, attachment)`: what is left of a claim after that layer has paid."""
+        from jaxrare.distributions.layers import Net
+
+        return Net(self, limit, attachment)
 
     def __add__(self, shift: Number) -> "Distribution":
         return Affine(self, 1.0, shift)
@@ -170,20 +198,27 @@ class Affine(LogTailed, OfScore):
     def _inner(self, side: str) -> str:
         return UP if (side == UP) != self._flipped else DOWN
 
+    def _below(self, x: Number) -> jax.Array:
+        """A flip turns > into <, which differs from ≤ on an atom."""
+        return just_below(self._standard(x)) if isinstance(self.law, HasAtoms) else self._standard(x)
+
     def _standard(self, x: Number) -> jax.Array:
         return (argument(x) - self.shift) / self.scale
 
     def logsf(self, x: Number) -> jax.Array:
-        return log_cdf(self.law, self._standard(x)) if self._flipped else self.law.logsf(self._standard(x))
+        return log_cdf(self.law, self._below(x)) if self._flipped else self.law.logsf(self._standard(x))
 
     def logcdf(self, x: Number) -> jax.Array:
-        return self.law.logsf(self._standard(x)) if self._flipped else log_cdf(self.law, self._standard(x))
+        return self.law.logsf(self._below(x)) if self._flipped else log_cdf(self.law, self._standard(x))
 
     def isf_of_log(self, log_q: jax.Array) -> jax.Array:
         return self._mapped(near(self.law, self._inner(UP), log_q))
 
     def ppf_of_log(self, log_p: jax.Array) -> jax.Array:
         return self._mapped(near(self.law, self._inner(DOWN), log_p))
+
+    def logpdf(self, x: Number) -> jax.Array:
+        return self.law.logpdf(self._standard(x)) - jnp.log(jnp.abs(self.scale))
 
     def at_score(self, score: jax.Array) -> jax.Array:
         return self._mapped(at_score(self.law, -score if self._flipped else score))
@@ -273,3 +308,13 @@ def finite_mean(law: Distribution, purpose: str) -> Number:
     if not is_traced(mean) and not np.isfinite(mean).all():
         raise ValueError(f"{purpose} needs a finite mean, and {law} has none: use a tail index above 1")
     return mean
+
+
+def support_of(law: Distribution) -> tuple[float, float]:
+    """Bounds on its values, as far as they are known."""
+    if isinstance(law, Affine):
+        low, high = sorted(float(law.scale * end + law.shift) for end in support_of(law.law))
+        return low, high
+    if isinstance(law, Bounded):
+        return law.support()
+    return 0.0 if isinstance(law, LogTails) and law.nonnegative else -math.inf, math.inf

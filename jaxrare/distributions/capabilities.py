@@ -49,3 +49,27 @@ class OfScore:
 
     def at_score(self, score: jax.Array) -> jax.Array:
         raise NotImplementedError
+
+
+class Bounded:
+    def support(self) -> tuple[float, float]:
+        """The least and the greatest value, exactly, on the host."""
+        raise NotImplementedError
+
+
+class HasAtoms:
+    """Some single values have a probability of their own, so ties matter and nothing may shift it by rounding."""
+
+
+class Integrable:
+    def integral_of_sf(self, low: float, high: float) -> float:
+        """In closed form, on the host."""
+        raise NotImplementedError
+
+
+class Trusting:
+    """Its values come from elsewhere, and are known to be right only so far out."""
+
+    def log_trusted(self, side: str) -> float:
+        """Of the tail probability beyond which it is a guess."""
+        raise NotImplementedError

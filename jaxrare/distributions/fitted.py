@@ -9,11 +9,13 @@ import numpy as np
 
 from jaxrare.core import checks
 from jaxrare.core.doubt import announce
+from jaxrare.core.modes import broadcasting
 from jaxrare.core.numerics import argument, floats, log_complement
 from jaxrare.core.pytree import Number
 from jaxrare.distributions.base import LogTailed
-from jaxrare.distributions.capabilities import DOWN, UP
+from jaxrare.distributions.capabilities import DOWN, UP, Bounded, HasAtoms, Integrable
 from jaxrare.distributions.host import tail_index
+from jaxrare.distributions.layers import integral_of_sf
 from jaxrare.distributions.power import GeneralizedPareto
 
 MIN_EXCESSES = 10
@@ -51,11 +53,11 @@ def _piles(tail: np.ndarray) -> list[str]:
         f"{counts[i]:,} of the {len(tail):,} values in the tail are exactly {values[i]:g}, as if capped at a policy "
         "limit, and a tail fitted through them is wrong: fit the values before they were capped"
         for i in np.flatnonzero(counts >= least)
-        if counts[i] >= _PILE * np.median(counts[max(i - _NEIGHBOURS, 0) : i + _NEIGHBOURS + 1])
+        if i and counts[i] >= _PILE * np.median(counts[max(i - _NEIGHBOURS, 0) : i])
     ]
 
 
-class FittedTail(LogTailed):
+class FittedTail(LogTailed, HasAtoms, Bounded, Integrable):
     def __init__(self, data: np.ndarray, threshold: float, lower: float | None) -> None:
         self.data = np.sort(data)
         self.threshold = checks.number("threshold", threshold)
@@ -83,6 +85,7 @@ class FittedTail(LogTailed):
     def excesses(self) -> int:
         return int(self._upper_count)
 
+    @broadcasting
     def _log_tails(self, x: Number) -> tuple[jax.Array, jax.Array]:
         x, size = argument(x), len(self.data)
         rank = jnp.searchsorted(floats(self.data), x, side="right")
@@ -127,6 +130,21 @@ class FittedTail(LogTailed):
             with np.errstate(invalid="ignore"):
                 total += self._lower_count * (self.lower - self.lower_tail.mean())
         return total / len(self.data)
+
+    def support(self) -> tuple[float, float]:
+        least = self.data[0] if self.lower is None else self.lower - self.lower_tail.support()[1]
+        return float(min(least, self.threshold)), self.threshold + self.upper_tail.support()[1]
+
+    def integral_of_sf(self, low: float, high: float) -> float:
+        body = self.data[int(self._lower_count) : len(self.data) - self.excesses]
+        total = (np.clip(body, low, high) - low).sum()
+        total += self._upper_count * integral_of_sf(self.upper_tail + self.threshold, low, high)
+        if self.lower is not None and low < self.lower:
+            top = min(high, self.lower)
+            total += self._lower_count * (
+                top - low - integral_of_sf(self.lower_tail, self.lower - top, self.lower - low)
+            )
+        return float(total / len(self.data))
 
     def tail_index(self, side: str) -> float:
         tail = self.upper_tail if side == UP else self.lower_tail

@@ -30,13 +30,15 @@ def evaluate(law: Any, name: str, values: Any) -> np.ndarray:
         return np.asarray(_call(canonical(law), name, canonical(np.asarray(values, float)), code), float)
 
 
+def index_from_quantiles(law: Any, side: str, depth: float = 32.0) -> float:
+    with np.errstate(all="ignore"):
+        nearer, farther = depth / 4 / np.diff(np.log(np.abs(evaluate(law, side, -depth * np.array([0.5, 0.75, 1])))))
+    return round(float(farther), 3) if side in law.tails and 0 < farther < 1.05 * nearer < math.inf else math.inf
+
+
 def tail_index(law: Any, side: str) -> float:
     """The index of regular variation, read off far quantiles where the law does not state it."""
-    if isinstance(law, LogTails):
-        return law.tail_index(side)
-    with np.errstate(all="ignore"):
-        nearer, farther = 8 / np.diff(np.log(np.abs(evaluate(law, side, FAR_LOG_TAILS))))
-    return round(float(farther), 3) if side in law.tails and 0 < farther < 1.05 * nearer < math.inf else math.inf
+    return law.tail_index(side) if isinstance(law, LogTails) else index_from_quantiles(law, side)
 
 
 def _half_quantiles(law: Any, side: str, depth: float) -> tuple[np.ndarray, np.ndarray]:

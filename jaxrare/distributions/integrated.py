@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrare.core.modes import broadcasting
 from jaxrare.core.numerics import floats, smallest
 from jaxrare.core.pytree import Number, Pytree
 from jaxrare.distributions.base import Distribution, LogTailed
@@ -25,6 +26,7 @@ class _Line(Pytree):
         self.first, self.spacing = float(x[0]), float(x[-1] - x[0]) / (_KNOTS - 1)
         self.values = np.interp(np.linspace(x[0], x[-1], _KNOTS), x, y)
 
+    @broadcasting
     def __call__(self, x: jax.Array) -> jax.Array:
         position, values = (x - self.first) / self.spacing, floats(self.values)
         index = jnp.clip(position, 0, _KNOTS - 2).astype(np.int32)

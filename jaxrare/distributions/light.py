@@ -5,13 +5,14 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import xlogy
 from scipy import special
 
 from jaxrare.core import checks
 from jaxrare.core.numerics import LOG_HALF, argument, floats, log_complement
-from jaxrare.core.pytree import Number, numpy_for
+from jaxrare.core.pytree import Number, is_traced, numpy_for
 from jaxrare.distributions.base import LogTailed
-from jaxrare.distributions.capabilities import DOWN, UP, OfScore, Tiltable
+from jaxrare.distributions.capabilities import DOWN, UP, Bounded, OfScore, Tiltable
 from jaxrare.distributions.special import TABLE_DEPTH, TailTable, log_gamma, normal_logsf, normal_upper
 
 
@@ -40,6 +41,9 @@ class Normal(LogTailed, Tiltable, OfScore):
     def ppf_of_log(self, log_p: jax.Array) -> jax.Array:
         return self.loc - self.scale * normal_upper(log_p)
 
+    def logpdf(self, x: Number) -> jax.Array:
+        return -(((argument(x) - self.loc) / self.scale) ** 2) / 2 - jnp.log(self.scale * math.sqrt(2 * math.pi))
+
     def at_score(self, score: jax.Array) -> jax.Array:
         return self.loc + self.scale * score
 
@@ -63,6 +67,12 @@ class _GammaFamily(LogTailed, Tiltable):
 
     def mean(self) -> Number:
         return self.shape * self.scale
+
+    def logpdf(self, x: Number) -> jax.Array:
+        z = argument(x) / self.scale
+        return jnp.where(
+            z < 0, -jnp.inf, xlogy(self.shape - 1, z) - z - floats(log_gamma(self.shape) + jnp.log(self.scale))
+        )
 
     def tilt_range(self) -> tuple[float, float]:
         return -math.inf, 1 / self.scale
@@ -132,6 +142,44 @@ class Gamma(_GammaFamily):
     def logcdf(self, x: Number) -> jax.Array:
         return self._log_tails(x)[0]
 
+    def log_standard(self, log_q: jax.Array) -> jax.Array:
+        """The log of the value at scale 1, which for a small shape would itself underflow."""
+        return jnp.where(log_q <= LOG_HALF, self._above.value(log_q), -self._below.value(log_complement(log_q)))
+
     def isf_of_log(self, log_q: jax.Array) -> jax.Array:
-        log_z = jnp.where(log_q <= LOG_HALF, self._above.value(log_q), -self._below.value(log_complement(log_q)))
-        return self.scale * jnp.exp(log_z)
+        return self.scale * jnp.exp(self.log_standard(log_q))
+
+
+class Uniform(LogTailed, Bounded):
+    """Every value between `low` and `high` alike.
+
+    >>> float(rare.Uniform(0.0, 4.0).sf(1.0))
+    0.75
+    """
+
+    def __init__(self, low: Number, high: Number) -> None:
+        self.low = checks.number("low", low)
+        self.high = checks.number("high", high, -math.inf if is_traced(low) else self.low)
+
+    def _log_share(self, part: jax.Array, rest: jax.Array) -> jax.Array:
+        part, rest = (jnp.clip(each / (self.high - self.low), 0, 1) for each in (part, rest))
+        return jnp.where(part < 0.5, jnp.log(part), jnp.log1p(-rest))
+
+    def logsf(self, x: Number) -> jax.Array:
+        return self._log_share(self.high - argument(x), argument(x) - self.low)
+
+    def logcdf(self, x: Number) -> jax.Array:
+        return self._log_share(argument(x) - self.low, self.high - argument(x))
+
+    def logpdf(self, x: Number) -> jax.Array:
+        return jnp.where((argument(x) < self.low) | (argument(x) > self.high), -jnp.inf, -jnp.log(self.high - self.low))
+
+    def isf_of_log(self, log_q: jax.Array) -> jax.Array:
+        width = self.high - self.low
+        return jnp.where(log_q < LOG_HALF, self.high - width * jnp.exp(log_q), self.low - width * jnp.expm1(log_q))
+
+    def mean(self) -> Number:
+        return (self.low + self.high) / 2
+
+    def support(self) -> tuple[float, float]:
+        return float(self.low), float(self.high)

@@ -11,7 +11,7 @@ from jaxrare.core.elementary import quick_expm1
 from jaxrare.core.numerics import argument, log_complement
 from jaxrare.core.pytree import Number, numpy_for
 from jaxrare.distributions.base import LogTailed
-from jaxrare.distributions.capabilities import UP
+from jaxrare.distributions.capabilities import UP, Bounded
 from jaxrare.distributions.special import log_gamma
 
 
@@ -32,7 +32,7 @@ class _Indexed(LogTailed):
         return float(self.alpha) if side == UP else math.inf
 
 
-class Pareto(_Indexed):
+class Pareto(_Indexed, Bounded):
     """P(X > x) = (x / scale)^-alpha for x ≥ scale.
 
     >>> round(float(rare.Pareto(2.0).sf(10.0)), 6)
@@ -47,6 +47,9 @@ class Pareto(_Indexed):
 
     def mean(self) -> Number:
         return mean_ratio(self.scale * self.alpha, self.alpha - 1)
+
+    def support(self) -> tuple[float, float]:
+        return float(self.scale), math.inf
 
 
 class Lomax(_Indexed):
@@ -66,7 +69,7 @@ class Lomax(_Indexed):
         return mean_ratio(self.scale, self.alpha - 1)
 
 
-class GeneralizedPareto(LogTailed):
+class GeneralizedPareto(LogTailed, Bounded):
     """P(X > x) = (1 + shape × x / scale)^(-1 / shape) for x ≥ 0: exponential at shape 0, bounded below it.
 
     >>> round(float(rare.GeneralizedPareto(0.01, 1.0).logsf(1e10)), 2)
@@ -90,6 +93,9 @@ class GeneralizedPareto(LogTailed):
 
     def mean(self) -> Number:
         return mean_ratio(self.scale, 1 - self.shape)
+
+    def support(self) -> tuple[float, float]:
+        return 0.0, float(-self.scale / self.shape) if self.shape < 0 else math.inf
 
     def tail_index(self, side: str) -> float:
         return 1 / float(self.shape) if side == UP and self.shape > 0 else math.inf

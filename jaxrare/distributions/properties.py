@@ -6,13 +6,17 @@ from typing import Any
 import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.identity import overridden
+from jaxrare.core.identity import overridden, parts_of
 from jaxrare.core.numerics import epsilon, smallest
 from jaxrare.core.pytree import is_traced, replaced
 from jaxrare.distributions.base import Affine, Distribution, LogTailed, Redefined, as_defined, tiltable
-from jaxrare.distributions.capabilities import DOWN, UP, LogTails
+from jaxrare.distributions.capabilities import DOWN, UP, HasAtoms, LogTails
+from jaxrare.distributions.discrete import Atoms
+from jaxrare.distributions.from_scipy import from_scipy, is_scipys
 from jaxrare.distributions.host import FAR_LOG_TAILS, evaluate, quadrature, tail_index
-from jaxrare.distributions.light import Normal
+from jaxrare.distributions.layers import Terms
+from jaxrare.distributions.light import Normal, Uniform
+from jaxrare.distributions.tails import opposite
 
 
 def typical_value(law: Distribution, draws: float) -> float:
@@ -25,8 +29,12 @@ def typical_value(law: Distribution, draws: float) -> float:
 
 def is_heavy(law: Distribution, side: str) -> bool:
     """Whether a tail is heavier than exponential: its far quantiles then spread further and further apart."""
-    if side not in law.tails or tiltable(law):
+    if isinstance(law, Affine):
+        return is_heavy(law.law, opposite(side) if law.flipped else side)
+    if side not in law.tails or tiltable(law) or isinstance(law, Atoms | Uniform):
         return False
+    if isinstance(law, Terms):  # a limit can lie beyond any jump that matters
+        return is_heavy(law.law, side)
     if tail_index(law, side) < math.inf:
         return True
     nearer, farther = np.abs(np.diff(evaluate(law, side, FAR_LOG_TAILS)))
@@ -39,9 +47,14 @@ def is_nonnegative(law: Distribution, unknown: bool = False) -> bool:
     return known or (unknown if is_traced(law) else bool(evaluate(law, "cdf", -smallest()) == 0))
 
 
+def has_atoms(laws: Any) -> bool:
+    return any(isinstance(part, HasAtoms) for part in parts_of(laws))
+
+
 def scalar_law(name: str, law: Any) -> Distribution:
     """Checks an argument, and that a user's law has declared a lower tail if it has one."""
-    law = as_defined(checks.instance(name, law, Distribution, "rare.Pareto(2.0)"))
+    law = from_scipy(name, law) if is_scipys(law) else law
+    law = as_defined(checks.instance(name, law, Distribution, "rare.Pareto(2.0), or a frozen scipy.stats law"))
     if isinstance(law, Redefined) and not overridden(law.law, "sf", "logsf", "cdf") and not is_traced(law):
         tails = np.array([0.9, 0.5, 0.1, 1e-3, 1e-6])
         levels = [evaluate(law, "isf", tails), evaluate(law, "ppf", 1 - tails)]

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.special
 from jax.scipy.special import gammaln, log_ndtr, ndtr, ndtri
 
+from jaxrare.core.modes import broadcasting
 from jaxrare.core.numerics import LOG_HALF
 from jaxrare.core.pytree import Number, Pytree, numpy_for
 
@@ -65,6 +66,7 @@ class TailTable(Pytree):
         t = position - index
         return ((a * t + b) * t + c) * t + d + self._slope * jnp.maximum(depth - TABLE_DEPTH, 0)
 
+    @broadcasting
     def log_tail(self, value: jax.Array) -> jax.Array:
         starts = jnp.asarray(self._cubics[3])
         inside = jnp.clip(value, starts[0], self._end)

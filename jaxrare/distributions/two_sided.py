@@ -8,15 +8,12 @@ import numpy as np
 from scipy import special
 
 from jaxrare.core import checks
-from jaxrare.core.numerics import LOG_HALF, argument, log_complement
+from jaxrare.core.numerics import argument, floats, log_complement
 from jaxrare.core.pytree import Number, numpy_for
-from jaxrare.distributions.base import Distribution, LogTailed
+from jaxrare.distributions.base import LogTailed
 from jaxrare.distributions.capabilities import DOWN, UP
-from jaxrare.distributions.host import tail_index
 from jaxrare.distributions.power import mean_ratio
-from jaxrare.distributions.properties import is_nonnegative, scalar_law
-from jaxrare.distributions.special import TailTable
-from jaxrare.distributions.tails import log_cdf, near
+from jaxrare.distributions.special import TailTable, log_gamma
 
 _LOG_THIRD = -math.log(3)
 
@@ -68,7 +65,7 @@ class TwoSidedPareto(LogTailed):
         return float(self.right if side == UP else self.left)
 
 
-class _Even(LogTailed):
+class Even(LogTailed):
     tails = (DOWN, UP)
 
     def logcdf(self, x: Number) -> jax.Array:
@@ -78,38 +75,7 @@ class _Even(LogTailed):
         return -self.isf_of_log(log_p)
 
 
-class Symmetric(_Even):
-    """A draw from `law` with a random sign.
-
-    >>> round(float(rare.Symmetric(rare.Pareto(2.0)).sf(10.0)), 6)
-    0.005
-    """
-
-    def __init__(self, law: Distribution) -> None:
-        self.law = scalar_law("law", law)
-        self._folded = is_nonnegative(self.law)
-
-    def logsf(self, x: Number) -> jax.Array:
-        size = jnp.abs(argument(x))
-        beyond = self.law.logsf(size)
-        if not self._folded:
-            beyond = jnp.logaddexp(beyond, log_cdf(self.law, -size))
-        return jnp.where(argument(x) >= 0, LOG_HALF + beyond, log_complement(LOG_HALF + beyond))
-
-    def isf_of_log(self, log_q: jax.Array) -> jax.Array:
-        if self._folded:
-            return near(self.law, UP, jnp.minimum(log_q - LOG_HALF, 0))
-        return Distribution.isf(self, jnp.exp(log_q))
-
-    def mean(self) -> Number:
-        xp = numpy_for(self)
-        return xp.where(xp.isfinite(self.law.mean()), 0.0, np.nan)[()]
-
-    def tail_index(self, side: str) -> float:
-        return min(tail_index(self.law, DOWN), tail_index(self.law, UP))
-
-
-class StudentT(_Even):
+class StudentT(Even):
     """Student's t with `df` degrees of freedom, which is also its tail index.
 
     >>> round(float(rare.StudentT(3.0).isf(0.025)), 3)
@@ -134,6 +100,12 @@ class StudentT(_Even):
 
     def isf_of_log(self, log_q: jax.Array) -> jax.Array:
         return jnp.sinh(self._table.value(log_q))
+
+    def logpdf(self, x: Number) -> jax.Array:
+        constant = log_gamma((self.df + 1) / 2) - log_gamma(self.df / 2) - numpy_for(self).log(self.df * math.pi) / 2
+        return floats(constant) - (self.df + 1) / 2 * jax.nn.softplus(
+            2 * jnp.log(jnp.abs(argument(x))) - jnp.log(self.df)
+        )
 
     def mean(self) -> Number:
         return numpy_for(self).where(self.df > 1, 0.0, np.nan)[()]

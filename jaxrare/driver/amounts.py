@@ -11,7 +11,8 @@ from jaxrare.driver.job import Job
 from jaxrare.engine.stopping import DEFAULT_REL_ERROR
 from jaxrare.paths.columns import Scores, amounts_of
 from jaxrare.paths.sampler import Draws
-from jaxrare.tuning.growth import growth
+from jaxrare.tuning.growth import growth, growths_by_score
+from jaxrare.tuning.guided.learner import Learner
 
 INFINITE_MEAN = "the mean is infinite, because one jump can raise the amount without bound and its tail is too heavy"
 
@@ -25,8 +26,9 @@ def for_amount(job: Job, scores: Scores) -> tuple[Job, float | None]:
     tuning, hits = job.choice.tuning, job.hits
     if tuning is None or hits is None:
         return job, None
-    sources = range(len(tuning.findings.sources))
-    growths, signs = np.array([growth(tuning.findings, scores, source) for source in sources] or [(0.0, 0.0)]).T
+    found = [growth(tuning.findings, scores, source) for source in range(len(tuning.findings.sources))]
+    found = found or (growths_by_score(tuning.runner, scores) if isinstance(tuning, Learner) else [(0.0, 0.0)])
+    growths, signs = np.array(found).T
     if growths.max() > 0.999:
         signs = np.unique(signs[growths > 0.999])
         return job, signs[0] * math.inf if len(signs) == 1 else math.nan

@@ -10,6 +10,7 @@ from jaxrare.distributions.host import tail_index
 from jaxrare.distributions.properties import is_heavy
 from jaxrare.driver.general import NOT_RARE_REASON, general_method
 from jaxrare.driver.request import Choice, Request
+from jaxrare.engine.moments import Moments
 from jaxrare.engine.run import Settings, run
 from jaxrare.engine.stopping import DEFAULT_REL_ERROR, Stopping
 from jaxrare.methods.crude import Crude
@@ -18,6 +19,8 @@ from jaxrare.methods.exact import Exact
 from jaxrare.methods.ruin.lyapunov import LyapunovMixture
 from jaxrare.methods.ruin.pollaczek_khinchine import PollaczekKhinchine
 from jaxrare.methods.sums.asmussen_kroese import AsmussenKroese
+from jaxrare.methods.sums.band_tilt import BandTiltSampler
+from jaxrare.methods.sums.base import Sum
 from jaxrare.methods.target_bridge import DEFAULT_BIAS, TargetBridge
 from jaxrare.methods.tilting.chernoff import pieces_of
 from jaxrare.methods.tilting.exponential import ExponentialTilt
@@ -31,6 +34,9 @@ from jaxrare.tuning.base import NOT_RARE
 from jaxrare.tuning.pilot import SMALL_ROUND
 
 _GOOD_CV2 = 10.0  # past this, the mixture is usually better than conditioning
+_SLIGHT = 0.5  # an event whose bound is above exp(-this) is not rare
+_LOOSEST_BOUND = 200.0  # over the probability: normal terms reach this only at 1e-1000
+_TRIAL_STEPS = 2e8
 _SEEN = 0.01  # a route this likely turns up in any run
 _IGNORABLE = 0.003
 
@@ -55,7 +61,7 @@ def _gaussian_maximum(request: Request) -> Choice | None:
 def _light_tails(request: Request) -> Choice | None:
     problem = request.problem
     pieces = pieces_of(problem)
-    if not is_endless(problem.process) and min(piece.cost for piece in pieces) < 0.5:
+    if request.finish and not is_endless(problem.process) and min(piece.cost for piece in pieces) < _SLIGHT:
         return request.given(Crude(), NOT_RARE_REASON)
     if len(problem.event.conditions()) == 1:
         return Choice(
@@ -66,12 +72,17 @@ def _light_tails(request: Request) -> Choice | None:
     )
 
 
+def _trial(sampler: Sampler, seed: np.ndarray) -> Moments:
+    paths = max(min(SMALL_ROUND, int(_TRIAL_STEPS / sampler.steps())), 1024)
+    return run(sampler, seed, Stopping(samples=paths), Settings(progress=False)).whole().moments
+
+
 def _one_big_term_suffices(sampler: Sampler, seed: np.ndarray, at_most: float = math.inf) -> bool:
     """Conditioning must have a low variance in a trial, and no way to the level that a trial would miss."""
     terms = sampler.terms  # type: ignore[attr-defined]
     if not is_heavy(terms.law, UP):
         return False
-    trial = run(sampler, seed, Stopping(samples=SMALL_ROUND), Settings(progress=False)).whole().moments
+    trial = _trial(sampler, seed)
     if not trial.hits[0] or trial.cv2[0] > _GOOD_CV2 or trial.values[0] > at_most:
         return False
     return trial.values[0] > _SEEN or terms.log_bound_without_big_term() < math.log(_IGNORABLE) + trial.log_values[0]
@@ -97,6 +108,20 @@ def _subexponential_sum(request: Request) -> Choice | None:
     return choice if _one_big_term_suffices(choice.sampler, request.seed, NOT_RARE) else None
 
 
+def _light_sum(request: Request) -> Choice | None:
+    """No weight is much above Chernoff's bound, so a trial near that bound has missed nothing."""
+    if request.whole_paths:
+        return None
+    Sum.of(request.problem)
+    choice = request.given(ExponentialTilt(), "the event is a sum of terms with a light tail")
+    if not isinstance(choice.sampler, BandTiltSampler):
+        return None
+    if choice.sampler.log_bound > -_SLIGHT:
+        return None
+    trial = _trial(choice.sampler, request.seed)
+    return choice if choice.sampler.log_bound - trial.log_values[0] < math.log(_LOOSEST_BOUND) else None
+
+
 _RULES: tuple[Callable[[Request], Choice | None], ...] = (
     _decided_by_drift,
     _markov_fluid,
@@ -105,6 +130,7 @@ _RULES: tuple[Callable[[Request], Choice | None], ...] = (
     _claims_against_premium,
     _ultimate_ruin,
     _subexponential_sum,
+    _light_sum,
 )
 
 

@@ -21,7 +21,8 @@ from jaxrare.methods.base import Method
 from jaxrare.methods.crude import Crude
 from jaxrare.methods.guided.sampler import GUIDED_COST
 from jaxrare.methods.splitting import Rungs, Splitting
-from jaxrare.paths.scores.runner import Runner, runner_for
+from jaxrare.paths.scores.choice import runner_for
+from jaxrare.paths.scores.runner import Runner
 from jaxrare.tuning.base import NOT_RARE, Tuning
 from jaxrare.tuning.guided.climb import Climb, climbing, starts
 from jaxrare.tuning.guided.learner import first_learner, learner_rounds

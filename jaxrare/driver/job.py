@@ -31,7 +31,7 @@ from jaxrare.methods.splitting import Splitting
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws, Known, Sampler, Unsuited
 from jaxrare.tuning.base import Emphasis
-from jaxrare.tuning.resolution import resolution_doubts
+from jaxrare.tuning.resolution import guess_doubts, resolution_doubts
 
 # Labels of the independent uses of one key.
 SAMPLING, TUNING = 0, 1
@@ -108,7 +108,8 @@ class Job:
         found = Finding(0.0, ())
         if self.check is not None and moments.count:
             found = self.check.judge(moments.count, float(moments.values[0]), moments.take([0]).std_error([1.0]))
-        return found._replace(warnings=(*self.warnings, *self.choice.doubts(moments), *found.warnings))
+        guesses = guess_doubts(self.request.problem, float(moments.values[0]), moments.take([0]).std_error([1.0]))
+        return found._replace(warnings=(*self.warnings, *guesses, *self.choice.doubts(moments), *found.warnings))
 
     def doubts(self, outcome: Run, focus: Focus) -> tuple[str, ...]:
         (watched, error), given = focus(outcome.moments), self.choice.reason.startswith(ASKED_FOR)

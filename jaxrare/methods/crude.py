@@ -2,13 +2,17 @@
 
 import jax.numpy as jnp
 
-from jaxrare.core.streams import Streams
+from jaxrare.core.elementary import stored
+from jaxrare.core.streams import Channel, Streams, rows
 from jaxrare.methods.base import Method, Trusted
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws, Sampler
+from jaxrare.paths.scores.runner import SCORE_COST, Runner
+from jaxrare.paths.scores.static import StaticRunner
 from jaxrare.paths.skeleton.completion import SkeletonSampler
 from jaxrare.paths.skeleton.largest import build_skeleton
 from jaxrare.paths.skeleton.layout import jump_sources
+from jaxrare.processes.capabilities import Pathless
 
 
 class Crude(Method, Trusted):
@@ -20,6 +24,8 @@ class Crude(Method, Trusted):
     """
 
     def sampler(self, problem: Problem) -> Sampler:
+        if isinstance(problem.process, Pathless):
+            return NominalScores(StaticRunner(problem))
         # Drawing the largest jump first keeps the far tail, which 31 random bits a step would clip.
         return CrudeSampler(problem, [1] * len(jump_sources(problem.process.clock())))
 
@@ -28,6 +34,27 @@ class CrudeSampler(SkeletonSampler):
     def draw(self, streams: Streams) -> Draws:
         outcome, _ = self.complete(streams, build_skeleton(self.clock, self.depths, *self.nominal_spacings(streams)))
         return outcome.weighted(jnp.zeros(streams.lanes))
+
+    def weight_bound(self) -> float:
+        return 1.0
+
+    def rounding(self) -> float:
+        return 0.0
+
+
+class NominalScores(Sampler):
+    def __init__(self, runner: Runner) -> None:
+        self.runner = runner
+
+    def draw(self, streams: Streams) -> Draws:
+        scores = stored(lambda: streams.central_normal(Channel.JUMPS, rows(self.runner.ticks)), streams.key0[0])
+        return self.runner.outcome(scores[:, None], streams).weighted(jnp.zeros(streams.lanes))
+
+    def steps(self) -> float:
+        return SCORE_COST * self.runner.ticks + self.runner.work
+
+    def floats_held(self) -> int:
+        return 16 + 4 * self.runner.ticks
 
     def weight_bound(self) -> float:
         return 1.0

@@ -1,13 +1,15 @@
-"""Events on an infinite horizon that the drift alone decides."""
+"""Events that need no sampling: the drift, the laws' supports or an infinite level decides them."""
 
 import math
 
 import numpy as np
 
 from jaxrare.core.pytree import is_traced
+from jaxrare.distributions.base import support_of
+from jaxrare.distributions.properties import has_atoms
 from jaxrare.events.capabilities import is_stock
-from jaxrare.events.events import Condition
-from jaxrare.events.statistics import Extreme
+from jaxrare.events.events import Condition, conjunctions
+from jaxrare.events.statistics import Extreme, Final, LargestJump, Linear
 from jaxrare.methods.base import Method, Trusted
 from jaxrare.paths.linear import Increments, half_space
 from jaxrare.paths.problem import Problem
@@ -38,13 +40,53 @@ def _range(increments: Increments, condition: Condition) -> tuple[float, float]:
     return reach if statistic.sign > 0 else (-reach[1], -reach[0])
 
 
+def _reach(increments: Increments, condition: Condition) -> float:
+    """On a finite horizon, the furthest that the laws' supports let the condition's statistic go its way."""
+    statistic, sign, arrivals = condition.statistic, condition.sign, increments.rates is not None
+    supports = np.array([support_of(law) for law in increments.laws])
+    if is_stock(statistic, LargestJump) and increments.matrix.shape == (1, 1):
+        return max(supports[0, int(sign > 0)], 0 if arrivals else -math.inf) if sign > 0 or not arrivals else 0.0
+    if not is_stock(statistic, Linear) or abs(condition.level) == math.inf:
+        return sign * math.inf
+    along = half_space(condition)
+    jumps = np.array(
+        [
+            max(load * ends) if load else 0.0
+            for load, ends in zip(along.normal @ increments.matrix, supports, strict=True)
+        ]
+    )
+    rise = increments.horizon * (
+        increments.slope(along) + (jumps.sum() if not arrivals else math.inf if jumps.max() > 0 else 0)
+    )
+    return sign * (rise if isinstance(statistic, Final) else max(rise, 0) if condition.lasting else min(rise, 0))
+
+
+def _beyond_the_supports(problem: Problem) -> bool:
+    increments, event = Increments(problem, any_count=True), problem.event
+    # Without atoms, the very end of a support has no probability.
+    ends_count = has_atoms(increments.laws) or increments.rates is not None
+
+    def possible(condition: Condition) -> bool:
+        reach = _reach(increments, condition)
+        room = condition.sign * (reach - condition.level)
+        return not room <= 0 or (room == 0 and "=" in condition.relation and (ends_count or reach == 0))
+
+    return not any(all(possible(event.conditions()[i]) for i in way) for way in conjunctions(event) or [()])
+
+
 def settled(problem: Problem) -> Known | None:
     if problem.certain is not None and not problem.extras:
         return Known(
             problem.certain, f"an infinite level makes the event {'certain' if problem.certain else 'impossible'}"
         )
-    if is_traced(problem) or not is_endless(problem.process) or linear_map(problem.process) is None:
+    if is_traced(problem) or linear_map(problem.process) is None:
         return None
+    if not is_endless(problem.process):
+        return (
+            Known(0.0, "the event cannot happen: the laws' supports rule it out")
+            if _beyond_the_supports(problem)
+            else None
+        )
     increments, conditions = Increments(problem), problem.event.conditions()
     ends = np.array([_range(increments, condition)[:: condition.sign] for condition in conditions])
     if problem.judge(ends[:, 0])[0]:

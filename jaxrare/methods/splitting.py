@@ -11,8 +11,9 @@ from jaxrare.core.streams import Channel, Streams, rows
 from jaxrare.methods.base import Learned, Method
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws, Sampler
+from jaxrare.paths.scores.choice import runner_for
 from jaxrare.paths.scores.moves import KINDS, MOVES, Scale, blank, shaken
-from jaxrare.paths.scores.runner import SCORE_COST, Runner, runner_for
+from jaxrare.paths.scores.runner import SCORE_COST, Runner
 
 POPULATION = 128  # the variance of one grows like exp(levels / size), and small ones give an error bar sooner
 _FEWEST_POPULATIONS = 200

@@ -16,7 +16,7 @@ from jaxrare.core.streams import Streams
 from jaxrare.paths import motion
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws
-from jaxrare.processes.base import Arrivals, Point, Tick, sizes_for
+from jaxrare.processes.base import Arrivals, Point, Tick, jumped, sizes_for
 from jaxrare.processes.capabilities import OwnNoise
 from jaxrare.processes.properties import horizon_of, normals_of
 
@@ -60,7 +60,7 @@ def begin(problem: Problem, streams: Streams, normals: jax.Array) -> Any:
     def moved(state: Any) -> Any:
         clock, one = process.clock(), jnp.ones(())
         waited = process.flow(state, one) if isinstance(clock, Arrivals) else state
-        return process.jump(waited, sizes_for([one] * len(clock.laws)))
+        return jumped(process, waited, sizes_for([one] * len(clock.laws)))
 
     def one(streams: Streams, normals: jax.Array) -> Any:
         state = settled_types(

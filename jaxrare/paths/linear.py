@@ -41,14 +41,16 @@ def single_passage(problem: Problem) -> HalfSpace:
 
 
 class Increments:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, *, any_count: bool = False) -> None:
         linear = linear_map(checks.concrete("for this method, the process and the event", problem).process)
-        if linear is None:
+        if linear is None or (linear.counts and not any_count):
             raise Unsuited("it needs a RandomWalk, a CompoundPoisson process, or Independent ones")
-        self.matrix, self.drift = linear
+        self.matrix, self.drift, self.counts = linear
         clock = problem.process.clock()
         self.laws, self.horizon = clock.laws, float(clock.horizon)
         self.rates = np.array(clock.rates, float) if isinstance(clock, Arrivals) else None
+        if self.counts:
+            self.horizon, self.rates = 1.0, np.array([count.mean() for count in self.counts], float)
 
     def slope(self, along: HalfSpace) -> float:
         """The part of the change in unit time that is not random."""
@@ -95,6 +97,6 @@ def tilt_ranges(laws: Any) -> np.ndarray:
         if not tiltable(law):
             raise Unsuited(
                 f"{law} has no moment generating function, or none in closed form, so it cannot be tilted: "
-                "only normal, exponential and gamma laws can"
+                "beyond a total, only normal, exponential and gamma laws can"
             )
     return np.array([tiltable(law).tilt_range() for law in laws], float).T

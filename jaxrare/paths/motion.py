@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxrare.core.pytree import Number, select
 from jaxrare.paths.problem import Problem
-from jaxrare.processes.base import Point, Process, Tick
+from jaxrare.processes.base import Point, Process, Tick, jumped
 from jaxrare.processes.capabilities import Bending, Debiased, OpenEnded, Peak
 from jaxrare.processes.properties import jump_seen
 
@@ -35,7 +35,7 @@ def wait(problem: Problem, carry: Any, tick: Tick) -> tuple[Any, Any]:
 
 def arrive(problem: Problem, carry: Any, tick: Tick) -> tuple[Any, Any]:
     process, (state, tally) = problem.process, carry
-    after = process.jump(state, tick.sizes)
+    after = jumped(process, state, tick.sizes)
     moved = (
         after,
         problem.visit(tally, Point(tick.time, process.observe(after), jump_seen(process, state, after, tick.sizes))),

@@ -14,6 +14,7 @@ from jaxrare.events.capabilities import bound_to, is_stock
 from jaxrare.events.events import Event, with_conditions, without_infinite_levels
 from jaxrare.events.statistics import Final, LargestJump, Linear, Statistic, demands_of, with_tie
 from jaxrare.events.trend import restated, restated_condition
+from jaxrare.paths.lattice import off_the_lattice
 from jaxrare.processes.base import Point, Process
 from jaxrare.processes.properties import detrended, horizon_of, is_endless, jumps_are_exact, shape_of, specialised
 
@@ -35,14 +36,17 @@ class Problem(Pytree):
         )
         self.certain = decided if isinstance(decided, bool) else None
         event = event if isinstance(decided, bool) else decided
+        process = specialised(process, demands_of([*(each.statistic for each in event.conditions()), *extras]))
         if not is_traced((process, event, extras)):
+            event = with_conditions(event, lambda each: off_the_lattice(each, process))
             level, slope = detrended(process)
             if np.any(slope):
                 event = with_conditions(event, lambda each: restated_condition(each, process, slope))
-                process, extras = level, [restated(statistic, process, slope) for statistic in extras]
+                extras = [restated(statistic, process, slope) for statistic in extras]
+                process = specialised(level, demands_of([*(each.statistic for each in event.conditions()), *extras]))
         self.event = event if jumps_are_exact(process) else with_conditions(event, with_tie)
         self.statistics = (*(condition.statistic for condition in self.event.conditions()), *extras)
-        self.process = specialised(process, demands_of(self.statistics))
+        self.process = process
 
     @property
     def identity(self) -> Identity:

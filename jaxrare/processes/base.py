@@ -11,6 +11,7 @@ from jaxrare.core import checks
 from jaxrare.core.identity import code_of, overridden, parts_of, trace, user_code
 from jaxrare.core.pytree import Number, Pytree, is_traced
 from jaxrare.distributions.base import Distribution
+from jaxrare.distributions.multivariate import VectorLaw, assemble, increment_law, independent_parts
 from jaxrare.distributions.properties import scalar_law
 
 
@@ -19,14 +20,16 @@ def _laws(laws: Distribution | Sequence[Distribution]) -> tuple[Distribution, ..
 
 
 class Steps(Pytree):
-    """A clock that draws once from each law at times 1, 2, ..., `steps`.
+    """A clock that draws once from each law at times 1, 2, ..., `steps`. A vector law's draw arrives as a vector.
 
     >>> rare.Steps(rare.Pareto(2.0), 100).horizon
     100
     """
 
-    def __init__(self, laws: Distribution | Sequence[Distribution], steps: float) -> None:
-        self.laws = _laws(laws)
+    def __init__(self, laws: Any, steps: float) -> None:
+        given = [increment_law("laws", law) for law in (laws if isinstance(laws, Sequence) else [laws])]
+        self.laws = tuple(part for law in given for part in independent_parts(law))
+        self.vectors = tuple(given) if any(isinstance(law, VectorLaw) for law in given) else None
         self.steps = checks.steps(steps)
 
     @property
@@ -85,6 +88,17 @@ Visit = Callable[[Any, Point], Any]
 
 def sizes_for(per_stream: Sequence[Any]) -> Any:
     return per_stream[0] if len(per_stream) == 1 else tuple(per_stream)
+
+
+def jumped(process: "Process", state: Any, sizes: Any) -> Any:
+    """`jump`, from one draw of each of the clock's scalar laws."""
+    clock = process.clock()
+    if isinstance(clock, Steps) and clock.vectors:
+        drawn = iter(sizes if isinstance(sizes, tuple) else [sizes])
+        sizes = sizes_for(
+            [assemble(law, sizes_for([next(drawn) for _ in independent_parts(law)])) for law in clock.vectors]
+        )
+    return process.jump(state, sizes)
 
 
 def weighted(weights: Any, value: Number) -> Number:
@@ -148,12 +162,12 @@ def process_code(process: Process, shape: tuple[int, ...]) -> list[str]:
         # A state of its own keeps code that the first state would not reach from being folded away.
         state = jax.tree.map(lambda leaf: leaf + (0 * size).astype(leaf.dtype), state)
         waited = process.flow(state, duration) if isinstance(clock, Arrivals) else state
-        after = process.jump(waited, sizes_for([size + place for place in range(len(clock.laws))]))
+        after = jumped(process, waited, sizes_for([size + place for place in range(len(clock.laws))]))
         return after, process.observe(after), jax.tree.leaves(clock)
 
     if not is_redefined(process):
         return []
     clock = process.clock()
     kinds = [type(part).__name__ for part in parts_of(clock) if not overridden(part, "__module__")]
-    about = f"{kinds}{[law.tails for law in clock.laws]}{getattr(clock, 'steps', '')}{code_of(clock.laws)}"
+    about = f"{kinds}{[law.tails for law in clock.laws]}{getattr(clock, 'steps', '')}{code_of(clock)}"
     return [trace(type(process).__name__, tick, process, 0.0, 0.0).digest, about]

@@ -47,6 +47,9 @@ class BrownianMotion(Process, OpenEnded, Bending, Trending, Specialising):
     def finished(self, state: Number) -> Any:
         return True
 
+    def uses(self, state: Number) -> list[Any]:
+        return [True] * (1 + self._directions)
+
     def turn(self, state: Number, tally: Any, tick: Tick, visit: Visit) -> tuple[Any, Any]:
         after, duration = self.jump(state, tick.sizes), self.horizon / _PIECES
         tick = tick._replace(time=tick.time * duration, duration=duration)

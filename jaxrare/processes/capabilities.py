@@ -18,6 +18,7 @@ class LinearMap(NamedTuple):
 
     matrix: np.ndarray
     drift: np.ndarray
+    counts: tuple[Any, ...] = ()  # where each law is drawn a random number of times that is not Poisson's
 
 
 class IndependentIncrements:
@@ -110,12 +111,20 @@ class OpenEnded(OwnTime):
     def finished(self, state: Any) -> Any:
         raise NotImplementedError
 
+    def uses(self, state: Any) -> list[Any]:
+        """For each of the clock's laws, whether the next turn reads its draw."""
+        raise NotImplementedError
+
     def turn(self, state: Any, tally: Any, tick: Tick, visit: Visit) -> tuple[Any, Any]:
         raise NotImplementedError
 
 
 class Turns(Steps):
-    """A clock whose last law times the turns, and is no source of big jumps. Most paths finish within `steps`."""
+    """Most paths finish within `steps`. If `timed`, its last law times the turns, and makes no jumps."""
+
+    def __init__(self, laws: Any, steps: int, *, timed: bool = True) -> None:
+        super().__init__(laws, steps)
+        self.timed = timed
 
 
 class Demands(NamedTuple):
@@ -128,4 +137,17 @@ class Demands(NamedTuple):
 class Specialising:
     def specialised(self, demands: Demands) -> Process:
         """A chance to refuse these demands, or to pick a cheaper path map that serves them."""
+        raise NotImplementedError
+
+
+class Pathless:
+    """Has no path. Its state is a vector of normal scores, which `observe` turns into its one value."""
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """How many of the scores each input takes."""
+        raise NotImplementedError
+
+    def inputs_at(self, scores: jax.Array) -> tuple[list[jax.Array], jax.Array]:
+        """The inputs, and all their coordinates as normal scores of their own margins."""
         raise NotImplementedError

@@ -55,7 +55,7 @@ class CompoundPoisson(Process, IndependentIncrements, Trending, ExactJumps):
 
     def detrended(self) -> tuple[Process, Any]:
         (centre, spread), horizon = centre_and_spread(self.jumps), typical_horizon(self)
-        if not rounding_shows(self.drift * horizon, abs(centre) + spread):
+        if not self.drift or not rounding_shows(self.drift * horizon, abs(centre) + spread):
             return self, 0.0
         from_jumps = self.rate * float(self.jumps.mean()) if math.isfinite(self.jumps.mean()) else 0.0
         return replaced(self, drift=-from_jumps), self.drift + from_jumps

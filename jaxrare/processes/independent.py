@@ -9,12 +9,14 @@ from scipy.linalg import block_diag
 
 from jaxrare.core import checks
 from jaxrare.core.pytree import Number, is_traced, replaced, select
-from jaxrare.processes.base import Arrivals, Process, Steps, sizes_for
-from jaxrare.processes.capabilities import ExactJumps, IndependentIncrements, LinearMap, Trending
-from jaxrare.processes.properties import detrended, is_plain, jump_seen, linear_map
+from jaxrare.distributions.discrete import Poisson
+from jaxrare.processes.base import Arrivals, Process, Steps, is_redefined, jumped, sizes_for
+from jaxrare.processes.capabilities import Demands, ExactJumps, IndependentIncrements, LinearMap, Specialising, Trending
+from jaxrare.processes.compound import Compound, Lines
+from jaxrare.processes.properties import detrended, is_plain, jump_seen, linear_map, specialised
 
 
-class Independent(Process, IndependentIncrements, Trending, ExactJumps):
+class Independent(Process, IndependentIncrements, Trending, ExactJumps, Specialising):
     """Independent processes on one horizon, seen as one vector. Each keeps its own sources of jumps, in order.
 
     They must all move in steps, or all in continuous time.
@@ -60,7 +62,7 @@ class Independent(Process, IndependentIncrements, Trending, ExactJumps):
 
     def jump(self, state: Any, size: Any) -> Any:
         def moved(process: Process, own: Any, sizes: list[Number]) -> Any:
-            after = process.jump(own, sizes_for(sizes))
+            after = jumped(process, own, sizes_for(sizes))
             if isinstance(process.clock(), Steps):
                 return after
             return select(functools.reduce(jnp.logical_or, [each != 0 for each in sizes]), after, own)
@@ -73,6 +75,15 @@ class Independent(Process, IndependentIncrements, Trending, ExactJumps):
     def jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
         parts = zip(self.processes, before, after, self._shares(sizes), strict=True)
         return jnp.hstack([jump_seen(process, old, new, sizes_for(own)) for process, old, new, own in parts])
+
+    def specialised(self, demands: Demands) -> Process:
+        """Compounds become the processes that run them. Counts other than Poisson's must run as one."""
+        if not any(isinstance(each, Compound) and not isinstance(each.count, Poisson) for each in self.processes):
+            return replaced(self, processes=tuple(specialised(process, demands) for process in self.processes))
+        lines = [each for each in self.processes if isinstance(each, Compound)]
+        if len(lines) < len(self.processes) or is_redefined(self):
+            raise ValueError("beside a Compound whose count is not Poisson's, each of processes must be a Compound")
+        return Lines(lines, demands, vector=True)
 
     def linear_map(self) -> LinearMap | None:
         maps = [own for process in self.processes if (own := linear_map(process))]

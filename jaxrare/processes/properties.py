@@ -16,6 +16,7 @@ from jaxrare.processes.capabilities import (
     LinearMap,
     OwnNoise,
     OwnTime,
+    Pathless,
     Specialising,
     Trending,
 )
@@ -42,7 +43,7 @@ def is_continuous(process: Process) -> bool:
 
 def is_plain(process: Process) -> bool:
     """Whether its clock, `flow` and `jump` are all there is to it."""
-    return not isinstance(process, OwnNoise | Bending | OwnTime)
+    return not isinstance(process, OwnNoise | Bending | OwnTime | Pathless)
 
 
 def shape_of(process: Process) -> tuple[int, ...]:

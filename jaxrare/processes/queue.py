@@ -21,7 +21,9 @@ class Queue(NamedTuple):
     time_left: Number
     waiting: Number
     busy_for: Any  # for each server, in increasing order: a tuple while they are few, since that is faster
-    next_arrival: Number = ()  # the time until it, once drawn; kept only by the map that follows every event
+    # Kept only by the map that follows every event: the time until the next arrival and the next service, or -1.
+    next_arrival: Number = ()
+    next_service: Number = ()
 
 
 def _aged(busy_for: Any, duration: Number) -> Any:
@@ -76,13 +78,16 @@ class MultiServerQueue(Process, OpenEnded, Specialising):
 
     def initial(self) -> Queue:
         idle = (0.0,) * self.servers if self.servers <= _FEW_SERVERS else jnp.zeros(self.servers)
-        return Queue(self.horizon, 0.0, idle, -1.0 if self._by_event else ())
+        return Queue(self.horizon, 0.0, idle, *(-1.0, -1.0) * self._by_event)
 
     def observe(self, state: Queue) -> Number:
         return state.waiting
 
     def finished(self, state: Queue) -> Any:
         return ~(state.time_left >= 0)
+
+    def uses(self, state: Queue) -> list[Any]:
+        return [state.next_service < 0, state.next_arrival < 0] if self._by_event else [True, True]
 
     def jump(self, state: Queue, size: Any) -> Queue:
         """Kiefer and Wolfowitz's recursion: one customer arrives, and is counted if still waiting at the horizon."""
@@ -92,15 +97,22 @@ class MultiServerQueue(Process, OpenEnded, Specialising):
         return Queue(time_left, state.waiting + still_waiting, _assigned(busy_for, service))
 
     def _next_event(self, state: Queue, service: Number, gap: Number) -> Queue:
-        """An arrival, or a waiting customer's turn. Draws that the event has no use for are dropped."""
+        """An arrival, or a waiting customer's turn. A draw is dropped while the last of its law is still held."""
         next_arrival = jnp.where(state.next_arrival < 0, gap, state.next_arrival)
+        service = jnp.where(state.next_service < 0, service, state.next_service)
         turn = (state.waiting > 0) & (state.busy_for[0] <= next_arrival)
         duration = jnp.where(turn, state.busy_for[0], next_arrival)
         time_left, busy_for = state.time_left - duration, _aged(state.busy_for, duration)
         starts = busy_for[0] <= 0
         waiting = state.waiting + jnp.where(time_left >= 0, jnp.where(turn, -1.0, jnp.where(starts, 0.0, 1.0)), 0.0)
         busy_for = select(starts, _assigned(busy_for, service), busy_for)
-        return Queue(time_left, waiting, busy_for, jnp.where(turn, next_arrival - duration, -1.0))
+        return Queue(
+            time_left,
+            waiting,
+            busy_for,
+            jnp.where(turn, next_arrival - duration, -1.0),
+            jnp.where(starts, -1.0, service),
+        )
 
     def turn(self, state: Queue, tally: Any, tick: Tick, visit: Visit) -> tuple[Queue, Any]:
         if not self._by_event:

@@ -8,8 +8,15 @@ import numpy as np
 
 from jaxrare.core import checks
 from jaxrare.core.pytree import Number, replaced
-from jaxrare.distributions.multivariate import Increment, MultivariateNormal, assemble, increment_law, independent_parts
-from jaxrare.distributions.properties import centre_and_spread, rounding_shows, without_location
+from jaxrare.distributions.multivariate import (
+    Increment,
+    MultivariateNormal,
+    VectorLaw,
+    assemble,
+    increment_law,
+    independent_parts,
+)
+from jaxrare.distributions.properties import centre_and_spread, has_atoms, rounding_shows, without_location
 from jaxrare.processes.base import Process, Steps
 from jaxrare.processes.capabilities import ExactJumps, IndependentIncrements, LinearMap, Trending
 from jaxrare.processes.properties import typical_horizon
@@ -34,7 +41,7 @@ class RandomWalk(Process, IndependentIncrements, Trending, ExactJumps):
         return Steps(independent_parts(self.increment), self.steps)
 
     def initial(self) -> Number:
-        return jnp.zeros(len(self.increment.loc) if isinstance(self.increment, MultivariateNormal) else ())
+        return jnp.zeros(self.increment.size if isinstance(self.increment, VectorLaw) else ())
 
     def jump(self, state: Number, size: Any) -> Number:
         return state + assemble(self.increment, size)
@@ -42,16 +49,18 @@ class RandomWalk(Process, IndependentIncrements, Trending, ExactJumps):
     def jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
         return assemble(self.increment, sizes)
 
-    def linear_map(self) -> LinearMap:
+    def linear_map(self) -> LinearMap | None:
         if isinstance(self.increment, MultivariateNormal):
             return LinearMap(self.increment.factor, self.increment.loc)
-        return LinearMap(np.ones((1, 1)), np.zeros(1))
+        return None if isinstance(self.increment, VectorLaw) else LinearMap(np.ones((1, 1)), np.zeros(1))
 
     def detrended(self) -> tuple[Process, Any]:
         law, steps = self.increment, typical_horizon(self)
         if isinstance(law, MultivariateNormal):
             shows = any(map(rounding_shows, steps * law.loc, np.sqrt(np.diag(law.cov))))
             return (replaced(self, increment=law.centered()), law.loc) if shows else (self, 0 * law.loc)
+        if isinstance(law, VectorLaw) or has_atoms(law):  # a shift would break ties
+            return self, np.zeros(law.size) if isinstance(law, VectorLaw) else 0.0
         centre, spread = centre_and_spread(law)
         if not rounding_shows(steps * (abs(centre) + spread), spread):
             return self, 0.0

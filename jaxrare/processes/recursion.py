@@ -13,7 +13,7 @@ from jaxrare.core.identity import Trace, trace_array, user_code
 from jaxrare.core.numerics import floats, smallest
 from jaxrare.core.pytree import Number, is_traced
 from jaxrare.distributions.base import Distribution
-from jaxrare.distributions.multivariate import MultivariateNormal, assemble, increment_law, independent_parts
+from jaxrare.distributions.multivariate import VectorLaw, assemble, increment_law, independent_parts
 from jaxrare.distributions.properties import scalar_law
 from jaxrare.processes.base import Process, Steps, process_code
 from jaxrare.processes.capabilities import ExactJumps
@@ -25,7 +25,7 @@ class Recursion(Process, ExactJumps):
     """x += clip(step_size × (drift(x) + scale(x) × Z)), `steps` times from `start`, with Z drawn from `noise`.
 
     `clip` caps the length of a move. The state is a number or a vector. For a vector, `noise` is a
-    `MultivariateNormal`, a list of laws, or one law that each entry of Z draws from independently; `scale` returns
+    vector law, a list of laws, or one law that each entry of Z draws from independently; `scale` returns
     a number, a vector, or a matrix with one column for each entry of Z. Big jumps are counted on Z, while
     `LargestJump` sees the moves of x.
 
@@ -56,7 +56,13 @@ class Recursion(Process, ExactJumps):
         self.clip = checks.positive("clip", clip, infinite=True)
         self._clipped = is_traced(clip) or clip < math.inf
         start = checks.array("start", start, 0, 1)
-        given = None if isinstance(self.noise, Distribution) else len(self._given_laws())
+        given = (
+            None
+            if isinstance(self.noise, Distribution)
+            else len(self.noise)
+            if isinstance(self.noise, tuple)
+            else self.noise.size
+        )
         self.start = start + np.zeros(given) if given and not start.ndim else start
         self._width = self._checked_width(given)
 
@@ -96,7 +102,7 @@ class Recursion(Process, ExactJumps):
         return self.start
 
     def _move(self, state: Number, size: Any) -> jax.Array:
-        noise = assemble(self.noise, size) if isinstance(self.noise, MultivariateNormal) else floats(size)
+        noise = assemble(self.noise, size) if isinstance(self.noise, VectorLaw) else floats(size)
         if self.scale is not None:
             scale = floats(self.scale(state))
             noise = jnp.sum(scale * noise, axis=1) if scale.ndim == 2 else scale * noise

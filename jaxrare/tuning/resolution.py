@@ -1,5 +1,6 @@
 """Whether the float width can hold a problem's numbers, checked before any sampling."""
 
+import contextlib
 import math
 from typing import Any
 
@@ -10,18 +11,28 @@ import numpy as np
 from jaxrare.core import checks
 from jaxrare.core.compile import kernel
 from jaxrare.core.doubt import wider_floats
+from jaxrare.core.identity import parts_of
 from jaxrare.core.modes import float_width, is_float64
 from jaxrare.core.numerics import epsilon, fits, floats
-from jaxrare.core.pytree import Static, canonical
+from jaxrare.core.pytree import Pytree, Static, canonical
 from jaxrare.core.streams import Channel, Streams
+from jaxrare.distributions.base import Affine, Distribution
+from jaxrare.distributions.capabilities import DOWN, UP, Trusting
+from jaxrare.distributions.discrete import Atoms, Discrete
+from jaxrare.distributions.joint import laws_in
+from jaxrare.distributions.multivariate import VectorLaw
 from jaxrare.distributions.properties import centre_and_spread, without_location
 from jaxrare.distributions.tails import value_at
+from jaxrare.events.events import Condition
 from jaxrare.events.trend import Retrended
 from jaxrare.paths import fold
+from jaxrare.paths.linear import Increments, half_space
 from jaxrare.paths.problem import Problem
-from jaxrare.processes.base import Arrivals, Process, is_redefined, sizes_for
+from jaxrare.paths.sampler import Unsuited
+from jaxrare.processes.base import Arrivals, Process, is_redefined, jumped, sizes_for
 from jaxrare.processes.markov_fluid import MarkovFluid
 from jaxrare.processes.properties import is_plain, linear_map, typical_horizon
+from jaxrare.processes.static import StaticModel
 
 _PAIRS = 2
 # Rounding by this share of a step adds a part in a thousand to its variance, and about 1% to a probability of 1e-7.
@@ -40,7 +51,7 @@ def _lost_shares(process: Process, ticks: jax.Array, code: Any) -> Any:
             arrived = streams.choice(Channel.CHOICE, floats(clock.rates), number)
             sizes = [jnp.where(arrived == place, size, 0) for place, size in enumerate(sizes)]
             state = process.flow(state, streams.exponential(Channel.CLOCK, number) / sum(clock.rates))
-        return process.jump(state, sizes_for(sizes))
+        return jumped(process, state, sizes_for(sizes))
 
     def flat(states: Any) -> jax.Array:
         return jnp.hstack([floats(leaf).reshape(2 * _PAIRS, -1) for leaf in jax.tree.leaves(states)])
@@ -77,11 +88,66 @@ def _narrow(centre: float, spread: float) -> bool:
     return epsilon() * abs(centre) * (1 + abs(math.log(abs(centre) or 1))) > _COARSE * spread > 0
 
 
+def _hides_an_atom(law: Distribution) -> bool:
+    """At either end of a law, an atom of any rarity keeps its probability."""
+    if not isinstance(law, Discrete):
+        return False
+    masses = np.exp(law.atoms()[1])
+    return bool(
+        np.any(masses < 64 * epsilon() * np.minimum(np.cumsum(masses), np.cumsum(masses[::-1])[::-1]))
+        and len(masses) < 1e4
+    )
+
+
+def laws_of(process: Process) -> list[Distribution]:
+    """Its scalar laws, including those that its clock draws through normals."""
+    clock = process.clock()
+    held = [each for part in parts_of(process) if isinstance(part, Process) for each in vars(part).values()]
+    hidden = [
+        each
+        for each in jax.tree.leaves(held, lambda each: isinstance(each, Pytree))
+        if isinstance(each, VectorLaw | Atoms)
+    ]
+    inputs = process.inputs if isinstance(process, StaticModel) else getattr(clock, "vectors", None) or ()
+    return laws_in([*clock.laws, *inputs, *hidden])
+
+
+def guess_doubts(problem: Problem, value: float, error: float) -> tuple[str, ...]:
+    """Paths with a draw from beyond where a table can be trusted must be few beside the estimate's error."""
+    if not any(isinstance(part, Trusting) for part in parts_of(problem.process)):
+        return ()
+    clock, sides = problem.process.clock(), (DOWN, UP)
+    draws = (
+        typical_horizon(problem.process) * sum(clock.rates)
+        if isinstance(clock, Arrivals)
+        else clock.steps or typical_horizon(problem.process)
+    )
+    with contextlib.suppress(Unsuited):
+        # A sum's far side can only lose paths from the event, and so matters in proportion to it.
+        along = (
+            Increments(problem).single_law(half_space(problem.event)) if isinstance(problem.event, Condition) else None
+        )
+        if isinstance(along, Affine) and isinstance(along.law, Trusting):
+            sides = (DOWN if along.flipped else UP,)  # type: ignore[assignment]
+    return tuple(
+        dict.fromkeys(
+            f"SciPy's values for {law} can be trusted only down to a tail probability of "
+            f"{math.exp(law.log_trusted(side)):.1g}, "
+            "and the estimate may lean on what lies beyond: subclass rare.Distribution with a formula for that tail"
+            for law in parts_of(laws_of(problem.process))
+            for side in sides
+            if isinstance(law, Trusting)
+            and value
+            and draws * math.exp(law.log_trusted(side)) > max(error, 1e-3 * value) / 2
+        )
+    )
+
+
 def resolution_doubts(problem: Problem) -> tuple[str, ...]:
     if isinstance(problem.process, MarkovFluid):
         return ()
-    conditions, laws = problem.event.conditions(), problem.process.clock().laws
-    distinct = {id(law): law for law in laws}.values()
+    conditions, laws = problem.event.conditions(), laws_of(problem.process)
+    distinct = [law for law in laws if not isinstance(law, Atoms)]
     shapes = [centre_and_spread(each) for law in distinct for each in {law, without_location(law)[0]}]
     spread = min((spread for _, spread in shapes if spread), default=1.0)
     trends = [
@@ -91,6 +157,7 @@ def resolution_doubts(problem: Problem) -> tuple[str, ...]:
     ]
     width, cure = jax.dtypes.canonicalize_dtype(float), wider_floats("restate the model")
     faults = {
+        f"an atom is too rare beside those on each side of it for {width} to draw": any(map(_hides_an_atom, laws)),
         f"a law is so narrow beside its size that {width} rounding distorts it": any(_narrow(*each) for each in shapes),
         f"the model's numbers are so large or small that {width} may over- or underflow": not is_float64()
         and not (

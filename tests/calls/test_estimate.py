@@ -100,7 +100,7 @@ def test_running_out_of_memory_halves_the_batch(monkeypatch):
 
     monkeypatch.setattr(execute._draw_at_length, "lower", small_device)
     assert run(samples=100_000, batch_size=20_000).value == pytest.approx(expected.value, rel=1e-5)
-    assert tried[:3] == [20_000, 10_000, 5000]
+    assert list(dict.fromkeys(tried)) == [20_000, 10_000, 5000]
 
 
 @broadcasting

@@ -2,13 +2,13 @@
 
 import math
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxrare.calls.risk.ultimate import Risk
-from jaxrare.core.numerics import epsilon, smallest
+from jaxrare.core.numerics import epsilon, just_below
 from jaxrare.core.pytree import canonical
 from jaxrare.core.streams import subseed
 from jaxrare.driver.amounts import for_amount
@@ -67,7 +67,7 @@ def _approach(
         raise ValueError("statistic is infinite or NaN on too many paths to have a quantile there")
     for number in range(1, _MOST_SURVEYS):
         job = prepare(Problem(process, statistic >= level, [statistic]), subseed(seed, number), stopping, finish=False)
-        if isinstance(job.sampler, Known):  # the level is where the path starts, so plain paths will do
+        if isinstance(job.sampler, Known):  # the level is at an end of the statistic's range, so plain paths will do
             return prepare(plain, job.seed, stopping, Crude()), survey
         if job.choice.stop:
             break
@@ -86,18 +86,13 @@ def _approach(
     return job, survey
 
 
-def _just_below(levels: Any) -> Any:
-    levels = canonical(levels)
-    return np.minimum(np.nextafter(levels, -np.inf, dtype=levels.dtype), levels - levels.dtype.type(smallest()))
-
-
 def _grid(survey: Survey, probability: float) -> np.ndarray:
     """Levels around the quantile. Where values repeat, each has a twin just below it, so that the step shows."""
     width = math.log(min(1.4, (1 + probability) / 2 / probability))
     levels = np.array([survey.quantile(math.log(probability) + shift) for shift in np.linspace(width, -width, _GRID)])
     if np.isin(survey.values, levels).sum() > 4 * _GRID or len(np.unique(levels)) == 1:
         atoms = canonical(np.unique(levels[::2]))
-        levels = np.pad(np.sort(np.concatenate([atoms, _just_below(atoms)])), (0, _GRID - 2 * len(atoms)), mode="edge")
+        levels = np.pad(np.sort(np.concatenate([atoms, just_below(atoms)])), (0, _GRID - 2 * len(atoms)), mode="edge")
     return canonical(levels).astype(float)
 
 
@@ -109,7 +104,7 @@ def _from_sums(moments: Moments, grid: np.ndarray, base: float, probability: flo
 
     def quantile(tail: float) -> float:
         above = min(int(np.searchsorted(-tails, -tail)), _GRID - 1)
-        on_atom = grid[above - 1] == _just_below(grid[above])
+        on_atom = grid[above - 1] == just_below(grid[above])
         return float(grid[above] if on_atom else np.interp(-tail, -tails, grid))
 
     level, spread = quantile(1), Z * moments.std_error(unit[np.abs(tails - 1).argmin()])

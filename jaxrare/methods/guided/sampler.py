@@ -16,10 +16,12 @@ from jaxrare.methods.base import Fitted, Learned, Method
 from jaxrare.methods.guided.network import FIELDS, Frame, Network, outputs, score_law
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws, Sampler
-from jaxrare.paths.scores.record import Record
-from jaxrare.paths.scores.runner import Runner, runner_for
+from jaxrare.paths.scores.choice import runner_for
+from jaxrare.paths.scores.record import UNUSED, Record
+from jaxrare.paths.scores.runner import Runner
 
 NOMINAL_SHARE = 0.02  # which bounds every weight by 50
+_ANOTHER_KIND = "method was tuned for another kind of process or event: call tune on this one"
 GUIDED_COST = 50  # of a score, in steps of a plain walk
 
 
@@ -60,7 +62,10 @@ class Guided(Method, Fitted, Learned):
 
     def sampler(self, problem: Problem) -> "GuidedSampler":
         self.require_ready()
-        return GuidedSampler(runner_for(problem), self._guide)
+        runner, layout = runner_for(problem), self._guide.layout
+        if jax.tree.map(np.shape, layout) != jax.tree.map(np.shape, runner.layout):
+            raise ValueError(_ANOTHER_KIND)
+        return GuidedSampler(replaced(runner, layout=layout), self._guide._replace(layout=None))
 
     def __repr__(self) -> str:
         return f"Guided({len(self._guide.shares)} learned route(s))" if self.ready else "Guided()"
@@ -79,7 +84,7 @@ class GuidedSampler(Sampler):
     def _fields(self, features: jax.Array, number: jax.Array) -> list[jax.Array]:
         runner, guide = self.runner, self.guide
         if (len(features), FIELDS * runner.width) != (guide.frames.centres.shape[1], guide.networks.last.shape[1]):
-            raise ValueError("method was tuned for another kind of process or event: call tune on this one")
+            raise ValueError(_ANOTHER_KIND)
         kinds = floats(np.arange(runner.kinds) == runner.kind(number))[:, None]
         return [
             outputs(*take((guide.networks, guide.frames), route), features, kinds) for route in range(len(guide.shares))
@@ -93,12 +98,13 @@ class GuidedSampler(Sampler):
         def step(number: jax.Array, state: Any) -> Any:
             course, memory, log_ratios, record = state
             (certain, impossible), counters = runner.decided(memory), rows(width, number * width)
-            steered = course.running & ~impossible & (guide.past_certain | ~certain)
+            used = runner.used(course)
+            steered = used & course.running & ~impossible & (guide.past_certain | ~certain)
             features = stored(lambda: runner.features(course, memory, number), number)
             fields = self._fields(features, number)
             laws = stored(
                 lambda: [
-                    score_law(own, take(guide.frames, i), features[1], runner.typical * width)
+                    score_law(own, guide.frames.leans[i, runner.kind(number) + 0], features[1], runner.typical * width)
                     for i, own in enumerate(fields)
                 ],
                 number,
@@ -111,10 +117,10 @@ class GuidedSampler(Sampler):
                 return jnp.where(steered & (route < routes), pick(route, scores), normal)
 
             scores = stored(drawn, number)
-            log_ratios += jnp.where(steered, jnp.stack([law.log_ratio(scores, quick_log) for law in laws]), 0)
+            log_ratios += jnp.stack([sum(jnp.where(steered, law.log_ratios(scores, quick_log), 0)) for law in laws])
             if self.recording:
                 wanted = course.running & (guide.learning_past_certain | ~certain)
-                record = record.add(features, scores, runner.kind(number), wanted, number, streams)
+                record = record.add(features, jnp.where(used, scores, UNUSED), runner, wanted, number, streams)
             course = runner.advance(course, scores, number, streams)
             return course, runner.remember(memory, course, scores, number), log_ratios, record
 
@@ -126,7 +132,7 @@ class GuidedSampler(Sampler):
         return runner.conclude(course).weighted(-log_density, details=record and Trail(record.by_path(), log_ratios.T))
 
     def steps(self) -> float:
-        return GUIDED_COST * len(self.guide.shares) * float(self.runner.typical) * self.runner.width
+        return GUIDED_COST * len(self.guide.shares) * float(self.runner.typical) * self.runner.width + self.runner.work
 
     def floats_held(self) -> int:
         return max(1024, 2 * self.runner.floats_carried())  # about 1,000 paths keep the layers in a CPU's cache

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core.doubt import wider_floats
-from jaxrare.core.numerics import floats, smallest
+from jaxrare.core.numerics import compensated, floats, smallest
 from jaxrare.core.pytree import select
 from jaxrare.core.streams import Channel, Streams, unit
 from jaxrare.distributions.capabilities import DOWN, UP
@@ -64,7 +64,7 @@ class Walker(NamedTuple):
     carry: Any
     time: jax.Array
     log_weight: jax.Array
-    lost: jax.Array  # by rounding: Kahan's compensation, for a sum of millions of tiny terms
+    lost: jax.Array  # by rounding, over millions of tiny terms
 
 
 class LyapunovSampler(RefillSampler):
@@ -97,9 +97,8 @@ class LyapunovSampler(RefillSampler):
             cell = jnp.where(starts[cell + stride] <= integers, cell + stride, cell)
         log_tail = log_tops[cell] + jnp.log(floors[cell] + (1 - floors[cell]) * uniform)
         size = jnp.where(cell % BANDS >= BANDS // 2, near(law, UP, log_tail), near(law, DOWN, log_tail))
-        term = log_ratios[cell] - state.lost
-        log_weight = state.log_weight + term
-        return size, state._replace(log_weight=log_weight, lost=(log_weight - state.log_weight) - term)
+        log_weight, lost = compensated(state.log_weight, state.lost, log_ratios[cell])
+        return size, state._replace(log_weight=log_weight, lost=lost)
 
     def step(self, state: Walker, randoms: Any, number: jax.Array) -> Walker:
         if len(self.laws) == 1:

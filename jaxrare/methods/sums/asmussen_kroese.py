@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxrare.core.streams import Streams
 from jaxrare.distributions.integrated import TABULATION_ERROR, IntegratedTail
 from jaxrare.methods.base import Method
-from jaxrare.methods.sums.base import Partial, PoissonCount, Sum, SumSampler, from_log
+from jaxrare.methods.sums.base import Partial, Sum, SumSampler, from_log
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws, Sampler
 
@@ -39,8 +39,8 @@ class AsmussenKroeseSampler(SumSampler):
     def finish(self, state: Partial) -> Draws:
         terms = self.terms
         log_value = jnp.log(terms.count.mean) + jnp.minimum(jnp.log(state.kept), terms.log_chance_after(state.total))
-        if isinstance(terms.count, PoissonCount):  # an empty sum can pass a negative level
-            log_value = jnp.logaddexp(log_value, jnp.where(terms.passed_by(0), -terms.count.mean, -jnp.inf))
+        # An empty sum can pass a negative level.
+        log_value = jnp.logaddexp(log_value, jnp.where(terms.passed_by(0), terms.count.log_none(), -jnp.inf))
         return from_log(log_value)
 
     def rounding(self) -> float:

@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 from scipy.special import logsumexp
 
 from jaxrare.core.identity import code_of
-from jaxrare.core.numerics import floats
+from jaxrare.core.numerics import floats, just_below
 from jaxrare.core.poisson import poisson
 from jaxrare.core.pytree import Number, Pytree
 from jaxrare.core.streams import Channel, Streams, halves
 from jaxrare.distributions.base import Distribution
+from jaxrare.distributions.discrete import Atoms, Discrete
 from jaxrare.distributions.host import quadrature
 from jaxrare.distributions.tails import value_at
 from jaxrare.events.events import Condition
@@ -41,6 +43,14 @@ class Count(Pytree):
     def log_pgf(self, log_z: np.ndarray) -> np.ndarray:
         return self.mean * log_z
 
+    def log_none(self) -> Number:
+        """Of there being no terms."""
+        return -math.inf
+
+    def tilted(self, log_z: float) -> "Count":
+        """With each count n weighted by z^n."""
+        return self
+
 
 class PoissonCount(Count):
     def draw(self, streams: Streams) -> jax.Array:
@@ -50,6 +60,36 @@ class PoissonCount(Count):
 
     def log_pgf(self, log_z: np.ndarray) -> np.ndarray:
         return self.mean * np.expm1(np.minimum(log_z, 600))
+
+    def tilted(self, log_z: float) -> Count:
+        return PoissonCount(self.mean * math.exp(log_z))
+
+    def log_none(self) -> Number:
+        return -self.mean
+
+
+class TabulatedCount(Count):
+    def __init__(self, law: Atoms) -> None:
+        super().__init__(law.mean())
+        counts, log_masses = law.atoms()
+        self.law, self.sized = law, Discrete(counts, counts * np.exp(log_masses) / (counts @ np.exp(log_masses)))
+
+    def draw(self, streams: Streams) -> jax.Array:
+        return value_at(self.law, *streams.tail(Channel.COUNT))
+
+    def others(self, streams: Streams) -> jax.Array:
+        return value_at(self.sized, *streams.tail(Channel.COUNT)) - 1
+
+    def log_pgf(self, log_z: np.ndarray) -> np.ndarray:
+        counts, log_masses = self.law.atoms()
+        return np.array([logsumexp(log_masses + counts * each) for each in np.ravel(log_z)]).reshape(np.shape(log_z))
+
+    def tilted(self, log_z: float) -> Count:
+        counts, log_masses = self.law.atoms()
+        return TabulatedCount(Discrete(counts, special.softmax(log_masses + counts * log_z)))
+
+    def log_none(self) -> Number:
+        return self.law.logpmf(0.0)
 
 
 class Sum(Pytree):
@@ -61,11 +101,13 @@ class Sum(Pytree):
 
     @classmethod
     def of(cls, problem: Problem) -> "Sum":
-        increments, event = Increments(problem), problem.event
+        increments, event = Increments(problem, any_count=True), problem.event
         if not (isinstance(event, Condition) and isinstance(event.statistic, Final)):
             raise Unsuited("it needs the event Final() > level")
         along, horizon = half_space(event), increments.horizon
         count = Count(horizon) if increments.rates is None else PoissonCount(increments.rates[0] * horizon)
+        if increments.counts:
+            count = TabulatedCount(increments.counts[0])
         return cls(
             increments.single_law(along), count, along.level - increments.slope(along) * horizon, "=" in event.relation
         )
@@ -76,7 +118,7 @@ class Sum(Pytree):
     def log_chance_after(self, total: jax.Array) -> jax.Array:
         """That one more term takes `total` past the level."""
         gap = self.level - total
-        return self.law.logsf(jnp.nextafter(gap, -jnp.inf) if self.inclusive else gap)
+        return self.law.logsf(just_below(gap) if self.inclusive else gap)
 
     def log_bound_without_big_term(self) -> float:
         """Chernoff's bound on reaching the level with small terms alone, which these estimators rarely see."""

@@ -20,7 +20,7 @@ from jaxrare.paths.linear import tilt_ranges
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.refill import RefillSampler, tick_cap
 from jaxrare.paths.sampler import Draws, Unsuited
-from jaxrare.processes.base import Arrivals, Point, Process, Tick, sizes_for
+from jaxrare.processes.base import Arrivals, Point, Process, Tick, jumped, sizes_for
 from jaxrare.processes.properties import horizon_of, is_endless, is_plain
 
 _INSIDE = 1 - 1e-4  # of the range of tilts
@@ -37,7 +37,7 @@ def loadings(process: Process, state: Any) -> jax.Array:
     """How each coordinate responds to each law's draw. It turns a tilt of the path into tilts of the laws."""
 
     def moved(sizes: jax.Array) -> jax.Array:
-        return jnp.atleast_1d(process.observe(process.jump(state, sizes_for(list(sizes)))))
+        return jnp.atleast_1d(process.observe(jumped(process, state, sizes_for(list(sizes)))))
 
     return jax.jacfwd(moved)(jnp.zeros(len(process.clock().laws)))
 

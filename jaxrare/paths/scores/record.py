@@ -11,7 +11,8 @@ from jaxrare.core.streams import Channel, Streams
 from jaxrare.paths import fold
 from jaxrare.paths.scores.runner import Runner
 
-_SLOTS = 64
+UNUSED = 0.0  # stands for a score that its tick has no use for
+_SLOTS = 128
 _USUAL = 2.5  # scores beyond this are few and matter most, so they are kept more often
 
 
@@ -27,13 +28,19 @@ class Record(NamedTuple):
         return cls(jnp.zeros((slots, count + runner.width + 2, lanes)), jnp.zeros((slots, lanes)))
 
     def add(
-        self, features: jax.Array, scores: jax.Array, kind: Any, wanted: jax.Array, number: jax.Array, streams: Streams
+        self,
+        features: jax.Array,
+        scores: jax.Array,
+        runner: Runner,
+        wanted: jax.Array,
+        number: jax.Array,
+        streams: Streams,
     ) -> "Record":
         slot, excess = number % len(self.totals), jnp.maximum(jnp.abs(scores).max(0) - _USUAL, 0)
-        priority = jnp.where(wanted, 1 + jnp.minimum(8 * excess**2, 64), 0)
+        priority = jnp.where(wanted, runner.priority(number) + jnp.minimum(8 * excess**2, 64), 0)
         total = fold.row_of(self.totals, slot) + priority
         taken = stored(lambda: streams.uniform(Channel.RECORD, number) * total < priority, number)
-        row = jnp.concatenate([features, scores, jnp.stack([kind + 0 * priority, priority])])
+        row = jnp.concatenate([features, scores, jnp.stack([runner.kind(number) + 0 * priority, priority])])
         row = jnp.where(taken, row, fold.row_of(self.rows, slot))
         return Record(
             *(jax.lax.dynamic_update_index_in_dim(*pair, slot, 0) for pair in zip(self, (row, total), strict=True))
@@ -50,7 +57,14 @@ def replay(runner: Runner, scores: jax.Array, streams: Streams) -> Record:
     def step(number: jax.Array, state: Any) -> Any:
         course, memory, record = state
         row, wanted = runner.row(scores, number, streams), course.running & ~runner.decided(memory)[0]
-        record = record.add(runner.features(course, memory, number), row, runner.kind(number), wanted, number, streams)
+        record = record.add(
+            runner.features(course, memory, number),
+            jnp.where(runner.used(course), row, UNUSED),
+            runner,
+            wanted,
+            number,
+            streams,
+        )
         course = runner.advance(course, row, number, streams)
         return course, runner.remember(memory, course, row, number), record
 

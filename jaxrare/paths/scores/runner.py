@@ -15,7 +15,7 @@ from jaxrare.core import checks
 from jaxrare.core.elementary import quick_log, stored
 from jaxrare.core.identity import parts_of
 from jaxrare.core.numerics import exponential_score, floats
-from jaxrare.core.pytree import Number, Pytree, replaced, select, take
+from jaxrare.core.pytree import Number, Pytree, select, take
 from jaxrare.core.streams import Channel, Streams, rows
 from jaxrare.distributions.base import Affine
 from jaxrare.distributions.capabilities import OfScore
@@ -24,14 +24,13 @@ from jaxrare.events.capabilities import Monotone, is_stock, peek
 from jaxrare.events.statistics import PathFunction
 from jaxrare.paths import fold, motion
 from jaxrare.paths.problem import Problem
-from jaxrare.paths.sampler import Unsuited
-from jaxrare.processes.base import Arrivals, Tick, sizes_for
-from jaxrare.processes.capabilities import OwnNoise, ScoredNoise, Turns
-from jaxrare.processes.properties import is_endless
+from jaxrare.processes.base import Tick, sizes_for
+from jaxrare.processes.capabilities import OwnNoise, ScoredNoise
 
 SCORE_COST = 10  # of drawing and running a score, in steps of a plain walk
 _LARGEST_STATE, _LARGEST_TALLY = 24, 8  # floats that a guide reads; a larger part is left to the summaries
 _MOST_PEEKS = 128  # at a costly statistic, so that the work stays linear in the horizon
+_SHARED_AMONG = 16.0  # the squared length of a typical path's shift
 _FAR = 2.5  # a score beyond this is a jump, for the summaries
 
 
@@ -54,6 +53,8 @@ class Runner(Pytree):
     """For a clock of steps. `ticks` is enough for nearly every path, and `typical` for most."""
 
     fixed = True  # whether every path takes exactly `ticks`
+    layout: Any = None  # what a tuner has arranged for it
+    work = 0.0  # numbers computed once a path, beyond its ticks
     kinds = 1  # of ticks, each with parameters of its own in a guide
 
     def __init__(self, problem: Problem) -> None:
@@ -129,6 +130,18 @@ class Runner(Pytree):
 
     def kind(self, number: jax.Array) -> Any:
         return 0
+
+    def used(self, course: Course) -> Any:
+        """Which of the next tick's scores can matter."""
+        return True
+
+    def priority(self, number: jax.Array) -> Any:
+        """How much more than others this tick is worth recording."""
+        return 1.0
+
+    def leans(self) -> np.ndarray:
+        """For each kind of tick, the square of a typical shift: the work is shared among all the ticks."""
+        return np.full(self.kinds, min(_SHARED_AMONG / float(self.typical), 1.0))
 
     def remaining(self, course: Course, number: jax.Array) -> jax.Array:
         """Roughly how many ticks are left, this one included."""
@@ -222,9 +235,23 @@ class TurnRunner(Runner):
     """For a process that keeps its own time."""
 
     fixed = False
+    kinds = 2  # the first turn can differ from the rest
 
     def _capacity(self) -> int:
         return _room_for(self.clock.steps)
+
+    def kind(self, number: jax.Array) -> Any:
+        return number > 0
+
+    def used(self, course: Course) -> Any:
+        process: Any = self.problem.process
+        return jax.vmap(lambda state: jnp.stack(process.uses(state)), -1, -1)(course.carry[0])
+
+    def priority(self, number: jax.Array) -> Any:
+        return jnp.where(number > 0, 1.0, max(self.typical / 16, 1.0))
+
+    def leans(self) -> np.ndarray:
+        return np.append(1.0, super().leans()[1:])
 
     @property
     def typical(self) -> Number:
@@ -297,15 +324,3 @@ class ArrivalRunner(Runner):
 
     def _time(self, course: Course, number: jax.Array) -> Any:
         return course.time
-
-
-def runner_for(problem: Problem) -> Runner:
-    process = problem.process
-    if is_endless(process):
-        raise Unsuited("it needs a finite horizon")
-    if isinstance(process, ScoredNoise):
-        problem = replaced(problem, process=process.scored())
-    clock = process.clock()
-    return (ArrivalRunner if isinstance(clock, Arrivals) else TurnRunner if isinstance(clock, Turns) else Runner)(
-        problem
-    )

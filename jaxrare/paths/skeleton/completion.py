@@ -14,12 +14,12 @@ from jaxrare.core.poisson import poisson
 from jaxrare.core.streams import Channel, Streams, rows
 from jaxrare.paths import fold
 from jaxrare.paths.problem import Problem
-from jaxrare.paths.sampler import Sampler
+from jaxrare.paths.sampler import Sampler, Unsuited
 from jaxrare.paths.skeleton.largest import Skeleton, distinct_ticks
 from jaxrare.paths.skeleton.layout import finite_clock, groups_of, padded_depths, row_sources, sources_of
 from jaxrare.paths.skeleton.small_jumps import Range, masses, ranks, sizes_at, twisted_range
 from jaxrare.processes.base import Arrivals, Steps, Tick, sizes_for
-from jaxrare.processes.capabilities import Debiased, IndependentIncrements, OpenEnded, OwnNoise
+from jaxrare.processes.capabilities import Debiased, IndependentIncrements, OpenEnded, OwnNoise, Pathless
 from jaxrare.processes.properties import normals_of
 
 
@@ -40,6 +40,8 @@ class SkeletonSampler(Sampler):
     _twists = False
 
     def __init__(self, problem: Problem, depths: Sequence[int]) -> None:
+        if isinstance(problem.process, Pathless):
+            raise Unsuited("it needs a path of jumps, and a StaticModel has none")
         self.problem = problem
         self.depths = padded_depths(finite_clock(problem.process), depths)
 

@@ -40,7 +40,7 @@ def sources_of(clock: Steps | Arrivals) -> list[Source]:
 
 def jump_sources(clock: Steps | Arrivals) -> list[Source]:
     """The sources that users count big jumps on. They come first."""
-    streams = len(clock.laws) - isinstance(clock, Turns)
+    streams = len(clock.laws) - (isinstance(clock, Turns) and clock.timed)
     return [source for source in sources_of(clock) if source.stream < streams]
 
 

@@ -19,19 +19,23 @@ from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws, Sampler
 from jaxrare.paths.scores.record import replay
 from jaxrare.paths.scores.runner import Runner
+from jaxrare.tuning import fit
 from jaxrare.tuning.base import Collect, Emphasis, Tuning, WeightSums, cv2_of, too_rare
 from jaxrare.tuning.guided.climb import PATHS
 from jaxrare.tuning.guided.shots import Route
-from jaxrare.tuning.guided.training import first_network, sampled_rows, trained
+from jaxrare.tuning.guided.training import Ticks, first_fit, sampled_ticks, trained
+from jaxrare.tuning.pool import thin
 from jaxrare.tuning.search import Findings
 
 _ROUND = 4096
 _LEAST_ROUNDS, _MOST_ROUNDS = 2, 8
 _AIMED_ROUNDS = 2
-_CAPPED = 20  # of the largest weights, so that no few paths make the fit
+_FITTED_SIZE = 600  # effective paths: a fit to fewer follows their noise, and its next round misses part of the event
+_ROUND_SCORES, _MOST_PARTS = 1.5e7, 8  # a round with too few has up to this many parts, within about a second
 _GOOD_CV2, _IMPROVING = 2.0, 0.8
 _LEAST_SHARE = 0.1  # of a route, for the part of it that no round has seen
 _LEAST_HITS = 8
+_COPIES_WORTH = 0.15  # of independent paths, since splitting's share their ancestors
 # Splitting's error has a long tail, most of all downwards, and the search gives only an order of magnitude.
 _ERRORS_APART, _SLACK = 4, 0.7
 
@@ -52,6 +56,7 @@ class Learner(Tuning):
     runner: Runner
     expected: Expected
     guide: Guide
+    ticks: tuple[Ticks, ...]  # that each network was fitted to
     draws: Any = None  # the hits of the last round, which `guide` drew
     history: tuple[float, ...] = ()
     weights: WeightSums = dataclasses.field(default_factory=WeightSums)
@@ -66,11 +71,7 @@ class Learner(Tuning):
 
     @property
     def hits(self) -> Draws:
-        return (
-            self.draws._replace(log_weight=self.draws.log_weight - math.log(_ROUND))
-            if self.draws
-            else Draws(np.zeros(0), None)
-        )
+        return self.draws if self.draws else Draws(np.zeros(0), None)
 
     @property
     def samples(self) -> int:
@@ -117,16 +118,17 @@ def first_learner(
     seed: np.ndarray,
 ) -> Learner:
     """With a network for each group of routes."""
-    generator, fits = np.random.default_rng(seed), []
+    generator, fits, lessons = np.random.default_rng(seed), [], []
     for group in routes:
         populations = [route.climb.population for route in group]
         record = joined(*(replay(canonical(runner), each.scores, each.streams) for each in populations))
-        rows = sampled_rows(record, np.repeat(_shares([route.log_probability for route in group]), PATHS), generator)
-        network, frame = first_network(runner, rows, generator)
-        fits.append((trained(network, frame, runner, rows), frame))
+        shares = _shares([route.log_probability for route in group])
+        ticks = sampled_ticks(record, np.repeat(shares, PATHS), generator)
+        lessons.append(ticks._replace(worth=ticks.worth * _COPIES_WORTH))
+        fits.append(first_fit(runner, lessons[-1], generator))
     shares = _shares([logsumexp([route.log_probability for route in group]) for group in routes])
-    guide = Guide(*stacked(fits), shares, np.False_, np.False_)
-    return Learner(problem, findings, collect, subseed(seed, 0), runner, expected, guide)
+    guide = Guide(*stacked(fits), shares, np.False_, np.False_, runner.layout)
+    return Learner(problem, findings, collect, subseed(seed, 0), runner, expected, guide, tuple(lessons))
 
 
 def learner_rounds(learner: Learner, planned_samples: Callable[[float], float]) -> Iterator[Learner]:
@@ -153,14 +155,28 @@ def _shares(log_masses: Sequence[float]) -> np.ndarray:
 
 
 def _drawn(learner: Learner) -> Learner:
-    draws = learner.collect(learner.sampler(brief=True), learner.seed, _ROUND)
-    hits, cv2 = take(draws, (draws.score > 0) & np.isfinite(draws.log_weight)), cv2_of(draws)
+    sampler, generator, runner = learner.sampler(brief=True), np.random.default_rng(learner.seed), learner.runner
+    most = int(np.clip(_ROUND_SCORES / (_ROUND * float(runner.typical) * runner.width), 1, _MOST_PARTS))
+    parts, scores, weights = [], [], learner.weights
+    while len(parts) < most:
+        draws = learner.collect(sampler, subseed(learner.seed, 1 + len(parts)), _ROUND)
+        hits, weights = take(draws, (draws.score > 0) & np.isfinite(draws.log_weight)), weights.add(draws)
+        kept, log_kept = (
+            thin(hits.log_weight.astype(float), _ROUND // 2, generator)
+            if parts and len(hits.score)
+            else (slice(None), 0.0)
+        )
+        parts.append(take(hits, kept)._replace(log_weight=hits.log_weight[kept].astype(float) - log_kept))
+        scores.append(Draws(draws.log_weight, draws.score))
+        if len(parts) * _ROUND / (1 + (cv2 := cv2_of(joined(*scores)))) >= _FITTED_SIZE:
+            break
+    hits = joined(*parts)
     return dataclasses.replace(
         learner,
         seed=subseed(learner.seed, 0),
-        draws=hits._replace(log_weight=hits.log_weight.astype(float)),
+        draws=hits._replace(log_weight=hits.log_weight - math.log(len(parts) * _ROUND)),
         history=(*learner.history, cv2),
-        weights=learner.weights.add(draws),
+        weights=weights,
         cv2=cv2,
     )
 
@@ -174,11 +190,11 @@ def _refitted(
         return learner
     parts = special.log_softmax(hits.details.log_ratios + np.log(guide.shares), axis=1).T
     parts = parts + hits.log_weight + (emphasis(hits) if emphasis else 0)
-    networks = []
+    networks, lessons = [], []
     for route, log_weights in enumerate(parts):
         network, frame = take((guide.networks, guide.frames), route)
-        cap = np.sort(log_weights)[-min(_CAPPED, len(log_weights) // 2)]
-        rows = sampled_rows(hits.details.record, np.exp(np.minimum(log_weights, cap) - cap), generator)
-        networks.append(trained(network, frame, learner.runner, rows, optimizer, steps))
+        ticks = sampled_ticks(hits.details.record, fit.tempered(log_weights, _FITTED_SIZE / 2), generator)
+        lessons.append(ticks.pooled(learner.ticks[route]))
+        networks.append(trained(network, frame, learner.runner, lessons[-1], optimizer, steps)[0])
     guide = guide._replace(networks=stacked(networks), shares=_shares(logsumexp(parts, axis=1)))
-    return dataclasses.replace(learner, guide=guide)
+    return dataclasses.replace(learner, guide=guide, ticks=tuple(lessons))

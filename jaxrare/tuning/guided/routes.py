@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+from jaxrare.core.pytree import replaced
 from jaxrare.paths.scores.runner import Runner
+from jaxrare.paths.scores.static import OWN, StaticRunner
 from jaxrare.tuning.guided.climb import Climb
 from jaxrare.tuning.guided.learner import Expected
 from jaxrare.tuning.guided.shots import Route, jump_routes, relaxed, wide_route
@@ -17,6 +19,7 @@ _NEGLIGIBLE = math.log(1e-4)  # beside the likeliest route, allowing for how rou
 _COVERED = 0.1  # splitting knows a route if this share of its paths has a score as far out
 _SEARCH_ERROR = 0.5  # in logs, of a route by one jump
 _CAUSE_ERROR = 2.0
+_MOST_LEAN_DRAWS = 32
 
 
 class Routes(NamedTuple):
@@ -29,6 +32,22 @@ def _largest(route: Route) -> np.ndarray:
     return np.abs(np.asarray(route.climb.population.scores)).max((0, 1))
 
 
+def _laid_out(runner: Runner, climb: Climb, routes: Sequence[Route]) -> Runner:
+    """With no path, inputs that stand out in the event are drawn first. Nominal draws show the others' leans."""
+    if not isinstance(runner, StaticRunner) or not routes:
+        return runner
+    scores = np.hstack([np.asarray(route.climb.population.scores)[:, 0] for route in routes])
+    variances, leans = np.maximum(scores.var(1), 1e-4), np.zeros(runner.ticks)
+    first = np.argsort(-(scores.mean(1) ** 2 + variances - np.log(variances)))[:OWN]
+    for _ in range(min(runner.ticks // OWN, _MOST_LEAN_DRAWS) if runner.ticks > OWN else 0):
+        climb = climb.fresh()
+        ranks = np.searchsorted(np.sort(climb.margins), climb.margins)
+        leans += np.asarray(climb.population.scores)[:, 0] @ (ranks - ranks.mean()).astype(np.float32)
+    leans[first] = 0
+    order = np.append(first, np.setdiff1d(np.arange(runner.ticks), first))
+    return replaced(runner, layout=runner.layout_for(order, leans / (leans.std() or 1)))
+
+
 def routes_of(runner: Runner, climbs: Sequence[Climb], findings: Findings, seed: np.ndarray) -> Routes:
     """`climbs` have gone as far as they can."""
     generator = np.random.default_rng(seed)
@@ -38,7 +57,7 @@ def routes_of(runner: Runner, climbs: Sequence[Climb], findings: Findings, seed:
     if not climbed and (wide := wide_route(whole, runner, generator)):
         shots.append(wide)
     least = max((route.log_probability for route in (*climbed, *shots)), default=0.0) + _NEGLIGIBLE
-    climbed = [route for route in climbed if route.log_probability > least]
+    climbed = [relaxed(route) for route in climbed if route.log_probability > least]
     log_climbed = float(logsumexp([-math.inf, *(route.log_probability for route in climbed)]))
 
     def is_new(route: Route) -> bool:
@@ -54,4 +73,6 @@ def routes_of(runner: Runner, climbs: Sequence[Climb], findings: Findings, seed:
         [climb.log_error for climb in climbs] + [_CAUSE_ERROR if findings.causes else _SEARCH_ERROR] * bool(shots)
     )
     expected = Expected(float(logsumexp([log_climbed, *(route.log_probability for route in shots)])), error)
-    return Routes(runner, [group for group in (climbed, shots) if group], expected)
+    return Routes(
+        _laid_out(runner, whole, [*climbed, *shots]), [group for group in (climbed, shots) if group], expected
+    )

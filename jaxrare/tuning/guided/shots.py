@@ -21,7 +21,7 @@ from jaxrare.tuning.search import Cause, Findings
 
 _NEAREST = 2.0  # of the forced scores
 _VOLLEYS, _MOST_VOLLEYS = 2, 16
-_RELAXING = 6  # rounds of shaking, in which forced scores sink to what the event needs
+_RELAXING = 6  # rounds of shaking, in which copies part and forced scores sink to what the event needs
 _WIDTHS = (2.0, 3.0, 5.0)  # of the normal laws that the last resort tries
 
 
@@ -74,7 +74,7 @@ def _route(climb: Climb, volleys: Iterable[tuple[np.ndarray, Any]], generator: n
 
 
 def relaxed(route: Route) -> Route:
-    climb = route.climb._replace(next_sizes=np.array([0.2, 0.3, 0.0]))
+    climb = route.climb
     for _ in range(_RELAXING):
         climb = climb.stirred(np.resize(np.flatnonzero(climb.margins == np.inf), PATHS), math.inf)
     return route._replace(climb=climb)
@@ -83,7 +83,7 @@ def relaxed(route: Route) -> Route:
 def jump_routes(climb: Climb, runner: Runner, findings: Findings, generator: np.random.Generator) -> list[Route]:
     """By one far score, and by each cause of several big jumps."""
     ticks, shape = min(math.ceil(runner.typical), runner.ticks), (runner.ticks, runner.width)
-    volleys = _VOLLEYS if runner.kinds == 1 else min(_VOLLEYS + ticks // 8, _MOST_VOLLEYS)
+    volleys = _VOLLEYS if runner.layout is None else min(_VOLLEYS + ticks // 8, _MOST_VOLLEYS)
     routes = [_route(climb, (_one_jump(shape, ticks, generator) for _ in range(volleys)), generator)]
     for cause in [cause for cause in findings.causes if sum(cause.counts) > 1][:2]:
         volley = _imitation(runner, findings, cause, generator), np.full(PATHS, cause.log_chance)

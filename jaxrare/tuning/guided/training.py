@@ -9,18 +9,21 @@ import numpy as np
 from scipy import special
 
 from jaxrare.core.deadline import check_deadline
-from jaxrare.core.numerics import epsilon, floats
+from jaxrare.core.numerics import epsilon, floats, matmul
 from jaxrare.core.pytree import canonical
 from jaxrare.methods.guided.network import FIELDS, HIDDEN, JUMP, Frame, Network, outputs, score_law
-from jaxrare.paths.scores.record import Record
+from jaxrare.paths.scores.record import UNUSED, Record
 from jaxrare.paths.scores.runner import Runner
+from jaxrare.tuning import fit
 from jaxrare.tuning.descent import default_optimizer, descend
 
-STEPS = 500
-_RATE = 0.02
+STEPS = 800
+_RATE = 0.015
+_SPARSITY = 3.0  # the cost of a unit of any weight, in log likelihood
 _BATCH, _BATCHES = 1024, 256
 _AVERAGED = 0.2  # of the last steps: their noise would be paid for at every tick of a path
-_FAR = 2.5
+_REMEMBERED, _GOLDEN = 0.4, (math.sqrt(5) - 1) / 2
+_FARS, _GUMBEL_MEAN = (3.5, 1.0), 0.2
 _LEAST_ODDS = 0.02  # of a jump in a path, where the data show none
 
 
@@ -31,64 +34,104 @@ class Lessons(NamedTuple):
     frame: Any
     scores: Any  # in a path
     last_step: Any
+    penalty: Any
 
 
-def sampled_rows(record: Record, weights: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-    """Ticks drawn in proportion to their path's weight and their priority, one a row."""
+class Ticks(NamedTuple):
+    """Recorded ticks, one a row, and how many independent ones they are worth."""
+
+    rows: np.ndarray
+    worth: float
+
+    def pooled(self, earlier: "Ticks") -> "Ticks":
+        """Earlier ticks keep a part, so that a round that is unlucky cannot make the guide forget."""
+        worth = self.worth + _REMEMBERED * earlier.worth
+        kept = np.arange(len(self.rows)) * _GOLDEN % 1 < self.worth / worth
+        return Ticks(np.where(kept[:, None], self.rows, earlier.rows), worth)
+
+
+def sampled_ticks(record: Record, weights: np.ndarray, generator: np.random.Generator) -> Ticks:
+    """Drawn in proportion to their path's weight and their priority."""
     chances = np.cumsum((weights[:, None] * record.totals).ravel(), dtype=float)
     targets = (np.arange(_BATCH * _BATCHES) + generator.random()) / (_BATCH * _BATCHES) * chances[-1]
     chosen = generator.permutation(np.minimum(np.searchsorted(chances, targets, "right"), len(chances) - 1))
     rows = np.nan_to_num(np.take(np.reshape(record.rows, (len(chances), -1)), chosen, 0), posinf=1e30, neginf=-1e30)
     rows[:, -1] = 1 / np.maximum(rows[:, -1], 1)
     rows[:, -1] /= rows[:, -1].mean()
-    return rows
+    slots = np.average((record.totals > 0).sum(1), weights=weights)
+    return Ticks(rows, min(fit.effective_size(weights) * slots, len(rows)))
 
 
-def first_network(runner: Runner, rows: np.ndarray, generator: np.random.Generator) -> tuple[Network, Frame]:
-    """It starts as the nominal law, with its logistic parts where the data have scores far out."""
-    count = rows.shape[1] - runner.width - 2
-    features, scores, (kinds, weights) = rows[: 2**14, :count].astype(float), rows[:, count:-2], rows[:, -2:].T
-    features = np.clip(features, *np.quantile(features, [0.005, 0.995], axis=0))
+def frame_of(runner: Runner, rows: np.ndarray) -> Frame:
+    features = rows[: 2**14, : -2 - runner.width].astype(float)
+    features = np.clip(features, *np.quantile(features, [0.002, 0.998], axis=0))
     spreads = features.std(0)
     varied = spreads > 16 * epsilon() * np.abs(features.mean(0))
-    frame = Frame(features.mean(0), varied / np.where(varied, spreads, 1), min(16 / float(runner.typical), 1.0))
-    starts, kinds = np.zeros((FIELDS, runner.width, runner.kinds)), kinds.astype(int)
+    return Frame(features.mean(0), varied / np.where(varied, spreads, 1), runner.leans())
+
+
+def first_network(runner: Runner, rows: np.ndarray, far: float, generator: np.random.Generator) -> Network:
+    """The nominal law, with its Gumbel parts where the data have too many scores beyond `far`."""
+    count = rows.shape[1] - runner.width - 2
+    scores, kinds, weights = rows[:, count:-2], rows[:, -2].astype(int), rows[:, -1]
+    starts = np.zeros((FIELDS, runner.width, runner.kinds))
 
     def mean(values: np.ndarray) -> np.ndarray:
-        totals = np.bincount(kinds, weights, runner.kinds) + 1e-9
-        return np.array([np.bincount(kinds, weights * own, runner.kinds) for own in values.T]) / totals
-
-    remaining = mean(rows[:, 1:2]) + 1e-9
-    for side, sign in enumerate((-1, 1)):
-        far = sign * scores > _FAR + 1
-        share = np.clip(mean(far) - special.ndtr(-_FAR - 1), 0, 0.99)
-        starts[2 + side] = np.log(np.maximum(share / (1 - share) * remaining, _LEAST_ODDS)) / 2
-        starts[4 + side] = np.where(
-            share * remaining > _LEAST_ODDS, mean(far * scores) / (mean(far) + 1e-12) - sign * JUMP, 0
+        """By kind, drawn towards the whole's by one tick in a thousand."""
+        totals = np.array([np.bincount(kinds, weights * own, runner.kinds) for own in values.T])
+        sizes = np.bincount(kinds, weights, runner.kinds)
+        return (totals + 1e-3 * totals.sum(1, keepdims=True) / runner.ticks) / (
+            sizes + 1e-3 * sizes.sum() / runner.ticks
         )
-    network = Network(
+
+    remaining = mean(rows[:, 1:2])
+    for side, sign in enumerate((-1, 1)):
+        beyond = sign * scores > far
+        share = np.clip((mean(beyond) - special.ndtr(-far)) / special.ndtr(far), 0, 0.99)
+        starts[2 + side] = np.log(np.maximum(share / (1 - share) * remaining, _LEAST_ODDS)) / 2
+        edge = sign * mean(beyond * scores) / (mean(beyond) + 1e-12) - _GUMBEL_MEAN
+        starts[4 + side] = np.where(share * remaining > _LEAST_ODDS, sign * (edge - JUMP), 0)
+    return Network(
         generator.normal(0, count**-0.5, (HIDDEN, count)),
-        generator.normal(0, 0.7, (HIDDEN, runner.kinds)),
+        generator.normal(0, 0.7, (HIDDEN, 1)) + np.zeros(runner.kinds),
         generator.normal(0, 1.4 * HIDDEN**-0.5, (HIDDEN, HIDDEN)),
         np.zeros(HIDDEN),
         np.zeros((FIELDS * runner.width, HIDDEN)),
         starts.reshape(-1, runner.kinds),
     )
-    return network, frame
+
+
+def first_fit(runner: Runner, ticks: Ticks, generator: np.random.Generator) -> tuple[Network, Frame]:
+    """A Gumbel part does not travel far in training, so it is tried both at big jumps and at nearer edges."""
+    frame = frame_of(runner, ticks.rows)
+    fits = [trained(first_network(runner, ticks.rows[: 2**17], far, generator), frame, runner, ticks) for far in _FARS]
+    return min(fits, key=lambda pair: pair[1])[0], frame
+
+
+def _size(network: Network) -> jax.Array:
+    """Every weight that fits noise adds to the variance, so weights stay at zero, and kinds alike, without evidence."""
+    apart = [each - each.mean(1, keepdims=True) for each in (network.by_kind, network.starts)]
+    return sum(jnp.sum(jnp.sqrt(each**2 + 1e-4)) for each in (network.first, network.second, network.last, *apart))
 
 
 def _loss(network: Network, progress: jax.Array, lessons: Lessons) -> jax.Array:
     rows = lessons.rows[jnp.round(progress * lessons.last_step).astype(np.int32) % _BATCHES]
     count, kinds = len(lessons.frame.centres), np.arange(network.starts.shape[1])[:, None] == rows[-2]
     fields = outputs(network, lessons.frame, rows[:count], floats(kinds))
-    return -jnp.mean(rows[-1] * score_law(fields, lessons.frame, rows[1], lessons.scores).log_ratio(rows[count:-2]))
+    law = score_law(fields, matmul(lessons.frame.leans, floats(kinds)), rows[1], lessons.scores)
+    used = rows[count:-2] != UNUSED
+    fitted = jnp.sum(rows[-1] * jnp.where(used, law.log_ratios(rows[count:-2]), 0)) / _BATCH
+    return lessons.penalty * _size(network) - fitted
 
 
 def trained(
-    network: Network, frame: Frame, runner: Runner, rows: np.ndarray, optimizer: Any = None, steps: int | None = None
-) -> Network:
+    network: Network, frame: Frame, runner: Runner, ticks: Ticks, optimizer: Any = None, steps: int | None = None
+) -> tuple[Network, float]:
+    """With its loss."""
     check_deadline()
-    steps, batches = steps or STEPS, rows.reshape(_BATCHES, _BATCH, -1).swapaxes(1, 2)
-    lessons = canonical(Lessons(batches, frame, float(runner.typical) * runner.width, steps - 1.0))
-    route, _ = descend(_loss, optimizer or default_optimizer(steps, _RATE), steps, canonical(network), lessons)
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[-math.ceil(_AVERAGED * steps) :].mean(0), route)
+    steps, batches = steps or STEPS, ticks.rows.reshape(_BATCHES, _BATCH, -1).swapaxes(1, 2)
+    lessons = canonical(
+        Lessons(batches, frame, float(runner.typical) * runner.width, steps - 1.0, _SPARSITY / ticks.worth)
+    )
+    found = descend(_loss, optimizer or default_optimizer(steps, _RATE), steps, canonical(network), lessons)
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[-math.ceil(_AVERAGED * steps) :].mean(0), found)

@@ -1,0 +1,121 @@
+"""Runs a model with no path on normal scores, one a tick."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.core.elementary import quick_log
+from jaxrare.core.numerics import floats
+from jaxrare.core.streams import Streams
+from jaxrare.paths import fold
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.scores.runner import Course, Memory, Runner, far_parts
+from jaxrare.processes.base import Point
+
+OWN = 40  # the first ticks, each a kind of its own. The rest are of one kind for each input that they belong to
+GROUPS = 8
+_REMEMBERED = 12  # the first scores, which a guide reads one by one
+_LATER_PEEKS = 8
+_PEEK_BUDGET = 400  # numbers computed for each score: about what steering it costs
+
+
+class Layout(NamedTuple):
+    """The order in which inputs are drawn, and for each tick its kind and how the margin leans on it."""
+
+    order: Any
+    kinds: Any
+    leans: Any
+
+
+class StaticRunner(Runner):
+    """A course carries the scores so far, with zeros for those to come."""
+
+    shows_inputs = False
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.work = float(problem.process.traced().work)  # type: ignore[attr-defined]
+        cheap = min(self.ticks, OWN) * (self.work + 4 * self.ticks) <= _PEEK_BUDGET * self.ticks * 2
+        self.first_peeks = min(self.ticks - 1, OWN) if cheap else 0
+        self.later_peeks = _LATER_PEEKS * (self.ticks > OWN and _LATER_PEEKS * self.work <= _PEEK_BUDGET * self.ticks)
+        self.layout = self.layout_for(np.arange(self.ticks), np.zeros(self.ticks))
+
+    @property
+    def kinds(self) -> int:  # type: ignore[override]
+        return self.ticks if self.ticks <= OWN else OWN + GROUPS
+
+    def layout_for(self, order: np.ndarray, leans: np.ndarray) -> Layout:
+        sizes: Any = self.problem.process.sizes  # type: ignore[attr-defined]
+        by_size = np.minimum(np.argsort(np.argsort(-np.array(sizes), kind="stable")), GROUPS - 1)
+        kinds = np.where(np.arange(self.ticks) < OWN, np.arange(self.ticks), OWN + np.repeat(by_size, sizes)[order])
+        return Layout(order.astype(np.int32), kinds.astype(np.int32), leans[order])
+
+    @property
+    def clips_scores(self) -> bool:
+        return True
+
+    def floats_carried(self) -> int:
+        return self.ticks
+
+    def start(self, streams: Streams) -> Course:
+        zeros = jnp.zeros(streams.lanes)
+        tally = self.problem.start(Point(0.0, floats(0), floats(0)))
+        return Course((jnp.zeros((self.ticks, streams.lanes)), tally), zeros, zeros == 0)
+
+    def advance(self, course: Course, scores: jax.Array, number: jax.Array, streams: Streams) -> Course:
+        drawn = jax.lax.dynamic_update_index_in_dim(
+            course.carry[0], scores[0], fold.row_of(self.layout.order, number), 0
+        )
+        return course._replace(carry=(drawn, course.carry[1]))
+
+    def conclude(self, course: Course) -> fold.Outcome:
+        outcome, process = super().conclude(course), self.problem.process
+        if not self.shows_inputs:
+            return outcome
+        shown = jax.vmap(lambda scores: (*process.inputs_at(scores), process.observe(scores)), -1)(course.carry[0])  # type: ignore[attr-defined]
+        return outcome._replace(values=(*outcome.values, shown))
+
+    def outcome(self, scores: jax.Array, streams: Streams) -> fold.Outcome:
+        course = self.start(streams)
+        return self.conclude(course._replace(carry=(scores[:, 0], course.carry[1])))
+
+    def row(self, scores: jax.Array, number: jax.Array, streams: Streams) -> jax.Array:
+        return fold.row_of(scores, fold.row_of(self.layout.order, number))
+
+    def kind(self, number: jax.Array) -> Any:
+        return fold.row_of(self.layout.kinds, number)
+
+    def priority(self, number: jax.Array) -> Any:
+        return jnp.where(number < OWN, max(self.ticks / OWN / 2, 1.0), 1.0)
+
+    def leans(self) -> np.ndarray:
+        return np.where(np.arange(self.kinds) < OWN, 1.0, super().leans())
+
+    def first_memory(self, course: Course) -> Memory:
+        lanes, conditions = len(course.time), len(self.problem.event.conditions())
+        return Memory(jnp.zeros((conditions, lanes)), jnp.zeros((min(self.ticks - 1, _REMEMBERED) + 5, lanes)))
+
+    def remember(self, memory: Memory, course: Course, scores: jax.Array, number: jax.Array) -> Memory:
+        """Its peeks are the function's value with the inputs to come at their medians."""
+        due, values, (score,) = number < self.first_peeks, memory.values, scores
+        if self.later_peeks:
+            due |= (number == OWN - 1) | ((number + 1) % math.ceil(self.ticks / self.later_peeks) == 0)
+        if self.first_peeks or self.later_peeks:
+            values = jax.lax.cond(due & (number + 1 < self.ticks), lambda: self._peek(course, number), lambda: values)
+        own = jnp.where(np.arange(len(memory.sums) - 5)[:, None] == number, score, 0)
+        rest = [score, score * fold.row_of(self.layout.leans, number), score**2 - 1]
+        sums = jnp.stack([*(each * (number >= _REMEMBERED) for each in rest), *far_parts(scores)])
+        return Memory(values, memory.sums + jnp.concatenate([own, sums]))
+
+    def decided(self, memory: Memory) -> tuple[jax.Array, jax.Array]:
+        never = jnp.zeros(memory.values.shape[1], bool)
+        return never, never
+
+    def features(self, course: Course, memory: Memory, number: jax.Array) -> jax.Array:
+        remaining, lean = self.remaining(course, number), fold.row_of(self.layout.leans, number)
+        return jnp.concatenate(
+            [jnp.stack([quick_log(remaining), remaining, lean + 0 * remaining]), memory.values, memory.sums]
+        )
