@@ -5,6 +5,7 @@ from jaxrare.calls.analyze import analyze
 from jaxrare.calls.conditioned_paths import conditioned_paths
 from jaxrare.calls.estimate import estimate, sample
 from jaxrare.calls.expectation import expectation
+from jaxrare.calls.fit_uncertainty import fit_uncertainty
 from jaxrare.calls.risk.tail_risk import tail_risk
 from jaxrare.calls.sensitivity import sensitivity
 from jaxrare.calls.sweep import sweep
@@ -26,6 +27,8 @@ from jaxrare.engine.result import Estimate, merge
 from jaxrare.events.joint import JointMax
 from jaxrare.events.passage import HittingTime, Overshoot
 from jaxrare.events.statistics import Final, LargestJump, Max, Min, PathFunction, Statistic
+from jaxrare.insurance.capital import capital
+from jaxrare.insurance.claims import read_claims
 from jaxrare.methods.big_jump import BigJump
 from jaxrare.methods.crude import Crude
 from jaxrare.methods.eigenvector import EigenvectorTilt
@@ -124,12 +127,15 @@ __all__ = [
     "VarianceGamma",
     "Weibull",
     "analyze",
+    "capital",
     "conditioned_paths",
     "estimate",
     "expectation",
     "fit_tail",
+    "fit_uncertainty",
     "merge",
     "plot",
+    "read_claims",
     "sample",
     "sensitivity",
     "surrogate",

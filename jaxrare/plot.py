@@ -11,13 +11,15 @@ from jaxrare.calls.tail_curve import TailCurve
 from jaxrare.calls.tune import Tuned
 from jaxrare.core import checks
 from jaxrare.core.modes import host_call
+from jaxrare.distributions.excesses import shapes_by_threshold
 from jaxrare.distributions.fitted import FittedTail
 from jaxrare.distributions.host import evaluate
 from jaxrare.engine.diagnostics import Z
 from jaxrare.engine.result import Estimate
 
-__all__ = ["convergence", "error_surface", "fitted_tail", "inputs", "paths", "tail_curve"]
+__all__ = ["convergence", "error_surface", "fitted_tail", "inputs", "mean_excess", "paths", "tail_curve", "tail_shape"]
 
+_FEWEST_EXCESSES = 5
 _BIG_JUMP = 0.15  # of a path's range
 _UNUSUAL = 8  # times its median jump
 
@@ -165,5 +167,48 @@ def fitted_tail(law: FittedTail, ax: Any = None, *, lower: bool = False) -> Any:
     sizes = threshold + (data[0] - threshold) * np.linspace(0, 1.2, 200) ** 3
     ax.plot(sizes, evaluate(law, "cdf" if lower else "sf", sign * sizes), label="fitted tail")
     ax.axvline(threshold, color="0.5", linestyle=":", label="threshold")
+    ax.legend()
+    return ax
+
+
+def mean_excess(data: Any, ax: Any = None) -> Any:
+    """The mean excess over each threshold, with its 95% band. It is straight where a generalised Pareto tail holds.
+
+    `data` is a fitted law, whose threshold is then marked, or its data.
+
+    >>> ax = rare.plot.mean_excess(rare.Pareto(3.0).sample(jax.random.key(0), 2000))
+    """
+    ranked = _ranked(data)
+    counts = np.unique(np.geomspace(_FEWEST_EXCESSES, len(ranked) - 1, 400).astype(int))
+    means, squares = (
+        np.cumsum(each)[counts - 1] / counts for each in (ranked - ranked[-1], (ranked - ranked[-1]) ** 2)
+    )
+    excesses, errors = means + ranked[-1] - ranked[counts], np.sqrt(np.maximum(squares - means**2, 0) / counts)
+    return _banded(_axes(ax, xlabel="threshold", ylabel="mean excess"), data, ranked[counts], excesses, errors)
+
+
+def tail_shape(data: Any, ax: Any = None) -> Any:
+    """The fitted shape at each threshold, with its 95% band. It is level where a generalised Pareto tail holds.
+
+    >>> ax = rare.plot.tail_shape(rare.fit_tail(rare.Pareto(3.0).sample(jax.random.key(0), 2000)))
+    """
+    limit = data.limit if isinstance(data, FittedTail) else np.inf
+    thresholds, shapes, errors, _ = shapes_by_threshold(_ranked(data), limit, 0.5, 30).T
+    ax = _axes(ax, xlabel="threshold", ylabel="fitted shape", xscale="log" if thresholds[0] > 0 else "linear")
+    return _banded(ax, data, thresholds, shapes, errors)
+
+
+def _ranked(data: Any) -> np.ndarray:
+    values = data.data if isinstance(data, FittedTail) else checks.array("data", data, 1)
+    if len(values) <= 2 * _FEWEST_EXCESSES:
+        raise ValueError(f"data has {len(values)} values, and this plot needs more than {2 * _FEWEST_EXCESSES}")
+    return np.sort(values)[::-1]
+
+
+def _banded(ax: Any, data: Any, thresholds: np.ndarray, values: np.ndarray, errors: np.ndarray) -> Any:
+    ax.fill_between(thresholds, values - Z * errors, values + Z * errors, alpha=0.25, label="95% band")
+    ax.plot(thresholds, values, label="estimate")
+    if isinstance(data, FittedTail):
+        ax.axvline(data.threshold, color="0.5", linestyle=":", label="threshold")
     ax.legend()
     return ax

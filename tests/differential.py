@@ -16,6 +16,15 @@ PATHS = 400_000
 RARITY = 1e-3
 MOST_ARRIVALS = 24  # at a mean of 3, more has probability 1e-14
 
+
+class Mapped(NamedTuple):
+    law: object
+    change: object
+
+    def rvs(self, **options):
+        return self.change(self.law.rvs(**options))
+
+
 # Each maps a number between 0 and 1 to (law, SciPy's twin).
 LAWS = {
     "normal": lambda u: (rare.Normal(u - 0.5, 1 + u), stats.norm(u - 0.5, 1 + u)),
@@ -27,6 +36,10 @@ LAWS = {
     "lognormal": lambda u: (rare.LogNormal(0.0, 0.3 + u), stats.lognorm(0.3 + u)),
     "weibull": lambda u: (rare.Weibull(0.6 + u) - 1, stats.weibull_min(0.6 + u, -1)),
     "laplace": lambda u: (rare.Symmetric(rare.Exponential(1 + u)), stats.laplace(0, 1 + u)),
+    "uniform": lambda u: (rare.Uniform(-1.0, 0.5 + u), stats.uniform(-1, 1.5 + u)),
+    "poisson": lambda u: (rare.Poisson(0.5 + u) - 1, stats.poisson(0.5 + u, -1)),
+    "scipy": lambda u: (stats.gumbel_r(-u), stats.gumbel_r(-u)),
+    "layer": lambda u: (rare.Lomax(1.5).layer(9, u), Mapped(stats.lomax(1.5), lambda x: np.clip(x - u, 0, 9))),
     "falling": lambda u: (1 - rare.Exponential(1 + u), stats.weibull_max(1, 1, 1 + u)),
 }
 
@@ -54,7 +67,7 @@ class Backlog(rare.Process):
 
 
 def stepped(noise, step):
-    values = [np.zeros_like(noise[:, 0])]
+    values = [np.zeros(noise[:, 0].shape)]
     for column in noise.swapaxes(0, 1):
         values.append(step(values[-1], column))
     values = np.stack(values, 1)
@@ -100,7 +113,35 @@ def poisson(law, draw, steps, generator):
     )
 
 
-PROCESSES = {build.__name__: build for build in (walk, lines, normals, recursion, backlog, poisson)}
+def compound(law, draw, steps, generator):
+    counts = generator.binomial(8, 0.3, (PATHS, 1, 1))
+    paths = stepped(draw(8, 1) * (np.arange(8)[:, None] < counts), np.add)
+    jumps = np.hstack([paths.jumps, 0 * counts])
+    return rare.Compound(stats.binom(8, 0.3), law), Paths(None, paths.values, jumps)
+
+
+def limit_state(x, z):
+    return x.sum() - z * x[0] / 3
+
+
+def static(law, draw, steps, generator):
+    x, z = draw(steps, 1), generator.normal(size=(PATHS, 1))
+    values = (x.sum(1) - z * x[:, 0] / 3)[:, None]
+    return rare.StaticModel(limit_state, [law] * steps, rare.Normal(0.0, 1.0)), Paths(None, values, None)
+
+
+def dependent(law, draw, steps, generator):
+    """Marshall and Olkin's Clayton copula, on exponential margins."""
+    uniforms = (
+        1 + generator.exponential(size=(PATHS, steps, 2)) / generator.gamma(0.5, size=(PATHS, steps, 1))
+    ) ** -0.5
+    pair = rare.Joint([rare.Exponential(1.0) - 1] * 2, rare.ClaytonCopula(2.0))
+    return rare.RandomWalk(pair, steps), stepped(-np.log1p(-uniforms) - 1, np.add)
+
+
+PROCESSES = {
+    build.__name__: build for build in (walk, lines, normals, recursion, backlog, poisson, compound, static, dependent)
+}
 
 
 def average(path):
@@ -112,13 +153,13 @@ def statistic_of(name, paths, generator):
     size = paths.values.shape[2]
     weights, drift = generator.normal(size=size), generator.uniform(-0.3, 0.3)
     line, weights = (paths.values @ weights, weights) if size > 1 else (paths.values[..., 0], None)
-    if name == "max":
+    if name == "max" and paths.times is not None:
         return rare.Max(drift, weights), (line + drift * paths.times).max(1)
-    if name == "min":
+    if name == "min" and paths.times is not None:
         return rare.Min(drift, weights), (line + drift * paths.times).min(1)
-    if name == "jump":
+    if name == "jump" and paths.jumps is not None:
         return rare.LargestJump(), paths.jumps.max((1, 2))
-    if name == "function" and len(paths.times) == 1:
+    if name == "function" and paths.times is not None and len(paths.times) == 1:
         return rare.PathFunction(average), paths.values.mean((1, 2))
     return rare.Final(weights), line[:, -1]
 

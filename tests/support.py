@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from scipy import stats
 
 import jaxrare as rare
 from jaxrare.core.modes import broadcasting
@@ -65,3 +66,14 @@ def drawn(process, event, method, count, extras=()):
 
 def stored_file(name):
     return json.loads((Path(__file__).parent / "stored" / name).read_text())
+
+
+def _pulled_back(x):
+    return -0.1 * x
+
+
+def autoregression(deviations=5.0):
+    """With the exact probability that it ends so many deviations out, and that deviation."""
+    deviation = math.sqrt(sum(0.81**k for k in range(40)))
+    process = rare.Recursion(_pulled_back, rare.Normal(0.0, 1.0), 40, 1.0)
+    return process, rare.Final() > deviations * deviation, stats.norm.sf(deviations), deviation

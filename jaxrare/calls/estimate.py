@@ -1,6 +1,7 @@
 """The probability of an event."""
 
 import math
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,8 @@ from jaxrare.core.modes import broadcasting, host_call
 from jaxrare.core.pytree import canonical
 from jaxrare.core.streams import Streams, seed_of
 from jaxrare.driver.job import checked_method, host_seed, prepare
+from jaxrare.engine.checkpoint import Checkpoint
+from jaxrare.engine.moments import Moments
 from jaxrare.engine.result import Estimate
 from jaxrare.engine.run import Run, Settings
 from jaxrare.engine.stopping import Stopping
@@ -39,6 +42,7 @@ def estimate(
     audit: bool = True,
     batch_size: int | None = None,
     block_size: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Estimate:
     """The probability that a path of `process` is in `event`. Without `method`, one is chosen and tuned.
 
@@ -46,6 +50,8 @@ def estimate(
     result from `callback(estimate_so_far)`, and Ctrl-C. The same key gives the same answer unless the clock stops it.
     `progress` forces the bar on or off. `audit=False` skips the pilot that checks a given method. `batch_size`
     (paths at once on this host) and `block_size` (steps drawn at once) override what is chosen for the platform.
+
+    With a `checkpoint`, the sums are written to that file as they grow, and the same call continues from it.
 
     >>> walk = rare.RandomWalk(rare.Pareto(2.0).centered(), steps=80)
     >>> ruin = (rare.Max(drift=-0.05) >= 160) & (rare.LargestJump() <= 96)
@@ -56,11 +62,28 @@ def estimate(
     stopping, settings = Stopping(rel_error, samples, max_seconds), Settings(batch_size, block_size, progress)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the estimate so far, got {callback!r}")
+    saved = None if checkpoint is None else Checkpoint(checkpoint, problem.identity, seed, repr(method))
+    if saved and saved.stored and jax.process_count() == 1 and _is_enough(saved.stored, stopping):
+        announce(saved.stored.warnings)
+        return saved.stored
     job = prepare(problem, seed, stopping, method, audit=audit, progress=progress)
-    watch = None if callback is None else lambda moments: callback(job.estimate(Run(moments, "running", [])))
-    result = job.estimate(job.run(settings, callback=watch))
+
+    def watch(moments: Moments) -> Any:
+        if saved and saved.due():
+            saved.write(job.estimate(Run(moments, "running", [])))
+        return callback and callback(job.estimate(Run(moments, "running", [])))
+
+    resumed: dict[str, Any] = {"earlier": saved.earlier, "first": saved.first} if saved else {}
+    result = job.estimate(job.run(settings, callback=watch, **resumed))
+    if saved:
+        saved.write(result)
     announce(result.warnings)
     return result
+
+
+def _is_enough(stored: Estimate, stopping: Stopping) -> bool:
+    precise = stored.status == "rel_error" and stored.rel_error <= (stopping.rel_error or 0)
+    return precise or stored.samples >= (stopping.samples or math.inf)
 
 
 @broadcasting

@@ -22,7 +22,7 @@ from jaxrare.engine.stopping import Stopping
 from jaxrare.events.events import Event
 from jaxrare.events.statistics import Statistic
 from jaxrare.methods.ruin.lyapunov import LyapunovSampler
-from jaxrare.paths.columns import Scored, Scores
+from jaxrare.paths.columns import Scores
 from jaxrare.paths.problem import Problem
 from jaxrare.processes.base import Process
 
@@ -108,7 +108,7 @@ def expectation(
     scores, stopping = Payoff(payoff, len(statistics)), Stopping(rel_error, samples, max_seconds)
     job, infinite = for_amount(prepare(problem, seed, stopping, finish=False, progress=progress).needs_paths(), scores)
     focus = _focus if infinite is None else lambda moments: every_column(moments.take([0]))
-    outcome = job.run(Settings(progress=progress), Measure(Scored(job.sampler, scores), 3, focus))
+    outcome = job.run(Settings(progress=progress), Measure(job.sampler, 3, focus, scores))
     on_event, given_event, probability = _quantities(outcome.moments)
     found = _unbounded_wait(job.sampler)
     if infinite is not None:

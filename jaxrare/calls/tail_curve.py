@@ -19,7 +19,7 @@ from jaxrare.engine.run import Settings
 from jaxrare.engine.stopping import Stopping
 from jaxrare.events.statistics import Combined, Statistic
 from jaxrare.methods.ruin.pollaczek_khinchine import PollaczekKhinchine
-from jaxrare.paths.columns import Exceedances, Scored, finest
+from jaxrare.paths.columns import Exceedances, finest
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Unsuited
 from jaxrare.processes.base import Process
@@ -67,8 +67,8 @@ def _next_estimates(job: Job, levels: np.ndarray, settings: Settings) -> list[Es
         job = job.aimed(
             lambda hits: (tails[0] - tails)[np.maximum(np.searchsorted(served, finest(hits.values[-1])) - 1, 0)]
         )
-    sampler = Scored(job.sampler, Exceedances(np.pad(served, (0, _AT_ONCE - len(served)), mode="edge")))
-    outcome = job.run(settings, Measure(sampler, _AT_ONCE))
+    scores = Exceedances(np.pad(served, (0, _AT_ONCE - len(served)), mode="edge"))
+    outcome = job.run(settings, Measure(job.sampler, _AT_ONCE, scores=scores))
     return [job.estimate(outcome.column(place)) for place in range(len(served))]
 
 

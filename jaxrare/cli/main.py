@@ -1,67 +1,66 @@
 """The command line."""
 
-import argparse
-from collections.abc import Sequence
+import contextlib
+import os
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
+from jax.experimental.compilation_cache import compilation_cache
 
-import jaxrare as rare
-from jaxrare.cli import benchmark
-from jaxrare.cli.examples import EXAMPLES
-from jaxrare.processes.properties import is_endless, shape_of
+from jaxrare.cli import capital_command, example_command, run_command
 
-_CRUDE_TRIAL = 2**15
-_UNITS = (("years", 3.156e7), ("days", 86400), ("hours", 3600), ("minutes", 60))
+_COMMANDS = {"capital": capital_command, "run": run_command}
 
 
-def _duration(seconds: float) -> str:
-    name, size = next((unit for unit in _UNITS if seconds >= 2 * unit[1]), ("seconds", 1))
-    return f"{seconds / size:.3g} {name}"
+@contextlib.contextmanager
+def _remembering_compilations(wanted: bool) -> Iterator[None]:
+    """A command is a program, so it may set JAX's options. It puts them back, and leaves a user's own cache alone."""
+    settings: dict[str, Any] = {}
+    with contextlib.suppress(OSError, RuntimeError):  # nowhere to write
+        if wanted and not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxrare")
+            folder.mkdir(0o700, parents=True, exist_ok=True)
+            settings = {"jax_compilation_cache_dir": str(folder), "jax_persistent_cache_min_compile_time_secs": 0.0}
+    before = {name: getattr(jax.config, name) for name in settings}
 
+    def apply(values: dict[str, Any]) -> None:
+        for name, value in values.items():
+            jax.config.update(name, value)
+            compilation_cache.reset_cache()
 
-def _crude_cost(process: Any, result: rare.Estimate) -> str:
-    if not result.value:
-        return "unknown"
-    paths = (1 - result.value) / result.value / result.rel_error**2
-    if is_endless(process):
-        return f"{paths:.2g} paths, and on an infinite horizon nearly all of them never end"
-    everything = rare.Final(None if not shape_of(process) else [0] * shape_of(process)[0]) > -1e30
-    for _ in range(2):  # the first run compiles
-        trial = rare.estimate(jax.random.key(0), process, everything, method=rare.Crude(), samples=_CRUDE_TRIAL)
-    return f"{paths:.2g} paths, or about {_duration(paths * trial.seconds / trial.samples)} on this machine"
-
-
-def _parser() -> argparse.ArgumentParser:
-    listed = "\n".join(f"  {name:10} {build.__doc__}" for name, build in EXAMPLES.items())
-    parser = argparse.ArgumentParser(
-        prog="jaxrare",
-        description="Estimate a built-in rare event, beside what crude sampling would cost.",
-        epilog=f"examples:\n{listed}\n\n`jaxrare benchmark` measures the speed of this machine's CPU, GPU or TPU.",
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    parser.add_argument(
-        "example", nargs="?", default="ruin", choices=[*EXAMPLES, "benchmark"], metavar="example", help="default: ruin"
-    )
-    parser.add_argument("--rel-error", type=float, default=0.01, help="default: 0.01")
-    parser.add_argument("--max-seconds", type=float, help="for the estimate, or for each of the benchmark's speed runs")
-    parser.add_argument("--seed", type=int, default=0)
-    return parser
+    apply(settings)
+    try:
+        yield
+    finally:
+        apply(before)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parser = _parser()
-    options = parser.parse_args(arguments)
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    command: Any = _COMMANDS[words.pop(0)] if words and words[0] in _COMMANDS else example_command
+    parser = command.parser()
+    parser.add_argument(
+        "--rel-error", type=float, default=None if command is run_command else 0.01, help="default: 0.01"
+    )
+    parser.add_argument("--max-seconds", type=float, help="for the estimate, or for each of the benchmark's speed runs")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--no-cache", action="store_true", help="neither keep nor reuse compilations")
+    parser.error = lambda message: parser.exit(2, f"{parser.prog}: error: {message}\n")
+    options = parser.parse_args(words)
     try:
-        if options.example == "benchmark":
-            for line in benchmark.report(options.max_seconds or 5.0):
-                print(line, flush=True)
-            return
-        build = EXAMPLES[options.example]
-        process, event = build()
-        key = jax.random.key(options.seed)
-        result = rare.estimate(key, process, event, rel_error=options.rel_error, max_seconds=options.max_seconds)
-    except ValueError as error:
-        parser.error(str(error))
-    print(f"event:       {build.__doc__}\nprobability: {result}\nmethod:      {result.reason}", flush=True)
-    print(f"crude sampling, for the same error: {_crude_cost(process, result)}")
+        with _remembering_compilations(not options.no_cache and getattr(options, "example", "") != "benchmark"):
+            command.run(options)
+    except KeyboardInterrupt:
+        parser.exit(130, "interrupted\n")
+    except (ValueError, TypeError, OSError, ImportError, OverflowError) as error:
+        # The library names its arguments; here they are flags.
+        flags = re.sub(
+            r"`(\w+)`",
+            lambda name: f"--{name[1].replace('_', '-')}" if hasattr(options, name[1]) else name[0],
+            str(error),
+        )
+        parser.error(" ".join(flags.split()))

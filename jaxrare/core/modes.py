@@ -30,12 +30,17 @@ def on_host() -> Iterator[None]:
         yield
 
 
+def full_precision() -> contextlib.AbstractContextManager[Any]:
+    """A product in a user's model would otherwise lose digits on an accelerator, unless they have chosen so."""
+    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")  # type: ignore[attr-defined]
+
+
 def broadcasting(function: Function) -> Function:
     """Kernels broadcast and promote as NumPy does, whatever the caller asks of their own code."""
 
     @functools.wraps(function)
     def wrapped(*arguments: Any, **keywords: Any) -> Any:
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), full_precision():
             return function(*arguments, **keywords)
 
     return wrapped  # type: ignore[return-value]

@@ -11,24 +11,25 @@ from jaxrare.core import checks
 from jaxrare.core.doubt import announce
 from jaxrare.core.modes import broadcasting
 from jaxrare.core.numerics import argument, floats, log_complement
-from jaxrare.core.pytree import Number
+from jaxrare.core.pytree import Aside, Number
 from jaxrare.distributions.base import LogTailed
 from jaxrare.distributions.capabilities import DOWN, UP, Bounded, HasAtoms, Integrable
+from jaxrare.distributions.excesses import Excesses, chosen_threshold, piles
 from jaxrare.distributions.host import tail_index
 from jaxrare.distributions.layers import integral_of_sf
-from jaxrare.distributions.power import GeneralizedPareto
-
-MIN_EXCESSES = 10
-# A pile is this many equal values at the far end, or this share of the tail elsewhere: enough to bend the fit.
-_PILE, _PILE_SHARE, _NEIGHBOURS = 3, 0.05, 4
 
 
-def fit_tail(data: Any, threshold: float, *, lower: float | None = None) -> "FittedTail":
+def fit_tail(
+    data: Any, threshold: float | None = None, *, lower: float | None = None, limit: float | None = None
+) -> "FittedTail":
     """The empirical law up to `threshold`, and the maximum-likelihood generalised Pareto above it.
 
-    `data` is a list, a masked or plain array, a Series or a one-column frame.
-    With `lower`, the tail below that level is fitted too. The result
-    has `shape`, `scale` and `excesses` for its upper tail, and each fit as a law: `upper_tail` and `lower_tail`.
+    `data` is a list, a masked or plain array, a Series or a one-column frame. With `lower`, the tail below that level
+    is fitted too. Values at or above a policy `limit` count only as having reached it, and the law is that of claims
+    before the limit. Without a `threshold` one is chosen, and `threshold_reason` says how.
+
+    The result has `shape`, `scale`, `shape_error`, `scale_error` and `excesses` for its upper tail, and each fit as a
+    law: `upper_tail` and `lower_tail`.
 
     >>> losses = rare.Pareto(2.0).sample(jax.random.key(0), 20_000)
     >>> round(rare.fit_tail(losses, threshold=3.0).shape, 1)
@@ -36,37 +37,26 @@ def fit_tail(data: Any, threshold: float, *, lower: float | None = None) -> "Fit
     """
     if isinstance(data, np.ma.MaskedArray) and data.shape[1:] in ((), (1,)):
         data = data.compressed()
-    data = checks.array("data", data, 1, 2)
+    data = checks.array("data", checks.concrete("data", data), 1, 2)
     if data.shape[1:] not in ((), (1,)):
         raise ValueError(f"data has {data.shape[1]} columns: give the one that holds the amounts")
-    law = FittedTail(data.ravel(), threshold, lower)
-    announce(_piles(law.data[law.data > threshold]))
-    announce([] if lower is None else _piles(law.data[law.data < lower][::-1]))
+    cap = math.inf if limit is None else checks.number("limit", limit, infinite=True)
+    level, reason = chosen_threshold(data.ravel(), cap) if threshold is None else (threshold, "it was given")
+    law = FittedTail(data.ravel(), checks.number("threshold", level, high=cap), lower, cap, reason)
+    announce(piles(law.data[(law.data > level) & (law.data < cap)]))
+    announce([] if lower is None else piles(law.data[law.data < lower][::-1]))
     return law
 
 
-def _piles(tail: np.ndarray) -> list[str]:
-    """Values, given from the threshold outwards, that repeat far more than their neighbours, as rounding would not."""
-    values, counts = (part[:: 1 if tail[0] < tail[-1] else -1] for part in np.unique(tail, return_counts=True))
-    least = np.append(np.full(len(counts) - 1, max(_PILE_SHARE * len(tail), 2 * _PILE)), _PILE)
-    return [
-        f"{counts[i]:,} of the {len(tail):,} values in the tail are exactly {values[i]:g}, as if capped at a policy "
-        "limit, and a tail fitted through them is wrong: fit the values before they were capped"
-        for i in np.flatnonzero(counts >= least)
-        if i and counts[i] >= _PILE * np.median(counts[max(i - _NEIGHBOURS, 0) : i])
-    ]
-
-
 class FittedTail(LogTailed, HasAtoms, Bounded, Integrable):
-    def __init__(self, data: np.ndarray, threshold: float, lower: float | None) -> None:
+    def __init__(self, data: np.ndarray, threshold: float, lower: float | None, limit: float, reason: str) -> None:
+        self._limit, self._reason = limit, Aside(reason)
         self.data = np.sort(data)
         self.threshold = checks.number("threshold", threshold)
-        self.upper_tail = _fit_excesses(data[data > threshold] - threshold, "above threshold", "lower it")
+        self.upper_tail = Excesses.over(data, threshold, limit).fit()
         self._upper_count = float(np.sum(data > threshold))
         self.lower: Number = None if lower is None else checks.number("lower", lower, high=threshold)
-        self.lower_tail: Any = (
-            None if lower is None else _fit_excesses(lower - data[data < lower], "below lower", "raise it")
-        )
+        self.lower_tail: Any = None if lower is None else Excesses.over(-data, -lower).fit("below lower", "raise it")
         self._lower_count = 0.0 if lower is None else float(np.sum(data < lower))
 
     @property
@@ -80,6 +70,30 @@ class FittedTail(LogTailed, HasAtoms, Bounded, Integrable):
     @property
     def scale(self) -> float:
         return self.upper_tail.scale
+
+    @property
+    def shape_error(self) -> float:
+        """Its standard error. NaN for a shape below -1/2, where the usual theory fails."""
+        return math.sqrt(self.tail_data(UP).covariance(self.upper_tail)[0, 0])
+
+    @property
+    def scale_error(self) -> float:
+        return self.scale * math.sqrt(self.tail_data(UP).covariance(self.upper_tail)[1, 1])
+
+    @property
+    def limit(self) -> float:
+        return self._limit
+
+    @property
+    def threshold_reason(self) -> str:
+        return self._reason.value
+
+    def tail_data(self, side: str) -> Excesses:
+        return (
+            Excesses.over(self.data, self.threshold, self._limit)
+            if side == UP
+            else Excesses.over(-self.data, -self.lower)
+        )
 
     @property
     def excesses(self) -> int:
@@ -149,29 +163,3 @@ class FittedTail(LogTailed, HasAtoms, Bounded, Integrable):
     def tail_index(self, side: str) -> float:
         tail = self.upper_tail if side == UP else self.lower_tail
         return math.inf if tail is None else tail_index(tail, UP)
-
-
-def _fit_excesses(excesses: np.ndarray, where: str, cure: str) -> GeneralizedPareto:
-    """Maximises the likelihood along its profile in shape / scale, which is one-dimensional."""
-    from scipy.optimize import minimize_scalar  # slow to import
-
-    if len(np.unique(excesses)) < MIN_EXCESSES:
-        raise ValueError(
-            f"only {len(np.unique(excesses))} distinct values of data lie {where}, "
-            f"and a fit needs {MIN_EXCESSES}: {cure}"
-        )
-
-    def parameters(position: float) -> tuple[float, float]:
-        ratio = math.expm1(position) / excesses.max()
-        shape = float(np.mean(np.log1p(ratio * excesses)))
-        return shape, shape / ratio if ratio else float(excesses.mean())
-
-    def loss(position: float) -> float:
-        shape, scale = parameters(position)
-        return math.log(scale) + shape
-
-    # The likelihood is unbounded for shapes below -1.
-    grid = np.array([point for point in np.linspace(-15, 60, 301) if parameters(point)[0] > -1])
-    best = int(np.argmin([loss(point) for point in grid]))
-    bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
-    return GeneralizedPareto(*parameters(minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-10}).x))

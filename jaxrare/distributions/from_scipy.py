@@ -78,7 +78,8 @@ class Enumerated(Atoms, Trusting):
 def _frozen(name: str, law: Any) -> Distribution:
     from scipy import stats
 
-    family, discrete = law.dist, isinstance(law.dist, stats.rv_discrete)
+    family: Any = law.dist
+    discrete = isinstance(law.dist, stats.rv_discrete)
     names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = {"loc": 0.0, "scale": 1.0} | dict(zip(names, law.args, strict=False)) | law.kwds
     if np.ndim(law.support()[0]) or np.isnan(law.support()).any():

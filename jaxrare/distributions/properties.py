@@ -38,7 +38,7 @@ def is_heavy(law: Distribution, side: str) -> bool:
     if tail_index(law, side) < math.inf:
         return True
     nearer, farther = np.abs(np.diff(evaluate(law, side, FAR_LOG_TAILS)))
-    return not farther <= 1.02 * nearer
+    return not farther <= 1.05 * nearer
 
 
 def is_nonnegative(law: Distribution, unknown: bool = False) -> bool:

@@ -12,6 +12,8 @@ from jaxrare.core.numerics import LOG_HALF, floats, log_complement, smallest
 from jaxrare.core.pytree import Number
 from jaxrare.distributions.capabilities import DOWN, UP, LogTails, OfScore
 
+_NEVER = 40.0  # no float holds the probability of a score beyond this
+
 
 def opposite(side: str) -> str:
     return DOWN if side == UP else UP
@@ -49,9 +51,9 @@ def value_at(law: Any, upper: jax.Array, distance: jax.Array) -> jax.Array:
 
 def at_score(law: Any, score: jax.Array) -> jax.Array:
     """The value with the same quantile as a standard normal score, read from the nearer tail."""
-    if isinstance(law, OfScore):
-        return law.at_score(score)
     largest = jnp.finfo(score.dtype).max / 1e3  # so that a few can be added
+    if isinstance(law, OfScore):
+        return jnp.clip(law.at_score(jnp.clip(score, -_NEVER, _NEVER)), -largest, largest)
     distance = jnp.maximum(0.5 * jax.lax.erfc(jnp.abs(score) * math.sqrt(0.5)), smallest())
     return jnp.clip(value_at(law, score > 0, distance), -largest, largest)
 

@@ -160,7 +160,7 @@ def guided(request: Request, findings: Findings, *, insist: bool = False) -> Cho
         if not routes.groups:
             return plain._replace(reason="no path into the event was found, by splitting or by big jumps")
         first = first_learner(
-            problem, findings, collect, runner, routes.groups, routes.expected, subseed(request.seed, 2**9)
+            problem, findings, collect, routes.runner, routes.groups, routes.expected, subseed(request.seed, 2**9)
         )
     ways = "both many small moves and big jumps lead" if len(routes.groups) > 1 else "paths lead"
     return request.tuned(

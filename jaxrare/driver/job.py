@@ -12,7 +12,7 @@ import numpy as np
 from jaxrare.core import checks
 from jaxrare.core.deadline import check_deadline
 from jaxrare.core.doubt import announce
-from jaxrare.core.pytree import is_traced
+from jaxrare.core.pytree import canonical, is_traced
 from jaxrare.core.streams import seed_of, subseed
 from jaxrare.driver.audit import Audit, Finding
 from jaxrare.driver.choice import choose
@@ -28,6 +28,7 @@ from jaxrare.methods.base import Learned, Method, Trusted
 from jaxrare.methods.big_jump import BigJump
 from jaxrare.methods.exact import bind, settled
 from jaxrare.methods.splitting import Splitting
+from jaxrare.paths.columns import Scores, scored
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws, Known, Sampler, Unsuited
 from jaxrare.tuning.base import Emphasis
@@ -65,6 +66,7 @@ class Measure(NamedTuple):
     sampler: Sampler
     columns: int
     focus: Focus = every_column
+    scores: Scores | None = None
 
 
 @dataclass(frozen=True)
@@ -97,11 +99,11 @@ class Job:
         states = itertools.chain([tuning], tuning.aimed(emphasis, growths))
         return dataclasses.replace(self, choice=self.request.tuned(states, self.choice.reason))
 
-    def run(self, settings: Settings, measure: Measure | None = None, callback: Any = None) -> Run:
+    def run(self, settings: Settings, measure: Measure | None = None, **more: Any) -> Run:
         if measure is None and isinstance(self.sampler, Known):
             exact = dataclasses.replace(Moments.empty(), log_scale=np.zeros(1), mean=np.array([self.sampler.value]))
             return Run(exact, "exact", [])
-        return run_jobs([self], self.request.stopping, settings, measure or Measure(self.sampler, 1), callback)
+        return run_jobs([self], self.request.stopping, settings, measure or Measure(self.sampler, 1), **more)
 
     def lasting_doubts(self, moments: Moments) -> Finding:
         """Those that more samples would not cure. The first column is the event's probability."""
@@ -188,17 +190,16 @@ def _checked(job: Job) -> Job:
     return dataclasses.replace(job, check=check)
 
 
-def run_jobs(
-    jobs: Sequence[Job], stopping: Stopping, settings: Settings, measure: Measure, callback: Any = None
-) -> Run:
-    """The final run, on fresh random numbers that the jobs share."""
+def run_jobs(jobs: Sequence[Job], stopping: Stopping, settings: Settings, measure: Measure, **more: Any) -> Run:
+    """The final run, on fresh random numbers that the jobs share. `more` is for `run`."""
     if stop := next((job.choice.stop for job in jobs if job.choice.stop), None):
-        return Run(Moments.empty(measure.columns), stop, [])
+        return Run(more.get("earlier") or Moments.empty(measure.columns), stop, [])
     settings = dataclasses.replace(settings, brief=all(job.choice.brief for job in jobs))
     stopping = dataclasses.replace(
         stopping, least_samples=max(max(job.choice.least_samples, job.sampler.fewest) for job in jobs)
     )
     seed = subseed(jobs[0].seed, SAMPLING)
-    return run(
-        measure.sampler, seed, stopping, settings, columns=measure.columns, focus=measure.focus, callback=callback
-    )
+    if measure.scores is not None:
+        fixed = canonical((measure.scores, jobs[0].request.problem.event))
+        more["read"] = lambda draws: scored(*fixed, draws._replace(details=None))
+    return run(measure.sampler, seed, stopping, settings, columns=measure.columns, focus=measure.focus, **more)

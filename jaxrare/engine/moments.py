@@ -13,12 +13,18 @@ from jaxrare.core.numerics import matmul
 from jaxrare.paths.sampler import Draws
 
 _NO_SCALE = -1e30
+_WEIGHTLESS = math.log(1e-6)
 
 
 @kernel
 def _reduce(log_weight: jax.Array, score: jax.Array, unfinished: Any, wanted: jax.Array) -> jax.Array:
     used = (jnp.arange(len(score)) < wanted)[:, None]
     score, log_weight = (column.reshape(len(score), -1).astype(float) for column in (score, log_weight))
+    # A sampler tries wild inputs, which may break a model. Beside the run's hits, such a path weighs nothing.
+    largest = jnp.max(
+        jnp.where(jnp.isfinite(score) & (score != 0) & (log_weight < jnp.inf), log_weight, -jnp.inf), axis=0
+    )
+    score = jnp.where(~jnp.isfinite(score) & (log_weight < largest + _WEIGHTLESS), 0, score)
     invalid = used & (~jnp.isfinite(score) | ((score != 0) & ~(log_weight < jnp.inf)))
     hit = used & ~invalid & (score != 0) & (log_weight > -jnp.inf)
     log_size = jnp.where(hit, log_weight + jnp.log(jnp.abs(score)), _NO_SCALE)

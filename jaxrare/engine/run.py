@@ -18,7 +18,7 @@ from jaxrare.engine.hosts import exchange
 from jaxrare.engine.moments import Moments, reduce_batch
 from jaxrare.engine.progress import progress_bar
 from jaxrare.engine.stopping import Stopping
-from jaxrare.paths.sampler import Sampler
+from jaxrare.paths.sampler import Draws, Sampler
 
 _HISTORY_GROWTH = 1.1  # history is kept at sample counts this far apart, so it stays short
 
@@ -83,20 +83,30 @@ def run(
     columns: int = 1,
     focus: Focus = every_column,
     callback: Callable[[Moments], Any] | None = None,
+    read: Callable[[Draws], Draws] = lambda draws: draws,
+    earlier: Moments | None = None,
+    first: int = 0,
 ) -> Run:
     """Adds batches, in order, until there is a reason to stop. Ctrl-C is one.
 
-    `focus` picks the columns that need enough hits, and gives the error to hold to the target.
+    `focus` picks the columns that need enough hits, and gives the error to hold to the target. `read` turns
+    draws into columns. A run that continues has its `earlier` sums, and the number of its `first` new replication.
     """
-    nothing = total = Moments.empty(columns)
+    nothing = Moments.empty(columns)
+    total = earlier or nothing
     history: list[Moments] = []
     status, reason = None, None
+    if total.count >= (stopping.samples or math.inf):
+        return Run(total, "samples", [])
     try:
         batches, steps = (
             Batches(sampler, seed, settings.batch_size, settings.block_size, brief=settings.brief),
             sampler.steps(),
         )
-        results = batches.stream(_ranges(batches.size, stopping.samples or math.inf), reduce_batch)
+        ranges = (
+            (first + start, size) for start, size in _ranges(batches.size, (stopping.samples or math.inf) - total.count)
+        )
+        results = batches.stream(ranges, lambda draws, wanted: reduce_batch(read(draws), wanted))
         with deadline(stopping.deadline()), contextlib.closing(results), progress_bar(settings.progress) as show:
             for parts in results:
                 reason = reason or ("max_seconds" if seconds_left() <= 0 else None)

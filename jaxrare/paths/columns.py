@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core.compile import kernel
-from jaxrare.core.pytree import Pytree, canonical, replaced
-from jaxrare.core.streams import Streams
+from jaxrare.core.numerics import floats
+from jaxrare.core.pytree import Pytree, canonical
+from jaxrare.events.events import Event
 from jaxrare.paths import fold
-from jaxrare.paths.sampler import Draws, Sampler
+from jaxrare.paths.sampler import Draws
 
 
 class Scores(Pytree):
@@ -37,39 +38,19 @@ class Exceedances(Scores):
         return jnp.maximum(values[-1] - self.base, 0)
 
 
-class Scored(Sampler):
-    def __init__(self, sampler: Any, scores: Scores) -> None:
-        self.sampler, self.scores = sampler, scores
+@kernel
+def scored(scores: Scores, event: Event, draws: Draws) -> Draws:
+    """A kernel of its own, so that a sampler is compiled once whatever is read from it."""
 
-    def draw(self, streams: Streams) -> Draws:
-        draws = self.sampler.draw(streams)
+    def one(score: jax.Array, values: Any, correction: Any) -> jax.Array:
+        if correction is None:
+            columns = scores(score != 0, values)
+        else:
+            levels = [jnp.broadcast_to(floats(value), (3,)) for value in values]
+            columns = fold.debiased(correction, jax.vmap(scores)(event.judge(iter(levels))[0], levels))
+        return jnp.where(jnp.isnan(score), jnp.nan, columns)
 
-        def one(score: jax.Array, values: Any, correction: Any) -> jax.Array:
-            if correction is None:
-                columns = self.scores(score != 0, values)
-            else:
-                levels = [jnp.broadcast_to(value, (3,)) for value in values]
-                columns = fold.debiased(
-                    correction, jax.vmap(self.scores)(self.sampler.problem.judge(levels)[0], levels)
-                )
-            return jnp.where(jnp.isnan(score), jnp.nan, columns)
-
-        return Draws(draws.log_weight, jax.vmap(one)(draws.score, draws.values, draws.correction), draws.unfinished)
-
-    def effort(self, streams: Streams) -> jax.Array | None:
-        return self.sampler.effort(streams)
-
-    def arranged(self, block: int, unroll: int) -> Sampler:
-        return replaced(self, sampler=self.sampler.arranged(block, unroll))
-
-    def for_cpu(self) -> tuple[int, int]:
-        return self.sampler.for_cpu()
-
-    def steps(self) -> float:
-        return self.sampler.steps()
-
-    def floats_held(self) -> int:
-        return self.sampler.floats_held() + 64
+    return Draws(draws.log_weight, jax.vmap(one)(draws.score, draws.values, draws.correction), draws.unfinished)
 
 
 def finest(value: Any) -> np.ndarray:

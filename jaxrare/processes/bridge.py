@@ -35,7 +35,8 @@ def _lowest(end: jax.Array, highest: jax.Array, exponential: jax.Array) -> jax.A
         return jnp.where(lower, bounds[0], middle), jnp.where(lower, middle, bounds[1])
 
     ceiling = jnp.minimum(end, 0)
-    return sum(jax.lax.fori_loop(0, _HALVINGS, halve, (ceiling - _DEEPEST, ceiling))) / 2
+    low, high = jax.lax.fori_loop(0, _HALVINGS, halve, (ceiling - _DEEPEST, ceiling))
+    return (low + high) / 2
 
 
 def bridge_peak(start: Number, change: Number, sigma: Number, tick: Tick, exponentials: Sequence[Any]) -> Peak:

@@ -69,7 +69,7 @@ class Compound(Process, Specialising):
         return Lines([self], demands, vector=False)
 
 
-def _most(count: Atoms) -> int:
+def _most(count: Any) -> int:
     """Rounded up coarsely, so that similar counts share a compilation."""
     counts, log_masses = count.atoms()
     most = counts[np.argmax(np.cumsum(np.exp(log_masses)) >= 1 - _NEARLY_ALL)]

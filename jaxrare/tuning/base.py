@@ -49,6 +49,11 @@ class Tuning:
     cv2: float  # that it predicts
 
     @property
+    def ample_samples(self) -> float:
+        """That the final run should take, whatever its target."""
+        return 0.0
+
+    @property
     def method(self) -> Method:
         raise NotImplementedError
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 from support import KEY, ruin
 
 import jaxrare as rare
@@ -63,6 +64,19 @@ CASES = {
     "past the limit of 8,192": estimating(rare.FractionalBrownian(0.7, -0.05), rare.Max() > 100),
     "does not outrun": estimating(rare.GaussianProcess(np.minimum, 0.0), rare.Max() > 5),
     "probability .of exceeding": lambda: rare.tail_risk(KEY, WALK, rare.Final(), 0.995),
+    "cannot trace function": lambda: rare.StaticModel(lambda x: max(x, 0), LAW),
+    "one argument for each": lambda: rare.StaticModel(lambda x, y: x, [LAW, LAW]),
+    "has no path": estimating(rare.StaticModel(jnp.abs, LAW), rare.Max() > 1),
+    "must be a frozen law": lambda: rare.RandomWalk(stats.gamma, 5),
+    "must sum to 1": lambda: rare.Discrete([0, 1], [0.5, 0.6]),
+    "variance must be above": lambda: rare.NegativeBinomial(5.0, 5.0),
+    "high must be": lambda: rare.Uniform(1.0, 1.0),
+    "least eigenvalue": lambda: rare.GaussianCopula(2 * np.eye(3) - 1),
+    "theta must be at least 1": lambda: rare.GumbelCopula(0.5),
+    "correlation has 2 rows": lambda: rare.Joint([LAW] * 3, rare.GaussianCopula(np.eye(2))),
+    "count must be a law of whole numbers": lambda: rare.Compound(LAW, LAW),
+    "only a Poisson count": estimating(rare.Compound(rare.Discrete([1, 2]), LAW), rare.Max(-1.0) > 9),
+    "must have one drift": estimating(rare.BrownianMotion(1.0, 1.0), (rare.Max(1.0) > 1) | (rare.Min() < -1)),
     "build must return": lambda: rare.sweep(KEY, lambda level: WALK, [1.0]),
 }
 

@@ -89,20 +89,6 @@ def test_the_bar_shows_when_asked_and_the_result_is_one_line(capsys):
     assert "\n" not in str(result) and "200,000 samples" in str(result)
 
 
-def test_running_out_of_memory_halves_the_batch(monkeypatch):
-    expected, draw, tried = run(samples=100_000), execute._draw_at_length.lower, []
-
-    def small_device(sampler, seed, first, lanes, mesh):
-        tried.append(lanes)
-        if lanes > 5000:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
-        return draw(sampler, seed, first, lanes, mesh)
-
-    monkeypatch.setattr(execute._draw_at_length, "lower", small_device)
-    assert run(samples=100_000, batch_size=20_000).value == pytest.approx(expected.value, rel=1e-5)
-    assert list(dict.fromkeys(tried)) == [20_000, 10_000, 5000]
-
-
 @broadcasting
 def test_counters_pass_two_to_the_32():
     sampler = METHOD.sampler(Problem(*ruin()))

@@ -132,3 +132,47 @@ def test_a_pile_at_a_limit_is_told_and_rounding_is_not():
     with pytest.warns(rare.EstimateWarning, match="policy limit"):
         rare.fit_tail(np.minimum(data, 20), 3.0)
     assert rare.fit_tail(np.round(data), 3.5).shape == pytest.approx(0.5, abs=0.15)
+
+
+@pytest.mark.parametrize(("law", "reference"), PAIRS, ids=NAMES)
+def test_densities_match_scipy(law, reference):
+    points = reference.ppf([0.01, 0.3, 0.6, 1 - 1e-9])
+    np.testing.assert_allclose(evaluate(law, "logpdf", points), reference.logpdf(points), atol=1e-4, rtol=1e-5)
+
+
+@given(st.floats(0.1, 50), st.floats(0, 50), st.floats(1.2, 4))
+def test_a_layer_and_its_net_have_exact_atoms_and_means(limit, attachment, alpha):
+    law = rare.Lomax(alpha)
+    paid, net = law.layer(limit, attachment), law.net_of(limit, attachment)
+    exact = ((1 + attachment) ** (1 - alpha) - (1 + attachment + limit) ** (1 - alpha)) / (alpha - 1)
+    assert (paid.mean(), net.mean()) == pytest.approx((exact, law.mean() - exact), rel=1e-7)
+    np.testing.assert_allclose(evaluate(paid, "sf", [0, limit]), [(1 + attachment) ** -alpha, 0], rtol=1e-5)
+    tails = np.array([0.5, 1e-12])
+    np.testing.assert_allclose(
+        evaluate(paid, "isf", tails) + evaluate(net, "isf", tails), evaluate(law, "isf", tails), rtol=1e-5
+    )
+
+
+def test_layers_of_a_fitted_law_have_its_means():
+    data = stats.lomax(2.0).rvs(3000, random_state=0)
+    law = rare.fit_tail(data, 3.0)
+    assert law.layer(1.5, 0.5).mean() == pytest.approx(np.clip(data - 0.5, 0, 1.5).mean(), rel=1e-12)
+    assert law.layer(np.inf, 0).mean() == pytest.approx(law.mean(), rel=1e-7)
+
+
+def test_a_limit_censors_the_fit():
+    data = stats.lomax(2.0).rvs(5000, random_state=0)
+    tail = data[data > 2] - 2
+    shape, _, scale = stats.genpareto.fit(stats.CensoredData.right_censored(np.minimum(tail, 6), tail >= 6), floc=0)
+    law = rare.fit_tail(np.minimum(data, 8), 2.0, limit=8)
+    assert (law.shape, law.scale) == pytest.approx((shape, scale), rel=2e-3)
+
+
+def test_a_fits_errors_are_the_asymptotic_ones_and_a_chosen_threshold_clears_the_body():
+    law = rare.fit_tail(stats.lomax(2.0).rvs(20_000, random_state=0), 0.0)
+    assert (law.shape_error, law.scale_error) == pytest.approx(np.array([1.5, 0.5 * 3**0.5]) / 20_000**0.5, rel=0.05)
+    spliced = rare.fit_tail(
+        np.append(np.linspace(0, 10, 19_000), 10 + stats.lomax(2.0, scale=20).rvs(1000, random_state=0))
+    )
+    assert spliced.threshold > 9.9 and "lowest of" in spliced.threshold_reason
+    assert spliced.shape == pytest.approx(0.5, abs=3 * spliced.shape_error)

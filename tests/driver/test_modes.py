@@ -17,9 +17,9 @@ def test_it_runs_inside_a_users_mesh():
 
 def test_a_users_context_reaches_every_batch():
     def drift(x):
-        return 0 * x + (100.0 if jax.config.jax_default_matmul_precision == "highest" else -100.0)
+        return 0 * x + (100.0 if jax.config.jax_default_matmul_precision == "bfloat16" else -100.0)
 
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("bfloat16"):
         result = rare.estimate(
             KEY,
             rare.Recursion(drift, NORMAL, 1, 1.0),

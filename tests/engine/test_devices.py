@@ -8,9 +8,10 @@ import sys
 
 import device_worker
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import KEY, ruin
+from support import KEY, autoregression, ruin
 
 import jaxrare as rare
 from jaxrare.cli import examples
@@ -76,6 +77,19 @@ KERNELS = {
         rare.BigJump(1, 0.1, 1),
     ),
     "Mixture": lambda: (*ruin(), rare.estimate(KEY, *ruin()).method),
+    "Guided": lambda: (*autoregression()[:2], rare.estimate(KEY, *autoregression()[:2]).method),
+    "Splitting": lambda: (*autoregression()[:2], rare.tune(KEY, *autoregression()[:2], start=rare.Splitting()).method),
+    "Crude with no path": lambda: (rare.StaticModel(jnp.sum, [rare.Lomax(2.0)] * 3), rare.Final() > 9, rare.Crude()),
+    "A user's product": lambda: (
+        rare.Recursion(lambda x: jnp.eye(2) @ x, rare.Lomax(2.0), 5, 0.1, start=[0, 0]),
+        rare.Max(weights=[1, 0]) > 9,
+        rare.Crude(),
+    ),
+    "ExponentialTilt by bands": lambda: (
+        rare.RandomWalk(rare.Uniform(0, 1), 9),
+        rare.Final() > 8,
+        rare.ExponentialTilt(),
+    ),
     "AsmussenKroese": lambda: (*TOTAL, rare.AsmussenKroese()),
     "AsmussenBinswanger": lambda: (*TOTAL, rare.AsmussenBinswanger()),
     "HazardTwist": lambda: (*TOTAL, rare.HazardTwist()),
@@ -97,7 +111,7 @@ ACCELERATOR = Hardware("gpu", memory=16 * 2**30)
 def test_every_kernel_lowers_for_accelerators(name):
     process, event, method = KERNELS[name]()
     sampler, lanes, _ = plan(method.sampler(Problem(process, event)), ACCELERATOR)
-    assert lanes >= 2**14
+    assert lanes * sampler.paths >= 2**14
     kernel, words = jax.jit(lambda *arguments: execute.draw_batch(*arguments, lanes, None)[:2]), np.zeros(2, np.uint32)
     flat, structure = jax.tree.flatten(canonical(sampler))
     whole = jax.jit(lambda *leaves: kernel(jax.tree.unflatten(structure, leaves), words, words))

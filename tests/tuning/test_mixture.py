@@ -66,9 +66,9 @@ def test_an_event_that_is_not_rare_is_sampled_crudely():
 
 
 def test_a_law_with_no_method_of_its_own_falls_back_and_says_so():
-    result = rare.estimate(KEY, rare.RandomWalk(rare.Weibull(1.0), 20), rare.Final() > 60)
+    result = rare.estimate(KEY, rare.RandomWalk(rare.Weibull(1.0), 20), rare.Max() > 60)
     assert_near(result, stats.gamma.sf(60, 20))
-    assert "no specialised method" in result.reason
+    assert "a guide was learned" in result.reason
 
 
 @pytest.mark.parametrize(("gamma", "w"), [(0.2, 0.3), (0.255, 0.31), (0.48, 0.05), (0.96, 0.05)])

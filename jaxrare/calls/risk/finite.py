@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxrare.calls.risk.contributions import WithParts, contributions, parts_of_statistic
 from jaxrare.calls.risk.ultimate import Risk
 from jaxrare.core.numerics import epsilon, just_below
 from jaxrare.core.pytree import canonical
@@ -21,7 +22,7 @@ from jaxrare.engine.run import Settings
 from jaxrare.engine.stopping import Stopping
 from jaxrare.events.statistics import Statistic
 from jaxrare.methods.crude import Crude
-from jaxrare.paths.columns import Exceedances, Scored, finest
+from jaxrare.paths.columns import Exceedances, finest
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Known, Sampler
 from jaxrare.processes.base import Process
@@ -29,6 +30,7 @@ from jaxrare.processes.base import Process
 _GRID = 24
 _SURVEY, _FEWEST_BEYOND = 32_768, 30
 _MOST_SURVEYS = 40
+_NEAR_ZERO = 0.01
 
 
 class Survey(NamedTuple):
@@ -56,17 +58,29 @@ class Survey(NamedTuple):
 
 
 def _approach(
-    process: Process, statistic: Statistic, probability: float, seed: np.ndarray, stopping: Stopping
+    process: Process,
+    extras: list[Statistic],
+    probability: float,
+    seed: np.ndarray,
+    stopping: Stopping,
+    progress: bool | None,
 ) -> tuple[Job, Survey]:
     """Tunes at a level, surveys the tail beyond it and moves out, until the level is just short of the quantile."""
     log_aim = math.log(min(2 * probability, (1 + probability) / 2))
-    plain = Problem(process, statistic >= 0, [statistic])
+    statistic = extras[-1]
+    plain = Problem(process, statistic >= 0, extras)
     survey = Survey.of(Crude().sampler(plain), subseed(seed, 0))
     short, level = survey.quantile(max(log_aim + 1, math.log(0.5))), survey.quantile(log_aim)
     if not math.isfinite(level):
         raise ValueError("statistic is infinite or NaN on too many paths to have a quantile there")
     for number in range(1, _MOST_SURVEYS):
-        job = prepare(Problem(process, statistic >= level, [statistic]), subseed(seed, number), stopping, finish=False)
+        job = prepare(
+            Problem(process, statistic >= level, extras),
+            subseed(seed, number),
+            stopping,
+            finish=False,
+            progress=progress,
+        )
         if isinstance(job.sampler, Known):  # the level is at an end of the statistic's range, so plain paths will do
             return prepare(plain, job.seed, stopping, Crude()), survey
         if job.choice.stop:
@@ -97,7 +111,7 @@ def _grid(survey: Survey, probability: float) -> np.ndarray:
 
 
 def _from_sums(moments: Moments, grid: np.ndarray, base: float, probability: float) -> tuple[Quantity, Quantity]:
-    moments = moments.rescaled(-math.log(probability))
+    moments = moments.take(list(range(_GRID + 1))).rescaled(-math.log(probability))
     tails, unit = moments.values[:-1], np.eye(_GRID + 1)
     if not tails[0] >= 1 >= tails[-1]:
         return UNKNOWN, UNKNOWN
@@ -120,23 +134,33 @@ def _from_sums(moments: Moments, grid: np.ndarray, base: float, probability: flo
 def finite_risk(
     process: Process, statistic: Statistic, probability: float, seed: np.ndarray, stopping: Stopping, settings: Settings
 ) -> Risk:
-    job, survey = _approach(process, statistic, probability, seed, stopping)
+    parts = parts_of_statistic(statistic)
+    job, survey = _approach(process, [*parts, statistic], probability, seed, stopping, settings.progress)
     grid, base = _grid(survey, probability), survey.quantile(math.log(probability))
-    scores = Exceedances(grid, base)
+    scores, columns = (WithParts if parts else Exceedances)(grid, base), _GRID + 1
+    columns += 1 + 2 * len(statistic.weights) if parts else 0  # type: ignore[attr-defined]
     job, infinite = for_amount(job, scores)
 
     def focus(moments: Moments) -> tuple[Moments, float]:
         level, shortfall = _from_sums(moments, grid, base, probability)
         if level is UNKNOWN:  # no number of samples brings the quantile inside the grid
             return moments.take([0]), 0.0 if moments.count >= 8 * _SURVEY else math.inf
-        if infinite is not None or not moments.hits[-1]:
-            return moments.take([0]), level.rel_error
-        return moments.take([0, _GRID]), max(level.rel_error, shortfall.rel_error)
+        # A quantile that happens to be near zero is measured against the shortfall instead.
+        level_error = level.std_error / (
+            max(abs(level.value), _NEAR_ZERO * abs(shortfall.value) * (infinite is None)) or 1
+        )
+        if infinite is not None or not moments.hits[_GRID]:
+            return moments.take([0]), level_error
+        return moments.take([0, _GRID]), max(level_error, shortfall.rel_error)
 
-    outcome = job.run(settings, Measure(Scored(job.sampler, scores), _GRID + 1, focus))
+    outcome = job.run(settings, Measure(job.sampler, columns, focus, scores))
     level, shortfall = _from_sums(outcome.moments, grid, base, probability)
-    found = job.doubts(outcome, focus)
+    found, shares = job.doubts(outcome, focus), None
     if level is UNKNOWN and outcome.moments.count:
         found += ("the quantile was not found where the pilot put it: try another key, or look at rare.tail_curve",)
-    shortfall = shortfall if infinite is None else Quantity(math.inf, math.nan)
-    return Risk(level, shortfall, outcome.moments.count, outcome.status, found)
+    if infinite is not None:
+        shortfall = Quantity(math.inf, math.nan)
+    elif parts and level is not UNKNOWN:
+        own = outcome.moments.take([0, _GRID - 1, *range(_GRID + 1, columns)])
+        shares = contributions(own, base, probability, shortfall)
+    return Risk(level, shortfall, outcome.moments.count, outcome.status, found, shares, job)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import jax
+import numpy as np
 
 from jaxrare.calls.risk.finite import finite_risk
 from jaxrare.calls.risk.ultimate import Risk, ultimate_risk
@@ -22,11 +23,16 @@ from jaxrare.processes.properties import is_endless
 
 @dataclass(frozen=True, repr=False, eq=False)
 class TailRisk(Result):
-    """The level exceeded with `probability`, and the mean of the worst outcomes that make up that probability."""
+    """The level exceeded with `probability`, and the mean of the worst outcomes that make up that probability.
+
+    For a weighted `Final` of up to 128 coordinates, `contributions` has each one's part of a finite shortfall, and
+    they add up to it. Otherwise it is None.
+    """
 
     value_at_risk: Quantity
     expected_shortfall: Quantity
     probability: float
+    contributions: tuple[Quantity, ...] | None = None
 
 
 @host_call
@@ -50,6 +56,19 @@ def tail_risk(
     1000.0
     """
     seed, stopping = host_seed(key, process, statistic), Stopping(rel_error, None, max_seconds)
+    risk = risk_of(process, statistic, probability, seed, stopping, progress)
+    about = effort(stopping, risk.samples, risk.status, *risk.warnings)
+    return TailRisk(risk.level, risk.shortfall, float(probability), risk.contributions, **about)
+
+
+def risk_of(
+    process: Process,
+    statistic: Statistic,
+    probability: float,
+    seed: np.ndarray,
+    stopping: Stopping,
+    progress: bool | None,
+) -> Risk:
     checks.instance("statistic", statistic, Statistic, "rare.Final()")
     probability = checks.number("probability (of exceeding the level, such as 0.005)", probability, 0.0, 0.9)
     solve = ultimate_risk if is_endless(Problem(process, statistic > 0).process) else finite_risk
@@ -57,8 +76,8 @@ def tail_risk(
         with stopping.limit():
             risk = solve(process, statistic, probability, seed, stopping, Settings(progress=progress))
     except STOPS as stop:
-        risk = Risk(UNKNOWN, UNKNOWN, 0, status_of(stop), ("the run was stopped before it found the quantile",))
-    warnings = risk.warnings
-    if risk.shortfall.value == math.inf:
-        warnings += (f"for the expected shortfall, {INFINITE_MEAN}: use the value at risk",)
-    return TailRisk(risk.level, risk.shortfall, probability, **effort(stopping, risk.samples, risk.status, *warnings))
+        return Risk(UNKNOWN, UNKNOWN, 0, status_of(stop), ("the run was stopped before it found the quantile",))
+    infinite = (f"for the expected shortfall, {INFINITE_MEAN}: use the value at risk",) * (
+        risk.shortfall.value == math.inf
+    )
+    return risk._replace(warnings=(*risk.warnings, *infinite))

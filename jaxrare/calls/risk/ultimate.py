@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrare.core.streams import subseed
-from jaxrare.driver.job import prepare
+from jaxrare.driver.job import Job, prepare
 from jaxrare.engine.quantity import Quantity
 from jaxrare.engine.result import Estimate
 from jaxrare.engine.run import Settings
@@ -28,6 +28,8 @@ class Risk(NamedTuple):
     samples: int
     status: str
     warnings: tuple[str, ...]
+    contributions: tuple[Quantity, ...] | None = None
+    job: Job | None = None
 
 
 def _measures(log_levels: np.ndarray, depths: np.ndarray, ends: str = "not-a-knot") -> np.ndarray:

@@ -1,6 +1,6 @@
 """The network, and the law that it gives each score. Features lie along the first axis, and paths along the last.
 
-The law has a normal part for leaning, a Gumbel part on each side for big jumps and sharp edges, and a thin wide
+The law has a skewed normal part for leaning, a Gumbel part on each side for big jumps and sharp edges, and a thin wide
 uniform part, which keeps every weight finite and goes on trying jumps that nothing has suggested.
 """
 
@@ -16,11 +16,15 @@ from jaxrare.core.numerics import matmul, smallest
 from jaxrare.core.pytree import Number
 
 HIDDEN = 16
-FIELDS = 8  # of a score's law
+FIELDS = 9  # of a score's law
 JUMP = 3.0  # where the Gumbel parts start
 _JUMP_SCALE = 0.35
 _WELL_INSIDE = -5.0  # a Gumbel density is 1e-62 there
 _SPREAD_UNIT = 0.5  # beside the mean's: an error in it costs more
+# Each part has a loose twin, with polynomial tails. A part that is too narrow would otherwise never draw the paths that
+# show it so. The twins take this share of the jumps, and this many times the uniform part's share of the leans.
+_LOOSE_JUMPS, _LOOSE_LEANS, _LOOSE_SCALE = 0.1, 3.0, 2.0
+_MOST_SKEW, _SKEW_SHIFT = 0.97, 2 * math.sqrt(2 / math.pi)  # the shift keeps the mean where it was
 _REACH = 13.0  # of the uniform part: as far as float32 has tail probabilities
 _WIDE = 0.05  # uniform draws in a path
 _FEATURE_LIMIT = 6.0  # deviations: beyond what training saw, the network is held constant
@@ -50,6 +54,7 @@ class ScoreLaw(NamedTuple):
     normal: Any
     mean: Any
     sharpness: Any
+    skew: Any  # the normal's upper half is wider by this share, and its lower half narrower
     shares: Any  # these three have a first axis of two: down, then up
     edges: Any
     sharpnesses: Any
@@ -57,22 +62,40 @@ class ScoreLaw(NamedTuple):
 
     def log_ratios(self, scores: jax.Array, log: Callable[[jax.Array], jax.Array] = jnp.log) -> jax.Array:
         """Against the standard normal."""
-        standard = (scores - self.mean) * self.sharpness
-        density = self.normal * self.sharpness * jnp.exp(-(standard**2) / 2 - _LOG_ROOT_TWO_PI)
+        standard, loose = (scores - self.mean) * self.sharpness, _LOOSE_LEANS * self.wide
+        from_mode = standard + _SKEW_SHIFT * self.skew
+        halves = from_mode / (1 + jnp.where(from_mode > 0, self.skew, -self.skew))
+        leaning = (1 - loose) * jnp.exp(-(halves**2) / 2 - _LOG_ROOT_TWO_PI) + loose * _student(standard)
+        density = self.normal * self.sharpness * leaning
         for share, edge, sharpness, outwards in zip(
             self.shares, self.edges, self.sharpnesses, (-scores, scores), strict=True
         ):
-            beyond = jnp.maximum((outwards - edge) * sharpness, _WELL_INSIDE)
-            density += share * sharpness * jnp.exp(-beyond - jnp.exp(-beyond))
-        density += jnp.where(jnp.abs(scores) <= _REACH, self.wide / (2 * _REACH), smallest())
-        return log(density) + (scores**2 / 2 + _LOG_ROOT_TWO_PI)
+            beyond = (outwards - edge) * sharpness
+            gumbel = jnp.exp(-jnp.maximum(beyond, _WELL_INSIDE) - jnp.exp(-jnp.maximum(beyond, _WELL_INSIDE)))
+            density += share * sharpness * ((1 - _LOOSE_JUMPS) * gumbel + _LOOSE_JUMPS * _student(beyond))
+        density += jnp.where(jnp.abs(scores) <= _REACH, self.wide / (2 * _REACH), 0)
+        return log(density + smallest()) + (scores**2 / 2 + _LOG_ROOT_TWO_PI)
 
-    def draw(self, choice: jax.Array, uniform: jax.Array, normal: jax.Array) -> jax.Array:
+    def draw(self, choice: jax.Array, looseness: jax.Array, uniform: jax.Array, normal: jax.Array) -> jax.Array:
         """The small shares come first, where `choice` has its finest steps."""
-        gumbel, down = -quick_log(-jnp.log1p(-uniform)), choice < self.wide + self.shares[0]
-        jump = jnp.where(down, -1, 1) * (jnp.where(down, *self.edges) + gumbel / jnp.where(down, *self.sharpnesses))
-        scores = jnp.where(choice < self.wide + sum(self.shares), jump, self.mean + normal / self.sharpness)
+        down, student = (
+            choice < self.wide + self.shares[0],
+            _LOOSE_SCALE * (2 * uniform - 1) / jnp.sqrt(2 * uniform * (1 - uniform)),
+        )
+        beyond = jnp.where(looseness < _LOOSE_JUMPS, student, -quick_log(-jnp.log1p(-uniform)))
+        edge, sharpness = (jnp.where(down, each[0], each[1]) for each in (self.edges, self.sharpnesses))
+        normal = jnp.abs(normal) * (self.skew + jnp.where(2 * uniform < 1 + self.skew, 1, -1)) - _SKEW_SHIFT * self.skew
+        lean = self.mean + jnp.where(looseness < _LOOSE_LEANS * self.wide, student, normal) / self.sharpness
+        scores = jnp.where(
+            choice < self.wide + sum(self.shares), jnp.where(down, -1, 1) * (edge + beyond / sharpness), lean
+        )
         return jnp.where(choice < self.wide, _REACH * (2 * uniform - 1), scores)
+
+
+def _student(x: jax.Array) -> jax.Array:
+    """The density of a widened Student's t with two degrees of freedom."""
+    square = 2 + (x * (1 / _LOOSE_SCALE)) ** 2
+    return 1 / (_LOOSE_SCALE * square * jnp.sqrt(square))
 
 
 def _positive(x: jax.Array) -> jax.Array:
@@ -98,12 +121,14 @@ def outputs(network: Network, frame: Frame, features: jax.Array, kinds: jax.Arra
 def score_law(fields: jax.Array, lean: Number, remaining: jax.Array, scores: Number) -> ScoreLaw:
     """`scores` is how many a path has. A jump that must come has the hazard 1 / `remaining`, so odds start there."""
     mean, spread, *rest = fields.reshape(FIELDS, -1, fields.shape[-1])
+    skew = rest.pop() * jnp.sqrt(jnp.sqrt(lean))
     odds, wide = [jnp.exp(jnp.minimum(2 * each, 20)) / remaining for each in rest[:2]], _WIDE / scores
     normal, lean = (1 - wide) / (1 + sum(odds)), jnp.maximum(lean, 1 / remaining)
     return ScoreLaw(
         normal,
         mean * jnp.sqrt(lean),
         _positive(spread * jnp.sqrt(lean) * _SPREAD_UNIT),
+        _MOST_SKEW * skew / jnp.sqrt(1 + skew**2),
         [each * normal for each in odds],
         [JUMP - rest[2], JUMP + rest[3]],
         [_positive(each) / _JUMP_SCALE for each in rest[4:]],

@@ -87,7 +87,8 @@ class GuidedSampler(Sampler):
             raise ValueError(_ANOTHER_KIND)
         kinds = floats(np.arange(runner.kinds) == runner.kind(number))[:, None]
         return [
-            outputs(*take((guide.networks, guide.frames), route), features, kinds) for route in range(len(guide.shares))
+            outputs(take(guide.networks, route), take(guide.frames, route), features, kinds)
+            for route in range(len(guide.shares))
         ]
 
     def draw(self, streams: Streams) -> Draws:
@@ -111,9 +112,10 @@ class GuidedSampler(Sampler):
             )
             choice, uniform = stored(lambda: [unit(each) for each in streams.pair(Channel.PROPOSAL, counters)], number)
             normal = stored(lambda: streams.central_normal(Channel.JUMPS, counters), number)
+            looseness = stored(lambda: streams.uniform(Channel.COUNT, counters), number)
 
             def drawn() -> jax.Array:
-                scores = [law.draw(choice, jnp.minimum(uniform, 1 - epsilon()), normal) for law in laws]
+                scores = [law.draw(choice, looseness, jnp.minimum(uniform, 1 - epsilon()), normal) for law in laws]
                 return jnp.where(steered & (route < routes), pick(route, scores), normal)
 
             scores = stored(drawn, number)
@@ -135,7 +137,7 @@ class GuidedSampler(Sampler):
         return GUIDED_COST * len(self.guide.shares) * float(self.runner.typical) * self.runner.width + self.runner.work
 
     def floats_held(self) -> int:
-        return max(1024, 2 * self.runner.floats_carried())  # about 1,000 paths keep the layers in a CPU's cache
+        return max(1024, 2 * self.runner.floats)  # about 1,000 paths keep the layers in a CPU's cache
 
     def weight_bound(self) -> float:
         return 1 / NOMINAL_SHARE

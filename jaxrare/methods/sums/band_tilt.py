@@ -129,7 +129,7 @@ class BandTiltSampler(SumSampler):
 
     def step(self, state: Partial, randoms: Any, number: jax.Array) -> Partial:
         total, lost = compensated(state.total, state.kept[0], randoms[0])
-        return Partial(state.left - 1, total, (lost, *compensated(*state.kept[1:], randoms[1])))
+        return Partial(state.left - 1, total, (lost, *compensated(state.kept[1], state.kept[2], randoms[1])))
 
     def finish(self, state: Partial) -> Draws:
         return Draws(self.log_scale + state.kept[1], self.terms.passed_by(state.total))

@@ -60,6 +60,7 @@ class Runner(Pytree):
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.ticks = self._capacity()
+        self.floats = self.floats_carried()
 
     @property
     def clock(self) -> Any:
@@ -93,7 +94,7 @@ class Runner(Pytree):
         carry = fold.advance(self.problem, course.carry, Tick(floats(number + 1), None, sizes_for(sizes), None, None))
         return course._replace(carry=carry)
 
-    def loop(self, step: Callable[[jax.Array, Any], Any], state: Any) -> Any:
+    def loop(self, step: Callable[[Any, Any], Any], state: Any) -> Any:
         """`state` starts with a course. No cap is put on the ticks."""
         if self.fixed:
             return jax.lax.fori_loop(0, self.ticks, step, state)
@@ -159,7 +160,7 @@ class Runner(Pytree):
             return jnp.stack([floats(peek(condition.statistic, part, point)).ravel()[-1] for condition, part in own])
 
         time = jnp.broadcast_to(self._time(course, number), course.time.shape)
-        return jax.vmap(one, in_axes=-1, out_axes=-1)(*course.carry, time)
+        return jax.vmap(one, in_axes=-1, out_axes=-1)(course.carry[0], course.carry[1], time)
 
     @property
     def _costly(self) -> bool:

@@ -14,7 +14,7 @@ from scipy.special import logsumexp
 from jaxrare.core.pytree import canonical, joined, replaced, stacked, take
 from jaxrare.core.streams import subseed
 from jaxrare.distributions.tails import farthest_score
-from jaxrare.methods.guided.sampler import NOMINAL_SHARE, Guide, Guided
+from jaxrare.methods.guided.sampler import GUIDED_COST, NOMINAL_SHARE, Guide, Guided
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws, Sampler
 from jaxrare.paths.scores.record import replay
@@ -28,13 +28,17 @@ from jaxrare.tuning.pool import thin
 from jaxrare.tuning.search import Findings
 
 _ROUND = 4096
-_LEAST_ROUNDS, _MOST_ROUNDS = 2, 8
+_LEAST_ROUNDS, _MOST_ROUNDS = 3, 8
 _AIMED_ROUNDS = 2
-_FITTED_SIZE = 600  # effective paths: a fit to fewer follows their noise, and its next round misses part of the event
-_ROUND_SCORES, _MOST_PARTS = 1.5e7, 8  # a round with too few has up to this many parts, within about a second
+_FITTED_SIZE = 2000  # effective paths: a fit to fewer follows their noise, and its next round misses part of the event
+# A round with too few is extended: by about a second's scores, or by this share of the final run if that is more.
+_ROUND_SCORES, _ROUND_SHARE, _MOST_PARTS = 1e7, 0.1, 12
+_TAIL_POWER = 0.7  # added to the weights' own: the variance comes from the heaviest paths, so later fits lean to them
 _GOOD_CV2, _IMPROVING = 2.0, 0.8
 _LEAST_SHARE = 0.1  # of a route, for the part of it that no round has seen
+_AMPLE_SCORES, _AMPLE_PATHS = 1e7, 2**18
 _LEAST_HITS = 8
+_WORST_PLANNED = 50.0  # a higher cv² is not what the final run will have
 _COPIES_WORTH = 0.15  # of independent paths, since splitting's share their ancestors
 # Splitting's error has a long tail, most of all downwards, and the search gives only an order of magnitude.
 _ERRORS_APART, _SLACK = 4, 0.7
@@ -76,6 +80,14 @@ class Learner(Tuning):
     @property
     def samples(self) -> int:
         return int(self.weights.paths)
+
+    @property
+    def ample_samples(self) -> float:
+        """A guide's weights have a long tail, which a short run would not see. Where paths are cheap, it is seen."""
+        return min(
+            _AMPLE_SCORES / (float(self.runner.typical) * self.runner.width + self.runner.work / GUIDED_COST),
+            _AMPLE_PATHS,
+        )
 
     def doubts(self, log_value: float) -> tuple[str, ...]:
         found, (expected, error) = self.weights.doubts(1 / NOMINAL_SHARE), self.expected
@@ -127,7 +139,8 @@ def first_learner(
         lessons.append(ticks._replace(worth=ticks.worth * _COPIES_WORTH))
         fits.append(first_fit(runner, lessons[-1], generator))
     shares = _shares([logsumexp([route.log_probability for route in group]) for group in routes])
-    guide = Guide(*stacked(fits), shares, np.False_, np.False_, runner.layout)
+    networks, frames = stacked(fits)
+    guide = Guide(networks, frames, shares, np.False_, np.False_, runner.layout)
     return Learner(problem, findings, collect, subseed(seed, 0), runner, expected, guide, tuple(lessons))
 
 
@@ -138,10 +151,10 @@ def learner_rounds(learner: Learner, planned_samples: Callable[[float], float]) 
     stale = 0
     for number in range(1, _MOST_ROUNDS):
         yield best
-        cheap = planned_samples(best.cv2) <= 4 * _ROUND and best.cv2 <= 4 * _GOOD_CV2
+        cheap = planned_samples(best.cv2) <= 4 * _ROUND and best.cv2 <= 2 * _GOOD_CV2
         if number >= _LEAST_ROUNDS and (best.cv2 <= _GOOD_CV2 or cheap or stale >= 2):
             return
-        learner = _drawn(_refitted(learner))
+        learner = _drawn(_refitted(learner), planned_samples(min(best.cv2, _WORST_PLANNED)))
         stale = 0 if learner.cv2 < _IMPROVING * best.cv2 else stale + 1
         # A round that met a large weight has seen more, not done worse: the later guide gets the benefit of the doubt.
         kept = learner if learner.cv2 < 2 * best.cv2 or learner.log_probability > best.log_probability + 0.5 else best
@@ -154,10 +167,15 @@ def _shares(log_masses: Sequence[float]) -> np.ndarray:
     return shares / shares.sum()
 
 
-def _drawn(learner: Learner) -> Learner:
+def _drawn(learner: Learner, planned: float = 0.0) -> Learner:
     sampler, generator, runner = learner.sampler(brief=True), np.random.default_rng(learner.seed), learner.runner
-    most = int(np.clip(_ROUND_SCORES / (_ROUND * float(runner.typical) * runner.width), 1, _MOST_PARTS))
-    parts, scores, weights = [], [], learner.weights
+    most = int(
+        np.clip(
+            max(_ROUND_SCORES / (float(runner.typical) * runner.width), _ROUND_SHARE * planned) / _ROUND, 1, _MOST_PARTS
+        )
+    )
+    parts: list[Draws] = []
+    scores, weights = [], learner.weights
     while len(parts) < most:
         draws = learner.collect(sampler, subseed(learner.seed, 1 + len(parts)), _ROUND)
         hits, weights = take(draws, (draws.score > 0) & np.isfinite(draws.log_weight)), weights.add(draws)
@@ -190,10 +208,11 @@ def _refitted(
         return learner
     parts = special.log_softmax(hits.details.log_ratios + np.log(guide.shares), axis=1).T
     parts = parts + hits.log_weight + (emphasis(hits) if emphasis else 0)
+    heavy = _TAIL_POWER * (logsumexp(parts, axis=0) if len(learner.history) > 1 else 0)
     networks, lessons = [], []
     for route, log_weights in enumerate(parts):
         network, frame = take((guide.networks, guide.frames), route)
-        ticks = sampled_ticks(hits.details.record, fit.tempered(log_weights, _FITTED_SIZE / 2), generator)
+        ticks = sampled_ticks(hits.details.record, fit.tempered(log_weights + heavy, _FITTED_SIZE / 4), generator)
         lessons.append(ticks.pooled(learner.ticks[route]))
         networks.append(trained(network, frame, learner.runner, lessons[-1], optimizer, steps)[0])
     guide = guide._replace(networks=stacked(networks), shares=_shares(logsumexp(parts, axis=1)))

@@ -10,7 +10,7 @@ from scipy import special
 
 from jaxrare.core.deadline import check_deadline
 from jaxrare.core.numerics import epsilon, floats, matmul
-from jaxrare.core.pytree import canonical
+from jaxrare.core.pytree import Number, canonical
 from jaxrare.methods.guided.network import FIELDS, HIDDEN, JUMP, Frame, Network, outputs, score_law
 from jaxrare.paths.scores.record import UNUSED, Record
 from jaxrare.paths.scores.runner import Runner
@@ -19,7 +19,7 @@ from jaxrare.tuning.descent import default_optimizer, descend
 
 STEPS = 800
 _RATE = 0.015
-_SPARSITY = 3.0  # the cost of a unit of any weight, in log likelihood
+_SPARSITY = 1.5  # the cost of a unit of any weight, in log likelihood
 _BATCH, _BATCHES = 1024, 256
 _AVERAGED = 0.2  # of the last steps: their noise would be paid for at every tick of a path
 _REMEMBERED, _GOLDEN = 0.4, (math.sqrt(5) - 1) / 2
@@ -108,7 +108,7 @@ def first_fit(runner: Runner, ticks: Ticks, generator: np.random.Generator) -> t
     return min(fits, key=lambda pair: pair[1])[0], frame
 
 
-def _size(network: Network) -> jax.Array:
+def _size(network: Network) -> Number:
     """Every weight that fits noise adds to the variance, so weights stay at zero, and kinds alike, without evidence."""
     apart = [each - each.mean(1, keepdims=True) for each in (network.by_kind, network.starts)]
     return sum(jnp.sum(jnp.sqrt(each**2 + 1e-4)) for each in (network.first, network.second, network.last, *apart))

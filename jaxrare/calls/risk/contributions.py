@@ -1,0 +1,56 @@
+"""Each coordinate's part of a shortfall: its mean over the outcomes that make up the shortfall."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.core.numerics import floats
+from jaxrare.core.pytree import Number
+from jaxrare.engine.moments import Moments
+from jaxrare.engine.quantity import Quantity
+from jaxrare.events.capabilities import is_stock
+from jaxrare.events.statistics import Final, Statistic
+from jaxrare.paths.columns import Exceedances
+from jaxrare.processes.base import Point
+
+MOST_COORDINATES = 128  # their errors need every pair's products
+
+
+class Parts(Final):
+    """The terms of a weighted `Final`, before they are added."""
+
+    def finish(self, state: Any, point: Point) -> Number:
+        return self.weights * point.value
+
+
+def parts_of_statistic(statistic: Statistic) -> list[Statistic]:
+    weights = getattr(statistic, "weights", None) if is_stock(statistic, Final) else None
+    return [Parts(weights)] if weights is not None and len(weights) <= MOST_COORDINATES else []
+
+
+class WithParts(Exceedances):
+    """Then whether the statistic is above the base, the parts there, and the parts within the grid of levels."""
+
+    def __call__(self, hit: jax.Array, values: Any) -> jax.Array:
+        above, near = values[-1] > self.base, (values[-1] > self.levels[0]) & (values[-1] <= self.levels[-1])
+        parts = [jnp.where(where, jnp.ravel(values[-2]), 0) for where in (above, near)]
+        return jnp.concatenate([super().__call__(hit, values), floats(above)[None], *parts])
+
+
+def contributions(moments: Moments, base: float, probability: float, shortfall: Quantity) -> tuple[Quantity, ...]:
+    """From the columns that `WithParts` adds after the grid's first and last.
+
+    Outcomes at the quantile make up whatever the base leaves of the probability, as in the shortfall itself.
+    """
+    moments, count = moments.rescaled(-math.log(probability)), (len(moments.mean) - 3) // 2
+    (lowest, highest, above), (beyond, near) = moments.values[:3], moments.values[3:].reshape(2, count)
+    typical = near / (lowest - highest) if lowest > highest else beyond / above
+    typical = typical * (base / typical.sum()) if typical.sum() else typical
+    values, unit = beyond + (1 - above) * typical, np.eye(len(moments.mean))
+    values = values + (shortfall.value - values.sum()) * np.abs(values) / (np.abs(values).sum() or 1)
+    return tuple(
+        Quantity(float(values[i]), moments.std_error(unit[3 + i] - typical[i] * unit[2])) for i in range(count)
+    )

@@ -1,0 +1,201 @@
+"""A year's capital figures from its claims, with the simulation's error and the fit's."""
+
+import contextlib
+import math
+import os
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrare.calls.fit_uncertainty import carried
+from jaxrare.core import checks
+from jaxrare.core.doubt import EstimateWarning, announce
+from jaxrare.core.modes import host_call
+from jaxrare.core.streams import subseed
+from jaxrare.distributions.base import Distribution
+from jaxrare.distributions.discrete import NegativeBinomial, Poisson
+from jaxrare.distributions.fitted import FittedTail, fit_tail
+from jaxrare.distributions.host import evaluate
+from jaxrare.distributions.refits import Refits
+from jaxrare.driver.job import host_seed
+from jaxrare.engine.diagnostics import Z
+from jaxrare.engine.execute import collect
+from jaxrare.engine.quantity import Quantity, Result, plain
+from jaxrare.engine.run import STOPS
+from jaxrare.engine.stopping import Stopping
+from jaxrare.events.statistics import Final
+from jaxrare.insurance.claims import Claims, read_claims
+from jaxrare.insurance.report import as_page, as_tables, as_text
+from jaxrare.methods.crude import Crude
+from jaxrare.paths.problem import Problem
+from jaxrare.processes.compound import Compound
+
+RETURN_PERIODS = (10, 20, 50, 100, 200, 500, 1000)
+_TABLE_YEARS, _TABLE_STEPS = 2**20, 3e8  # simulated for the return periods: at most so many, and about a second's work
+_FEWEST_BEYOND = 30
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Capital(Result):
+    """The year's `value_at_risk` and `expected_shortfall` at `probability`, each with the simulation's error.
+
+    `parameter_interval` and `shortfall_interval` are their 95% intervals from the fit and the rate of claims.
+    `return_periods` maps years to the total, with its error, and the largest claim that are passed once in so many.
+    """
+
+    claims: Claims
+    years: float
+    law: FittedTail
+    model: str
+    probability: float
+    value_at_risk: Quantity
+    parameter_interval: tuple[float, float]
+    expected_shortfall: Quantity
+    shortfall_interval: tuple[float, float]
+    return_periods: dict[int, tuple[Quantity, float]]
+
+    def __repr__(self) -> str:
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        return as_tables(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values for JSON. An infinite number becomes None."""
+        fit = ("threshold", "threshold_reason", "excesses", "shape", "shape_error", "scale", "scale_error", "limit")
+        shared = ("years", "model", "probability", "parameter_interval", "shortfall_interval", "status", "warnings")
+        return plain(
+            {
+                "claims": len(self.claims.amounts),
+                "column": self.claims.column,
+                "left_out": self.claims.left_out,
+                "fit": {name: getattr(self.law, name) for name in fit},
+                **{name: getattr(self, name) for name in shared},
+                "value_at_risk": self.value_at_risk.value,
+                "value_at_risk_error": self.value_at_risk.std_error,
+                "expected_shortfall": self.expected_shortfall.value,
+                "expected_shortfall_error": self.expected_shortfall.std_error,
+                "return_periods": [
+                    {"years": years, "total": total.value, "total_error": total.std_error, "largest_claim": largest}
+                    for years, (total, largest) in self.return_periods.items()
+                ],
+            }
+        )
+
+    def to_html(self, title: str = "Capital") -> str:
+        """One self-contained page, with plots. It needs matplotlib."""
+        return as_page(self, title)
+
+
+def _largest_claim(year: Compound, chance: float) -> float:
+    """Exactly: the year's largest claim is below a level with the count's generating function of the claims' cdf."""
+    from scipy.optimize import brentq  # slow to import
+
+    counts, log_masses = year.count.atoms()
+
+    def excess(log_tail: float) -> float:
+        return float(np.exp(log_masses) @ -np.expm1(counts * math.log1p(-math.exp(log_tail))) - chance)
+
+    return float(evaluate(year.jumps, "isf", math.exp(brentq(excess, -80, -1e-12)))) if excess(-1e-12) > 0 else 0.0
+
+
+def _return_periods(year: Compound, seed: np.ndarray) -> dict[int, tuple[Quantity, float]]:
+    """These are not rare, so one plain run serves them all. Its order statistics give the errors."""
+    sampler = Crude().sampler(Problem(year, Final() >= 0, [Final()]))
+    count = int(np.clip(_TABLE_STEPS / sampler.steps(), _FEWEST_BEYOND * RETURN_PERIODS[-1], _TABLE_YEARS))
+    totals, table = collect(sampler, seed, count, lambda draws: draws.values[-1]).astype(float), {}
+    for years in RETURN_PERIODS:
+        high, level, low = np.quantile(totals, 1 - (1 + Z * math.sqrt((years - 1) / count) * np.arange(-1, 2)) / years)
+        table[years] = Quantity(float(level), float(high - low) / (2 * Z)), _largest_claim(year, 1 / years)
+    return table
+
+
+def _terms(layer: Any, net_of: Any) -> tuple[Callable[[Distribution], Distribution], str]:
+    if layer is not None and net_of is not None:
+        raise ValueError("give layer or net_of, not both")
+    name, pair = ("layer", layer) if net_of is None else ("net_of", net_of)
+    if pair is None:
+        return lambda claim: claim, ""
+    if np.shape(pair) != (2,):
+        raise ValueError(f"{name} must be (limit, attachment), got {pair!r}")
+    words = "only the layer" if net_of is None else "net of the layer"
+    return lambda claim: getattr(claim, name)(*pair), f", {words} {pair[0]:,g} in excess of {pair[1]:,g} of each claim"
+
+
+@host_call
+def capital(
+    key: jax.Array,
+    claims: Any,
+    *,
+    years: float | None = None,
+    threshold: float | None = None,
+    probability: float = 0.005,
+    limit: float | None = None,
+    layer: tuple[float, float] | None = None,
+    net_of: tuple[float, float] | None = None,
+    count_variance: float | None = None,
+    rel_error: float = 0.01,
+    max_seconds: float | None = None,
+    progress: bool | None = None,
+) -> Capital:
+    """Reads, fits and simulates: the value at risk and shortfall of a year's total, and its return periods.
+
+    `claims` is a file, what `read_claims` returns, or the amounts. `years` is the period that they cover, if no dates
+    say it. `threshold` and a policy `limit` go to `fit_tail`, and the limit caps future claims too. `layer` or
+    `net_of` is (limit, attachment) for each claim. The year's count is Poisson, or negative binomial with a
+    `count_variance`.
+
+    >>> amounts = rare.Lomax(3.0).sample(jax.random.key(0), 1000)
+    >>> found = rare.capital(jax.random.key(1), amounts, years=100, threshold=1.0, rel_error=0.05)
+    >>> found.parameter_interval[0] < found.value_at_risk.value < found.parameter_interval[1]
+    True
+    """
+    seed, stopping, (terms, words) = host_seed(key), Stopping(rel_error, None, max_seconds), _terms(layer, net_of)
+    if isinstance(claims, str | os.PathLike):
+        claims = read_claims(claims)
+    elif not isinstance(claims, Claims):
+        claims = Claims(checks.array("claims", claims, 1), "amounts", None, "only amounts were given", {}, ())
+    if years is None and claims.years is None:
+        raise ValueError(f"the period that the claims cover is not known, since {claims.years_reason}: give `years`")
+    period = checks.positive("years", claims.years if years is None else years)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", EstimateWarning)
+        law = fit_tail(claims.amounts, threshold, limit=limit)
+    refits, rate = Refits(law, further=1), len(claims.amounts) / period
+    spread = (
+        1.0
+        if count_variance is None
+        else checks.number(f"count_variance, with {rate:.4g} claims a year,", count_variance, rate) / rate
+    )
+
+    def year(move: np.ndarray) -> Compound:
+        mean, claim = (
+            rate * math.exp(move[-1] * math.sqrt(spread / len(claims.amounts))),
+            refits.law_at(move) if move.any() else law,
+        )
+        count = Poisson(mean) if count_variance is None else NegativeBinomial(mean, spread * mean)
+        return Compound(count, terms(claim if limit is None else claim.net_of(math.inf, limit)))
+
+    found: Any = carried(seed, lambda move: (year(move), Final()), refits, probability, stopping, progress)
+    table = {}
+    with contextlib.suppress(*STOPS), stopping.limit():
+        table = (
+            {} if found.status == "interrupted" else _return_periods(year(np.zeros(refits.size)), subseed(seed, 2**10))
+        )
+    doubts = tuple(str(each.message) for each in caught if issubclass(each.category, EstimateWarning))
+    announce(doubts)
+    model = (
+        f"{'a Poisson' if count_variance is None else 'a negative binomial'} count of {rate:,.4g} claims a year{words}"
+    )
+    figures = found.estimate, found.parameter_interval, found.expected_shortfall, found.shortfall_interval
+    about = {
+        "samples": found.samples,
+        "status": found.status,
+        "seconds": stopping.seconds,
+        "warnings": (*doubts, *found.warnings),
+    }
+    return Capital(claims, period, law, model, float(probability), *figures, table, **about)

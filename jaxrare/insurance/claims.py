@@ -1,0 +1,260 @@
+"""Finds the claims in a grid of text: its header, its column of amounts, and the rows that are not claims."""
+
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxrare.insurance.amounts import MISSING, amounts_in, written
+from jaxrare.insurance.cells import grid_of
+from jaxrare.insurance.dates import date_parts, years_covered
+
+_HEAD, _SAMPLE = 60, 200  # rows searched for the header, and rows that show what a column holds
+_MOSTLY = 0.8
+_AMOUNT = re.compile(
+    r"amount|loss|\bamt\b|severity|cost|betrag|bel[øo]b|belopp|bedrag|montant|import[eo]|^claims?$|claim (size|value)"
+)
+_MONEY = re.compile(r"paid|reserve|incurred|gross|\bnet\b|outstanding|recover|settled|payment|total|value|expense")
+_LABEL = re.compile(
+    r"(^|\W)(id|no|nr|num|number|ref|reference|index|row|rownames|key|code|zip|postcode|policy|month|day)$|^#?$|^unnamed"
+)
+_TIME = re.compile(r"\b(date|dato|datum|fecha|data|year|yr|år|jahr|année|occurred|reported)\b|date$")
+_TOTAL = re.compile(
+    r"\W*((grand|sub|overall)[ -]?)?(totale?s?|sum|summe|summa|suma|somme|gesamt\w*|totaa?lt?|i "
+    r"alt|合計|合计|итого|average|mean|count)\b",
+    re.IGNORECASE,
+)
+_SHOWN = 8  # rows named for each reason
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Claims:
+    """`amounts` came from `column`. `years` is the period that they cover, or None; `years_reason` says how or why not.
+
+    `left_out` maps each reason to the numbers of the rows, from 1, that were left out for it. Blank rows are not
+    listed.
+    """
+
+    amounts: np.ndarray
+    column: str
+    years: float | None
+    years_reason: str
+    left_out: dict[str, list[int]]
+    notes: tuple[str, ...]  # all that a reader should know, `left_out` included
+
+    def __repr__(self) -> str:
+        period = f" over {self.years:.4g} years" if self.years else ""
+        return "; ".join([f"{len(self.amounts):,} claims in {self.column!r}{period}", *self.notes])
+
+
+def _plain(name: str) -> str:
+    return " ".join(re.sub(r"[_.]|(?<=[a-z])(?=[A-Z])", " ", name).casefold().split())
+
+
+def _kind(text: str) -> str:
+    return (
+        ""
+        if text.casefold() in MISSING
+        else "date"
+        if date_parts(text) and not text.isdigit()
+        else "number"
+        if written(text)
+        else "text"
+    )
+
+
+def _kinds(cells: Any) -> dict[Any, str]:
+    sample, found = cells.iloc[np.unique(np.linspace(0, len(cells) - 1, _SAMPLE).astype(int))], {}
+    for column in cells:
+        seen = [kind for kind in map(_kind, sample[column]) if kind]
+        # A header, a title and a footer may all be among the few.
+        enough = max(min(_MOSTLY * len(seen), len(seen) - 3), len(seen) / 2, len(sample) / 20)
+        found[column] = next((kind for kind in ("date", "number") if seen.count(kind) >= enough), "text")
+    return found
+
+
+def _header(cells: Any, kinds: dict[Any, str]) -> int | None:
+    """The fullest row of words before the claims begin."""
+    typed, best, most, claims = [column for column in cells if kinds[column] != "text"], None, 0, 0
+    usual = (cells.iloc[: 4 * _HEAD] != "").sum(axis=1).median()
+    for number, row in cells.iloc[:_HEAD].iterrows():
+        found, filled = [_kind(row[column]) for column in typed], int((row != "").sum())
+        if any(kind == kinds[column] for kind, column in zip(found, typed, strict=True)):
+            if (claims := claims + (filled >= usual)) > (0 if most >= usual else 2):
+                break
+        elif "text" in found and filled >= max(most, usual / 2):
+            best, most = number, filled
+    return best
+
+
+def _named(names: dict[Any, str], wanted: str | int, argument: str) -> Any:
+    found = [column for column, name in names.items() if _plain(name) == _plain(str(wanted))]
+    if isinstance(wanted, int) and -len(names) <= wanted < len(names):
+        found = [list(names)[wanted]]
+    if len(found) != 1:
+        raise ValueError(
+            f"{argument} {wanted!r} names {'several' if found else 'none'} of the columns, which are "
+            f"{list(names.values())}"
+        )
+    return found[0]
+
+
+def _counts_rows(texts: Any) -> bool:
+    steps = np.diff([int(text) for text in texts.iloc[:_SAMPLE] if text.isdecimal()])
+    return len(steps) >= max(_MOSTLY * min(len(texts), _SAMPLE) - 1, 2) and bool(np.mean(steps == 1) >= _MOSTLY)
+
+
+def _amount_column(cells: Any, names: dict[Any, str], kinds: dict[Any, str]) -> Any:
+    numeric = [
+        column
+        for column, name in names.items()
+        if kinds[column] == "number"
+        and not (_LABEL.search(_plain(name)) or _TIME.search(_plain(name)) or _counts_rows(cells[column]))
+    ]
+    amounts = [
+        column
+        for column in names
+        if _AMOUNT.search(_plain(names[column]))
+        and not (_LABEL.search(_plain(names[column])) or _TIME.search(_plain(names[column])))
+    ]
+    money = [column for column in numeric if column in amounts or _MONEY.search(_plain(names[column]))]
+    # A column that is named as the amounts but holds text is a fault to report, not one to pass over.
+    faulty = [
+        column
+        for column in amounts
+        if column not in numeric
+        and cells[column].iloc[:_SAMPLE].str.contains(r"\d").mean() > 0.5
+        and "claim" not in _plain(names[column])
+    ]
+    for found in (faulty if not money else [], numeric, money if money and money[0] in amounts else []):
+        if len(found) == 1:
+            return found[0]
+    cause = (
+        f"the columns {[names[column] for column in numeric]} all hold numbers"
+        if numeric
+        else f"none of the columns {list(names.values())} holds amounts"
+    )
+    raise ValueError(f"{cause}: give the `column` of the claims' amounts")
+
+
+def _totals(cells: Any, column: Any, amounts: np.ndarray) -> np.ndarray:
+    """Rows that say they are totals or that add up others, and lack the details that claims have."""
+    others = cells.drop(columns=column)
+    details = (others != "").sum(axis=1).to_numpy()
+    sparse, found = details < np.median(details), np.zeros(len(cells), bool)
+    suspects = np.union1d(np.flatnonzero(sparse), [0, len(cells) - 1])
+    sums, start = np.append(0, np.cumsum(amounts)), 0
+    for place, row in zip(suspects.tolist(), others.iloc[suspects].to_numpy(), strict=True):
+        labels = [(match.end() == len(text.rstrip(" :."))) for text in row if (match := _TOTAL.match(text))]
+        groups = [(start, place)] + [(0, len(cells))] * (place in (0, len(cells) - 1))
+        adds_up = any(_adds_up(amounts, found, sums, place, *group) for group in groups)
+        if adds_up or (labels and (sparse[place] or any(labels))):
+            found[place], start = True, place + 1
+    return found
+
+
+def _adds_up(amounts: np.ndarray, totals: np.ndarray, sums: np.ndarray, place: int, start: int, end: int) -> bool:
+    """Whether an amount is the sum of the claims in a range, to within their rounding."""
+    whole = end > place
+    count = end - start - (1 + totals.sum() if whole else 0)
+    total = sums[end] - sums[start] - (amounts[place] + amounts[totals].sum() if whole else 0)
+    return count >= 3 and total != 0 and abs(amounts[place] - total) <= 1e-5 * abs(total)
+
+
+def read_claims(
+    path: str | os.PathLike[str],
+    column: str | int | None = None,
+    *,
+    date_column: str | int | None = None,
+    decimal: str | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Claims:
+    """The claims in a CSV, TSV or xlsx file of up to 250 MB, one a row. It needs pandas and openpyxl.
+
+    Titles, totals and rows with no amount are left out, and the result says which. Each option is needed only where
+    the file can be read in more than one way, and then an error asks for it. A `column` is a name in any letter case,
+    or a position from 0.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = pathlib.Path(folder, "claims.csv").write_text("By;Loss\\nVejle;1.200,50\\nRibe;80\\nTotal;1.280,50\\n")
+    ...     rare.read_claims(pathlib.Path(folder, "claims.csv")).amounts.tolist()
+    [1200.5, 80.0]
+    """
+    cells, mark, notes = grid_of(Path(path), encoding, separator, sheet)
+    kinds = _kinds(cells)
+    header, left_out = _header(cells, kinds), {}
+    names = {
+        each: f"column {place + 1}" if header is None else " ".join(cells.at[header, each].split())
+        for place, each in enumerate(cells)
+    }
+
+    def leave_out(reason: str, rows: Any) -> Any:
+        if np.any(rows):
+            left_out[reason] = cells.index[rows].tolist()
+        return cells[~np.asarray(rows)]
+
+    if header is not None:
+        titles = cells.loc[header]
+        cells = leave_out("above the header", cells.index < header).drop(index=header)
+    if not len(cells):
+        raise ValueError("the file has a header but no claims")
+    chosen = _amount_column(cells, names, kinds) if column is None else _named(names, column, "column")
+    if header is not None:
+        cells = leave_out("the header again", (cells[chosen] == titles[chosen]) & (cells[chosen] != ""))
+        _refuse_spill(cells, titles, mark)
+    blank = cells[chosen].isin(
+        MISSING | {each.upper() for each in MISSING} | {each.title() for each in MISSING} | {"NaN"}
+    )
+    cells = leave_out("no amount", blank)
+    cells = leave_out("a note, not a claim", _remarks(cells, chosen))
+    if not len(cells):
+        raise ValueError(
+            f"column {names[chosen]!r} holds no amounts; if they are formulas, save the workbook with their values"
+        )
+    amounts = amounts_in(cells[chosen], decimal, mark)
+    if not np.isfinite(amounts).all():
+        raise ValueError(
+            f"row {cells.index[np.isfinite(amounts).argmin()]} has an amount too large to be a number: correct it"
+        )
+    totals = _totals(cells, chosen, amounts)
+    cells, amounts = leave_out("a total", totals), amounts[~totals]
+    dated = [each for each in names if each != chosen and (kinds[each] == "date" or _TIME.search(_plain(names[each])))]
+    dated = dated if date_column is None else [_named(names, date_column, "date_column")]
+    years, reason = years_covered(
+        {names[each]: cells[each][~cells[each].str.casefold().isin(MISSING)] for each in dated}, len(amounts)
+    )
+    for why, rows in left_out.items():
+        more = f" and {len(rows) - _SHOWN:,} more" * (len(rows) > _SHOWN)
+        notes += (f"left out row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:_SHOWN]))}{more}: {why}",)
+    notes += (f"{np.sum(amounts <= 0):,} amounts are zero or negative, and were kept",) * bool(np.any(amounts <= 0))
+    return Claims(amounts, names[chosen], years, reason, left_out, notes)
+
+
+def _refuse_spill(cells: Any, titles: Any, separator: str) -> None:
+    """A comma within an unquoted amount pushes the rest of its row past the header's end."""
+    beyond = [each for each in cells if each > titles[titles != ""].index[-1]]
+    if separator == "," and beyond and (spilt := (cells[beyond] != "").any(axis=1)).any():
+        raise ValueError(
+            f"row {spilt.idxmax()} has more fields than the header, as when a number or a name has a comma but no "
+            "quotes: "
+            "quote such fields, or name the extra column"
+        )
+
+
+def _remarks(cells: Any, column: Any) -> np.ndarray:
+    """Rows at either end that hold words, and little else."""
+    found, details = np.zeros(len(cells), bool), (cells != "").sum(axis=1).to_numpy()
+    few = max(np.median(details) / 2, 1) if len(cells) else 0
+    for places in (range(len(cells)), range(len(cells) - 1, -1, -1)):
+        for place in places:
+            text = cells[column].iloc[place]
+            if details[place] > few or written(text) or not re.search(r"[^\W\d]{3}|^\W+$", text):
+                break
+            found[place] = True
+    return found

@@ -1,0 +1,65 @@
+import json
+
+import numpy as np
+import pytest
+from lattice import sum_tail
+from scipy import optimize, stats
+from support import KEY
+
+import jaxrare as rare
+from jaxrare.cli.main import main
+from jaxrare.distributions.host import evaluate
+
+AMOUNTS = stats.lomax(3.0).rvs(1000, random_state=0)
+
+
+def test_the_fits_interval_is_the_profile_likelihoods():
+    """All the data are in the tail, so a single claim's chance depends on the shape and the scale alone."""
+    law = rare.fit_tail(np.append(AMOUNTS, np.full(2, -1.0)), 0.0)
+
+    def fall(chance):
+        def loss(shape):
+            return -stats.genpareto.logpdf(AMOUNTS, shape, scale=50 * shape / (chance**-shape - 1)).sum()
+
+        best = stats.genpareto.logpdf(AMOUNTS, law.shape, scale=law.scale).sum()
+        return 2 * (best + optimize.minimize_scalar(loss, bounds=(0.05, 1)).fun) - stats.chi2.isf(0.05, 1)
+
+    found = rare.fit_uncertainty(KEY, lambda claim: (rare.RandomWalk(claim, 1), rare.Final() > 50), law)
+    exact = [optimize.brentq(fall, found.estimate.value, end, xtol=1e-12) for end in (1e-9, 1e-2)]
+    assert found.parameter_interval == pytest.approx(exact, rel=0.03)
+
+
+def test_the_command_gives_the_years_figures_and_a_page(tmp_path, capsys):
+    (claims := tmp_path / "claims.csv").write_text("<i>loss</i>\n" + "\n".join(map(str, AMOUNTS)))
+    options = ["--years", "100", "--threshold", "1", "--rel-error", "0.02", "--json", "--report"]
+    main(["capital", str(claims), *options, str(tmp_path / "page.html")])
+    found, law = json.loads(capsys.readouterr().out), rare.fit_tail(AMOUNTS, 1.0)
+
+    def chance(level):
+        return sum_tail(lambda x: evaluate(law, "sf", x), 10.0, level, poisson=True, cells=2**12)
+
+    level, error = found["value_at_risk"], 4 * found["value_at_risk_error"]
+    assert found["claims"] == 1000 and chance(level + error) < 0.005 < chance(level - error)
+    assert found["parameter_interval"][0] < 0.95 * level < 1.1 * level < found["parameter_interval"][1]
+    century = found["return_periods"][3]
+    assert chance(century["total"]) == pytest.approx(0.01, rel=0.05)
+    assert -np.expm1(-10 * law.sf(century["largest_claim"])) == pytest.approx(0.01, rel=1e-4)
+    page = (tmp_path / "page.html").read_text()
+    assert "&lt;i&gt;loss" in page and "<i>" not in page and page.count("data:image/png") == 4
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([], "give --years"),
+        (["--column", "paid"], "names none"),
+        (["--years", "-1"], "years must be"),
+        (["--years", "x"], "invalid float"),
+    ],
+)
+def test_bad_input_gives_one_line(tmp_path, capsys, arguments, message):
+    (claims := tmp_path / "claims.csv").write_text("loss\n" + "\n".join(map(str, AMOUNTS)))
+    with pytest.raises(SystemExit, match="2"):
+        main(["capital", str(claims), *arguments])
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line

@@ -1,0 +1,97 @@
+import datetime
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxrare as rare
+from jaxrare.insurance import cells
+
+AMOUNTS = np.round(np.random.default_rng(0).pareto(1.0, 60) * 900 + 1, 2)
+DATES = [datetime.date(2019, 1, 2) + datetime.timedelta(days=round(day)) for day in np.linspace(0, 1090, 60)]
+
+
+def european(amount):
+    return f"{amount:,.2f}".translate(str.maketrans(",.", ".,"))
+
+
+def table(separator=",", amount=str, date=str, header=("id", "date", "city", "amount")):
+    rows = [
+        (str(i + 1), date(day), "Århus", amount(size)) for i, (day, size) in enumerate(zip(DATES, AMOUNTS, strict=True))
+    ]
+    return "".join(separator.join(row) + "\n" for row in [header, *rows])
+
+
+FORMS = {
+    "plain": table().encode(),
+    "bom and crlf": table().replace("\n", "\r\n").encode("utf-8-sig"),
+    "utf-16 tabs": table("\t").encode("utf-16"),
+    "european": table(";", european, lambda day: f"{day:%d.%m.%Y}", ("Nr", "Dato", "By", "Beløb")).encode("cp1252"),
+    "currency": table(amount=lambda size: f'"${size:,.2f}"', date=lambda day: f"{day:%m/%d/%Y}").encode(),
+    "spaces and kroner": table(
+        ";", lambda size: european(size).replace(".", "\xa0") + " kr.", lambda day: f"{day:%d-%b-%y}"
+    ).encode(),
+    "titles and capitals": ("Fire claims\nExported,2024-05-01\n\n" + table().upper()).encode(),
+    "a named total": (table() + f"\nTotal,,,{AMOUNTS.sum():.2f}\nEnd of report\n").encode(),
+    "a bare total": (table() + f",,,{AMOUNTS.sum():.2f}\n").encode(),
+    "no header": table().partition("\n")[2].encode(),
+}
+
+
+def read(tmp_path, content, **options):
+    (path := tmp_path / "claims").write_bytes(content.encode() if isinstance(content, str) else content)
+    return rare.read_claims(path, **options)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_usual_form_gives_the_same_claims(tmp_path, form):
+    claims = read(tmp_path, FORMS[form])
+    np.testing.assert_allclose(claims.amounts, AMOUNTS)
+    assert claims.years == 3
+
+
+def test_one_column_with_decimal_commas(tmp_path):
+    np.testing.assert_allclose(read(tmp_path, "Loss\n" + "\n".join(map(european, AMOUNTS))).amounts, AMOUNTS)
+
+
+def test_a_workbook_with_a_title_a_total_and_a_sheet_of_notes(tmp_path):
+    with pd.ExcelWriter(tmp_path / "claims.xlsx") as book:
+        pd.DataFrame(["Notes"]).to_excel(book, sheet_name="About")
+        frame = pd.DataFrame({"Date": [*DATES, "Total"], "Loss": [*AMOUNTS, AMOUNTS.sum()]})
+        frame.to_excel(book, sheet_name="Claims", startrow=2, startcol=1, index=False)
+    claims = rare.read_claims(tmp_path / "claims.xlsx")
+    np.testing.assert_allclose(claims.amounts, AMOUNTS)
+    assert (claims.years, claims.left_out) == (3, {"a total": [64]})
+
+
+def test_rows_left_out_are_named(tmp_path):
+    claims = read(tmp_path, "Claims\n" + table() + "61,2021-12-30,Ribe,N/A\nSum,,,1\n")
+    assert claims.left_out == {"above the header": [1], "no amount": [63], "a total": [64]}
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("paid;reserve\n1.5;2.5\n7.5;4.5\n2.5;1.5\n", "give the `column`"),
+        ('loss\n"1,200"\n"3,400"\n"5,100"\n', "give `decimal`"),
+        (table() + "61,2021-12-30,Ribe,12k\n62,2021-12-30,Ribe,5\n", "row 62 has '12k'"),
+        (table(amount=lambda size: f"{size:,.2f}"), "more fields than the header"),
+        ("loss\n$5.5\n€7.5\n$2.5\n", "several currencies"),
+        ("", "empty"),
+        (b"PK\x03\x04 not a workbook", "not a readable xlsx"),
+    ],
+)
+def test_a_file_with_no_one_reading_is_refused_with_its_cure(tmp_path, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, content)
+
+
+def test_dates_with_two_readings_give_no_years(tmp_path):
+    claims = read(tmp_path, "date,loss\n01/02/2020,5.5\n01/07/2020,2.5\n02/11/2020,3.5\n")
+    assert claims.years is None and "several ways" in claims.years_reason
+
+
+def test_a_file_past_the_limit_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(cells, "MOST_BYTES", 100)
+    with pytest.raises(ValueError, match="past the limit"):
+        read(tmp_path, table())

@@ -1,0 +1,132 @@
+"""The methods on normal scores, and the calls that are built on them."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+from support import KEY, assert_near, assert_near_frequency, autoregression, compilations, drawn
+
+import jaxrare as rare
+from jaxrare.core.modes import broadcasting
+from jaxrare.core.pytree import replaced
+from jaxrare.core.streams import Streams
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.scores.choice import runner_for
+from jaxrare.tuning.guided import learner
+from jaxrare.tuning.guided.climb import Climb
+
+PROCESS, EVENT, EXACT, DEVIATION = autoregression()
+
+
+@pytest.fixture(scope="module")
+def tuned():
+    return rare.tune(KEY, PROCESS, EVENT)
+
+
+def test_a_guide_is_learned_with_its_history_and_used_again(tuned):
+    assert isinstance(tuned.method, rare.Guided) and tuned.cv2 == tuned.history["cv2"][-2:].min() < 3
+    assert_near(rare.estimate(jax.random.key(1), PROCESS, EVENT, method=tuned.method), EXACT)
+
+
+def test_another_level_compiles_nothing(tuned):
+    rare.estimate(KEY, PROCESS, EVENT)
+    process, event, exact, _ = autoregression(6.0)
+    with compilations() as compiled:
+        assert_near(rare.estimate(KEY, process, event), exact)
+    assert not compiled
+
+
+def test_a_guides_weights_average_one():
+    process, event, _, _ = autoregression(1.0)
+    method = rare.estimate(KEY, process, event, method=rare.Guided()).method
+    weights = np.exp(drawn(process, event, method, 100_000).log_weight.astype(float))
+    assert weights.mean() == pytest.approx(1, abs=4 * stats.sem(weights)) and stats.sem(weights) < 0.02
+
+
+def test_a_guide_runs_under_a_users_jit_and_vmap(tuned):
+    values = jax.jit(jax.vmap(lambda key: rare.sample(key, PROCESS, EVENT, tuned.method)))(
+        jax.random.split(KEY, 20_000)
+    )
+    assert np.mean(values) == pytest.approx(EXACT, abs=4 * stats.sem(np.asarray(values, float)))
+    with pytest.raises(ValueError, match="yet to be tuned"):
+        rare.sample(KEY, PROCESS, EVENT, rare.Guided())
+
+
+def test_splitting_is_right_within_its_error():
+    result = rare.estimate(KEY, PROCESS, EVENT, method=rare.Splitting(), rel_error=0.05)
+    assert_near(result, EXACT)
+    assert isinstance(result.method, rare.Splitting) and result.samples < 4096
+
+
+def test_the_shortfall_of_a_guided_model(x64):
+    risk, score = rare.tail_risk(KEY, PROCESS, rare.Final(), 1e-7), stats.norm.isf(1e-7)
+    assert_near(risk.value_at_risk, DEVIATION * score)
+    assert_near(risk.expected_shortfall, DEVIATION * stats.norm.pdf(score) / 1e-7)
+
+
+def test_guided_paths_have_the_conditional_law():
+    ends = np.array(rare.conditioned_paths(KEY, PROCESS, EVENT, 300).values)[:, -1] / DEVIATION
+    assert stats.kstest(ends, stats.truncnorm(5, np.inf).cdf).pvalue > 1e-3
+
+
+def test_ctrl_c_while_tuning_keeps_the_guide_so_far(monkeypatch):
+    def interrupted(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(learner, "_refitted", interrupted)
+    with pytest.warns(rare.EstimateWarning, match="stopped before"):
+        stopped = rare.estimate(KEY, PROCESS, EVENT)
+    assert stopped.status == "interrupted"
+    assert_near(rare.estimate(KEY, PROCESS, EVENT, method=stopped.method, rel_error=0.03), EXACT)
+
+
+def test_an_estimate_far_from_splittings_says_so(monkeypatch):
+    monkeypatch.setattr(Climb, "log_estimate", property(lambda climb: climb.log_probability + 5))
+    with pytest.warns(rare.EstimateWarning, match="splitting and the search"):
+        rare.estimate(KEY, PROCESS, EVENT)
+
+
+def test_a_route_that_splitting_never_climbs_is_found():
+    def two_ways(x):
+        return jnp.where(x[0] > 5.2, 10.0, x[1:].sum() / 3)
+
+    result = rare.estimate(KEY, rare.StaticModel(two_ways, [rare.Normal(0.0, 1.0)] * 10), rare.Final() > 5)
+    assert_near(result, stats.norm.sf(5.2) + stats.norm.sf(5))
+    assert "both" in result.reason
+
+
+class Earning(rare.Process):
+    def clock(self):
+        return rare.Arrivals([rare.Exponential(1.0), rare.Uniform(0.0, 3.0)], [1.0, 0.5], 2.0)
+
+    def initial(self):
+        return 0.0
+
+    def flow(self, total, duration):
+        return total * jnp.exp(-0.5 * duration)
+
+    def jump(self, total, sizes):
+        return total + sizes[0] + sizes[1]
+
+
+def test_scores_of_arrivals_from_several_streams():
+    generator, paths = np.random.default_rng(0), 400_000
+    kept = np.arange(24) < generator.poisson(3, (paths, 1))
+    sizes = np.where(
+        generator.random(kept.shape) < 2 / 3, generator.exponential(size=kept.shape), 3 * generator.random(kept.shape)
+    )
+    totals = (kept * sizes * np.exp(-generator.random(kept.shape))).sum(1)
+    assert_near_frequency(rare.estimate(KEY, Earning(), rare.Final() > 9, method=rare.Guided()), totals > 9)
+
+
+def test_a_path_that_outlasts_its_array_of_scores_is_not_cut_short():
+    problem = Problem(rare.CompoundPoisson(30.0, rare.Discrete([1.0]), 1.0), rare.Final() > 0)
+    runner, numbers = replaced(runner_for(problem), ticks=4), np.arange(4000, dtype=np.uint32)
+    scores = np.random.default_rng(0).standard_normal((4, 2, 4000), np.float32)
+    counts = broadcasting(
+        jax.jit(lambda: runner.outcome(scores, Streams.numbered(numbers, numbers, numbers)).values[0])
+    )()
+    assert np.mean(counts) == pytest.approx(30, abs=4 * math.sqrt(30 / 4000))
