@@ -1,4 +1,4 @@
-"""Wall time and peak memory of whole Python processes: the first call, long paths, and a billion samples."""
+"""Wall time and peak memory of whole Python processes: long paths, and a billion samples."""
 
 import statistics
 import subprocess
@@ -16,7 +16,6 @@ print(result.value, result.samples, resource.getrusage(resource.RUSAGE_SELF).ru_
 LONG = "*ruin(100_000), method=rare.BigJump(0.6, 0.05, 2), audit=False, samples="
 SHORT = "rare.RandomWalk(rare.Lomax(2.0), 5), rare.Final() > 100, method=rare.Crude(), samples="
 RUNS = {
-    "the README's example (median of 5)": ("*ruin()", 5),
     "n = 100,000, BigJump": (LONG + "5000", 1),
     "n = 100,000, automatic": ("*ruin(100_000), rel_error=0.05", 1),
     "5 steps, crude": (SHORT + "10**7", 1),

@@ -87,6 +87,8 @@ def main():
     paths = dict.fromkeys(plain, PATHS) | {"jaxrare, BigJump": 16 * PATHS, "jaxrare, automatic": 16 * PATHS}
     contenders = {name: lambda sampler=sampler: theirs(sampler, LEVEL, PATHS) for name, sampler in plain.items()}
     contenders["jaxrare, BigJump"] = lambda: ours(LEVEL, rare.BigJump(0.5, 0.05, 2), 16 * PATHS)
+    paths["jaxrare, BigJump, a short run"] = PATHS  # of which the audit is a large part
+    contenders["jaxrare, BigJump, a short run"] = lambda: ours(LEVEL, rare.BigJump(0.5, 0.05, 2), PATHS)
     contenders["jaxrare, automatic"] = lambda: ours(LEVEL, None, 16 * PATHS)
     cost = {name: seconds / paths[name] / STEPS * 1e9 for name, (seconds, _) in warm_seconds(contenders).items()}
     rows = [(name, f"{ns:.2f}", f"{1e3 / ns:.0f}", f"{ns / cost['jaxrare, BigJump']:.2f}") for name, ns in cost.items()]

@@ -34,9 +34,11 @@ def signatures():
 def descriptions():
     law = rare.Pareto(2.0)
     jumps = rare.CompoundPoisson(1.0, law.centered(), 10.0)
+    fitted = rare.fit_tail(1 / np.linspace(0.01, 1, 200) ** 0.5, 2.0)
+    vars(fitted)["upper_tail"] = rare.GeneralizedPareto(0.5, 1.0)  # a fit's last digits vary with the processor
     problems = [
         (rare.RandomWalk(rare.Normal(25.4, 1e-4), 100), (rare.Final() > 2540) | (rare.LargestJump() > 26)),
-        (rare.RandomWalk(rare.fit_tail(1 / np.linspace(0.01, 1, 200) ** 0.5, 2.0), 5), rare.PathFunction(jnp.mean) > 9),
+        (rare.RandomWalk(fitted, 5), rare.PathFunction(jnp.mean) > 9),
         (rare.RandomWalk(rare.MultivariateNormal([0, 0], np.eye(2)), 5), rare.JointMax([1, 2]) > 0),
         (rare.Independent(jumps, jumps), rare.HittingTime(rare.Max(weights=[1, 0]) > 5) < 3),
         (rare.Levy(jumps, rare.VarianceGamma(1.0, 1.0)), rare.Min(0.1) < -5),

@@ -93,7 +93,7 @@ def _best_sampler(problem: Problem, seed: np.ndarray, start: Any, optimizer: Any
         return Tuned(method, tuning.cv2 if tuning else math.nan, {"cv2": np.zeros(0)}, None, job.warnings)
     cv2 = np.zeros(0)
     with contextlib.suppress(KeyboardInterrupt):
-        tuning, cv2 = tuning.finished(optimizer, steps)
+        tuning, cv2 = tuning.finished(optimizer, steps or tuning.usual_steps)
     return Tuned(tuning.method, tuning.cv2, {"cv2": cv2}, None, (*job.warnings, *tuning.doubts(tuning.log_probability)))
 
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
@@ -13,6 +14,9 @@ _SAFE = ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL
 _QUICK = ("xla_cpu_use_fusion_emitters", False)
 
 
+_BACKGROUND = ThreadPoolExecutor(2)
+
+
 @functools.cache
 def _known(name: str, value: Any) -> bool:
     try:
@@ -22,18 +26,35 @@ def _known(name: str, value: Any) -> bool:
     return True
 
 
-def kernel(function: Callable[..., Any], static_argnums: tuple[int, ...] = (), *, brief: bool = True) -> Any:
-    """Built at the first call, so that importing starts no backend. It cannot be called inside another `jit`.
+class Kernel:
+    """Built at the first call, so that importing starts no backend. It cannot be called inside another `jit`."""
 
-    `brief` is for kernels that spend longer compiling than running.
-    """
+    def __init__(self, function: Callable[..., Any], static_argnums: tuple[int, ...], brief: bool) -> None:
+        functools.update_wrapper(self, function)
+        self._function, self._static_argnums, self._brief = function, static_argnums, brief
+        self._compiling: Future[Any] | None = None
 
-    @functools.cache
-    def build() -> Any:
-        wanted = [_SAFE, _QUICK] if brief else [_SAFE]
+    @functools.cached_property
+    def _jitted(self) -> Any:
+        wanted = [_SAFE, _QUICK] if self._brief else [_SAFE]
         options = dict(option for option in wanted if jax.default_backend() == "cpu" and _known(*option))
-        return jax.jit(function, static_argnums=static_argnums, compiler_options=options or None)
+        return jax.jit(self._function, static_argnums=self._static_argnums, compiler_options=options or None)
 
-    call: Any = functools.wraps(function)(lambda *arguments: build()(*arguments))
-    call.lower = lambda *arguments: build().lower(*arguments)
-    return call
+    def lower(self, *arguments: Any) -> Any:
+        if self._compiling is not None:
+            wait([self._compiling])
+        return self._jitted.lower(*arguments)
+
+    def ahead(self, *arguments: Any) -> None:
+        """Starts compiling for a later call with arguments like these. They are traced in the caller's context."""
+        self._compiling = _BACKGROUND.submit(self._jitted.lower(*arguments).compile)
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._compiling is not None:
+            wait([self._compiling])
+        return self._jitted(*arguments)
+
+
+def kernel(function: Callable[..., Any], static_argnums: tuple[int, ...] = (), *, brief: bool = True) -> Kernel:
+    """`brief` is for kernels that spend longer compiling than running."""
+    return Kernel(function, static_argnums, brief)

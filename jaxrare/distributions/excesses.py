@@ -14,7 +14,7 @@ MIN_EXCESSES = 10
 _PILE, _PILE_SHARE, _NEIGHBOURS = 3, 0.05, 4
 _LARGEST_SHARE, _FEWEST, _CANDIDATES = 0.1, 30, 10  # of the data in a tail; excesses; thresholds tried
 _STABLE = 1.64  # standard errors
-_MOST_COMPARED = 20_000  # excesses: the profile is first searched on no more
+_MOST_COMPARED, _NEARBY = 20_000, 8  # the profile is searched on so many excesses, then on all of them nearby
 
 
 class Excesses(NamedTuple):
@@ -51,24 +51,20 @@ class Excesses(NamedTuple):
 
         def loss(position: float, own: Excesses = self) -> float:
             shape, scale = parameters(position, own)
-            # The likelihood is unbounded for shapes below -1.
+            beyond = np.sum(np.log1p(shape / scale * own.sizes[own.censored])) / np.sum(~own.censored)
             return (
-                math.log(scale) + np.mean(np.log1p(shape / scale * own.sizes[~own.censored]))
-                if shape > -1
-                else math.inf
-            )
+                math.log(scale) + shape - beyond if shape > -1 else math.inf
+            )  # below that the likelihood is unbounded
 
         some, grid = (
             take(self, slice(None, None, math.ceil(len(self.sizes) / _MOST_COMPARED))),
             np.linspace(-15, 60, 301),
         )
-        losses = np.array([loss(point, some) for point in grid])
-        grid, best, reach = (
-            grid[losses < math.inf],
-            int(losses[losses < math.inf].argmin()),
-            1 + 3 * (len(self.sizes) > _MOST_COMPARED),
-        )
-        bounds = grid[max(best - reach, 0)], grid[min(best + reach, len(grid) - 1)]
+        rough = int(np.argmin([loss(point, some) for point in grid]))
+        losses = {point: loss(point) for point in grid[max(rough - _NEARBY, 0) : rough + _NEARBY + 1]}
+        grid = np.array([point for point, value in losses.items() if value < math.inf])
+        best = int(np.argmin([losses[point] for point in grid]))
+        bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
         return GeneralizedPareto(*parameters(minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-10}).x))
 
     def covariance(self, law: GeneralizedPareto) -> np.ndarray:

@@ -21,19 +21,23 @@ from jaxrare.methods.base import Method
 from jaxrare.methods.crude import Crude
 from jaxrare.methods.guided.sampler import GUIDED_COST
 from jaxrare.methods.splitting import Rungs, Splitting
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.sampler import Sampler
 from jaxrare.paths.scores.choice import runner_for
 from jaxrare.paths.scores.runner import Runner
+from jaxrare.paths.skeleton.layout import jump_sources
 from jaxrare.tuning.base import NOT_RARE, Tuning
 from jaxrare.tuning.guided.climb import Climb, climbing, starts
 from jaxrare.tuning.guided.learner import first_learner, learner_rounds
 from jaxrare.tuning.guided.routes import routes_of
-from jaxrare.tuning.pilot import ROUND, SMALL_ROUND, first_pilot, pilot_rounds
+from jaxrare.tuning.pilot import POWER_TAIL, ROUND, SMALL_ROUND, first_pilot, pilot_rounds
 from jaxrare.tuning.search import Findings, findings_of
 
+# At 4%, a plain run to 1% takes about as long as a pilot and a tuned run. The search's figure can be ten times low.
+_COMMON, _MAYBE_COMMON, _TRIAL = 0.04, 0.004, 1024
 _TYPICAL_CV2 = 10.0
 _GUIDE_OVERHEAD = 2e9  # compiling and training: about four seconds
 _GUIDE_PATHS = 30_000  # guided ones, or their equal in splitting, for tuning and a run to 1%
-_POWER_TAIL = 3.5  # below this index, the small jumps' tilt matters little beside the big ones
 _TOWERING, _TOWERING_AMONG_OTHERS = 8, 30  # a cause's jumps, over the spread of all the others summed
 _CV2_A_JUMP = 8.0  # a mixture that has found how the event happens stays below this
 _HOPELESS, _FAIR_TRIAL = 10, 3  # times that limit, and the rounds with hits after which it is given up
@@ -44,6 +48,8 @@ NOT_RARE_REASON = "the event is not rare, so plain sampling is quickest"
 def general_method(request: Request) -> Choice:
     with request.stopping.limit(TUNING_SHARE):
         findings = findings_of(request.problem, request.seed)
+        if request.finish and findings.log_chance > math.log(_MAYBE_COMMON) and (plain := _crude_if_common(request)):
+            return plain
     tries = (
         [_mixture, guided, _mixture] if _skeleton_suits(findings) else [guided, _mixture][: 1 + bool(findings.causes)]
     )
@@ -58,13 +64,20 @@ def general_method(request: Request) -> Choice:
     return best
 
 
+def _crude_if_common(request: Request) -> Choice | None:
+    plain = request.given(Crude(), NOT_RARE_REASON)
+    share = np.mean(collect(plain.sampler, request.seed, _TRIAL, lambda draws: draws.score > 0))
+    brief = request.planned_samples(1 / max(share, _COMMON)) * plain.sampler.steps() < _GUIDE_OVERHEAD
+    return plain._replace(brief=brief) if share >= _COMMON else None
+
+
 def _skeleton_suits(findings: Findings) -> bool:
     """Whether a few jumps make the event nearly alone."""
     if not findings.causes:
         return False
     sources, paths = findings.sources, findings.causes[0].paths
     used = [sources[index] for index in np.unique(paths.sources)]
-    if all(tail_index(source.law, source.side) < _POWER_TAIL for source in used):
+    if all(tail_index(source.law, source.side) < POWER_TAIL for source in used):
         return True
 
     def towers(index: int, log_rarity: float) -> bool:
@@ -186,3 +199,11 @@ def learned(request: Request, method: Method) -> Choice:
     with request.stopping.limit(TUNING_SHARE):
         findings = findings_of(request.problem, request.seed)
     return guided(request, findings, insist=True)
+
+
+def surveyor(problem: Problem, seed: np.ndarray) -> Sampler:
+    """For a first look at a tail. With one power-tailed source, an untuned mixture compiles as the tuned one will."""
+    source, *others = jump_sources(problem.process.clock())
+    if others or tail_index(source.law, source.side) >= POWER_TAIL:
+        return Crude().sampler(problem)
+    return first_pilot(problem, Findings(None, []), collect, seed, ROUND).sampler(brief=True)

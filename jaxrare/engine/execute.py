@@ -73,11 +73,18 @@ class Batches:
     """
 
     def __init__(
-        self, sampler: Any, seed: np.ndarray, size: int | None = None, block: int | None = None, *, brief: bool = False
+        self,
+        sampler: Any,
+        seed: np.ndarray,
+        size: int | None = None,
+        block: int | None = None,
+        *,
+        brief: bool = False,
+        wanted: float = math.inf,
     ) -> None:
         self._draw = _draw_briefly if brief else _draw_at_length
         devices = local_devices()
-        sampler, self.lanes, self.workers = plan(sampler, hardware_of(devices), size, block)
+        sampler, self.lanes, self.workers = plan(sampler, hardware_of(devices), size, block, wanted)
         self.devices = len(devices)
         self.mesh = Mesh(np.array(devices), ("paths",)) if self.devices > 1 else None
         place = NamedSharding(self.mesh, PartitionSpec()) if self.mesh else devices[0]
@@ -155,7 +162,7 @@ class Batches:
 
 def collect(sampler: Any, seed: np.ndarray, count: int, reader: Callable[[Any], Any] = lambda draws: draws) -> Any:
     """The first `count` replications on the host, as one batch of NumPy arrays."""
-    batches = Batches(sampler, seed, brief=True)
+    batches = Batches(sampler, seed, brief=True, wanted=count)
     ranges = ((first, min(batches.size, count - first)) for first in range(0, count, batches.size))
     results = batches.stream(ranges, lambda draws, wanted: (wanted, reader(draws)))
     return joined(*(take(part, slice(size)) for some in results for size, part in some))

@@ -30,8 +30,10 @@ def _power_of_two(at_most: float) -> int:
     return 2 ** int(math.log2(max(at_most, 1)))
 
 
-def plan(sampler: Sampler, hardware: Hardware, size: int | None = None, block: int | None = None) -> Plan:
-    """`size` and `block` override the batch and the block."""
+def plan(
+    sampler: Sampler, hardware: Hardware, size: int | None = None, block: int | None = None, wanted: float = math.inf
+) -> Plan:
+    """`size` and `block` override the batch and the block. No more than `wanted` replications will be read."""
     if hardware.platform == "cpu":
         suited, unroll = sampler.for_cpu()
         sampler = sampler.arranged(block or suited, unroll)
@@ -46,6 +48,8 @@ def plan(sampler: Sampler, hardware: Hardware, size: int | None = None, block: i
         lanes = min(
             hardware.memory / 64 / sampler.floats_held(), _ACCELERATOR_BATCH_STEPS / sampler.steps(), _MOST_LANES
         )
+        # Sizes come in powers of two, so that few are compiled.
+        lanes = min(lanes, max(2 * math.ceil(min(wanted / hardware.devices, lanes)) - 1, _FEWEST_LANES / sampler.paths))
     # XLA keeps one CPU device's cores busy only with several batches at once. Collectives need one order.
     workers = min(hardware.cores, _MOST_WORKERS) if hardware[:2] == ("cpu", 1) else 0
     return Plan(sampler, math.ceil(size / hardware.devices) if size else _power_of_two(lanes), workers)

@@ -100,7 +100,14 @@ def run(
         return Run(total, "samples", [])
     try:
         batches, steps = (
-            Batches(sampler, seed, settings.batch_size, settings.block_size, brief=settings.brief),
+            Batches(
+                sampler,
+                seed,
+                settings.batch_size,
+                settings.block_size,
+                brief=settings.brief,
+                wanted=stopping.samples or math.inf,
+            ),
             sampler.steps(),
         )
         ranges = (

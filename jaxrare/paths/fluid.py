@@ -9,19 +9,25 @@ import numpy as np
 
 from jaxrare.core.compile import kernel
 from jaxrare.core.deadline import check_deadline
+from jaxrare.core.identity import parts_of
 from jaxrare.core.numerics import floats
 from jaxrare.core.pytree import canonical, replaced
 from jaxrare.core.streams import Streams
+from jaxrare.distributions.multivariate import VectorLaw
 from jaxrare.distributions.properties import typical_value
 from jaxrare.distributions.tails import near
+from jaxrare.events.capabilities import is_stock
+from jaxrare.events.statistics import LargestJump, Linear
 from jaxrare.paths import fold
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.skeleton.completion import even_block, plant
 from jaxrare.paths.skeleton.largest import distinct_ticks
 from jaxrare.paths.skeleton.layout import jump_sources, sources_of
-from jaxrare.processes.base import Steps, Tick, sizes_for
+from jaxrare.processes.base import Process, Steps, Tick, is_redefined, sizes_for
 from jaxrare.processes.capabilities import OwnNoise
+from jaxrare.processes.independent import Independent
 from jaxrare.processes.properties import normals_of
+from jaxrare.processes.random_walk import RandomWalk
 
 MAX_JUMPS = 32
 _CONTINUOUS_TICKS = 256
@@ -49,11 +55,24 @@ class Verdict(NamedTuple):
     values: Any
 
 
+def _moves_in_lumps(problem: Problem) -> bool:
+    """Whether many steps at their mean are one step of their sum, for the process and for every statistic."""
+    process = problem.process
+    walks = all(
+        isinstance(part, RandomWalk | Independent) and not is_redefined(part)
+        for part in parts_of(process)
+        if isinstance(part, Process)
+    )
+    scalar = not any(isinstance(part, VectorLaw) for part in parts_of(process))
+    return walks and scalar and all(is_stock(each, Linear | LargestJump) for each in problem.statistics)
+
+
 @kernel
 def _judge(problem: Problem, means: Any, jumps: Any) -> Verdict:
     clock, lanes = problem.process.clock(), jumps.times.shape[1]
     walk = isinstance(clock, Steps)
     ticks = clock.steps if isinstance(clock, Steps) else _CONTINUOUS_TICKS
+    ticks = min(ticks, _CONTINUOUS_TICKS) if _moves_in_lumps(problem) else ticks
     sizes, stream = jnp.zeros_like(jumps.times), jnp.full_like(jumps.sources, -1)
     for index, source in enumerate(jump_sources(clock)):
         size = near(source.law, source.side, jumps.log_rarities - jnp.log(source.expected))
@@ -74,8 +93,13 @@ def _judge(problem: Problem, means: Any, jumps: Any) -> Verdict:
                 [jnp.where(labels[row] == i, block[row], mean if walk else 0) for i, mean in enumerate(means)]
             )
             time = floats(first + row + 1) * duration
-            if not isinstance(clock, Steps):
-                lumps = sizes_for([rate * duration * mean for rate, mean in zip(clock.rates, means, strict=True)])
+            if not isinstance(clock, Steps) or ticks < clock.steps:
+                draws = (
+                    [duration - 1] * len(means)
+                    if isinstance(clock, Steps)
+                    else [rate * duration for rate in clock.rates]
+                )
+                lumps = sizes_for([count * mean for count, mean in zip(draws, means, strict=True)])
                 carry = jax.vmap(problem.process.jump, in_axes=(-1, None), out_axes=-1)(carry[0], lumps), carry[1]
             return fold.advance(problem, carry, Tick(time, None if walk else duration, drawn, None, None))
 

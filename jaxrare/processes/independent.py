@@ -5,7 +5,6 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from scipy.linalg import block_diag
 
 from jaxrare.core import checks
 from jaxrare.core.pytree import Number, is_traced, replaced, select
@@ -89,6 +88,8 @@ class Independent(Process, IndependentIncrements, Trending, ExactJumps, Speciali
         maps = [own for process in self.processes if (own := linear_map(process))]
         if len(maps) < len(self.processes):
             return None
+        from scipy.linalg import block_diag  # slow to import
+
         return LinearMap(block_diag(*(own.matrix for own in maps)), np.concatenate([own.drift for own in maps]))
 
     def detrended(self) -> tuple[Process, Any]:

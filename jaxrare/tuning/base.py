@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
@@ -47,6 +47,7 @@ class Tuning:
     problem: Problem
     findings: Findings
     cv2: float  # that it predicts
+    usual_steps: ClassVar[int]  # of its optax loop
 
     @property
     def ample_samples(self) -> float:

@@ -18,15 +18,19 @@ from jaxrare.core.deadline import check_deadline
 from jaxrare.core.numerics import smallest
 from jaxrare.core.pytree import replaced, stacked, take
 from jaxrare.core.streams import subseed
+from jaxrare.distributions.host import tail_index
+from jaxrare.events.capabilities import is_stock
+from jaxrare.events.events import conjunctions
+from jaxrare.events.statistics import LargestJump, Linear
 from jaxrare.methods.mixture.proposals import Ladder
 from jaxrare.methods.mixture.sampler import Background, Families, Mixture
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws
 from jaxrare.paths.skeleton.layout import finite_clock
-from jaxrare.processes.properties import normals_of
+from jaxrare.processes.properties import linear_map, normals_of
 from jaxrare.tuning import fit, seeding, shares
 from jaxrare.tuning.base import NOT_RARE, Collect, Emphasis, Tuning, WeightSums, cv2_of, too_rare
-from jaxrare.tuning.pool import Pool, thin
+from jaxrare.tuning.pool import Pool, compile_ahead, thin
 from jaxrare.tuning.search import Findings
 
 ROUND, SMALL_ROUND = 16_384, 8192  # paths: enough for 400 effective hits at a cv² of 40, and of 20
@@ -35,6 +39,8 @@ _GAUSSIANS, _INTENSITIES = 4, 3  # each component adds to the cost of every path
 _FITTED_PATHS, _FITTED_SIZE = 4096, 400  # hits given to a fit, and their least effective number
 _CLIMB, _ELITE = 4096, 128  # paths in a round of the climber's own, and the nearest that it is refitted to
 _CLIMBER_LEAST_SCALE = 0.7  # it must keep moving, so it may not narrow much
+POWER_TAIL = 3.5  # below this index, the small jumps' tilt matters little beside the big ones
+_STALLED, _MOST_STALLS = math.log(2), 6
 _LEAST_HITS = 32  # fewer say too little to fit to
 _AIMED_ROUNDS = 2
 _IMPROVING = 0.8  # a round that leaves more than this share of the best cv² is the last
@@ -57,10 +63,13 @@ class Climber(NamedTuple):
     gaussian: Any
     background: Background
     log_climbed: float = 0.0  # of the probability of its last elite
+    stalls: int = 0  # rounds in which that has hardly fallen
 
 
 @dataclass(frozen=True)
 class Pilot(Tuning):
+    usual_steps = shares.STEPS
+
     problem: Problem
     findings: Findings
     collect: Collect
@@ -107,7 +116,19 @@ class Pilot(Tuning):
     @property
     def explored(self) -> bool:
         """Whether the climber has looked at every way that is as likely as those found."""
-        return self.climber.log_climbed <= self.log_probability
+        return (
+            self.climber.log_climbed <= self.log_probability or self.climber.stalls >= _MOST_STALLS or self._only_jumps
+        )
+
+    @functools.cached_property
+    def _only_jumps(self) -> bool:
+        """Sums of power-tailed jumps that big ones can take past their levels have no other way there to find."""
+        problem, sources = self.problem, self.findings.sources
+        linear = linear_map(problem.process) and all(
+            is_stock(each.statistic, Linear | LargestJump) for each in problem.event.conditions()
+        )
+        powers = self.findings.causes and all(tail_index(source.law, source.side) < POWER_TAIL for source in sources)
+        return bool(linear and powers and len(conjunctions(problem.event)) == 1)
 
     def doubts(self, log_value: float) -> tuple[str, ...]:
         found = self.weights.doubts(1 / _LEARNING.nominal)
@@ -130,16 +151,14 @@ class Pilot(Tuning):
     def finished(
         self, optimizer: Any = None, steps: int | None = None, emphasis: Emphasis | None = None
     ) -> tuple[Tuning, np.ndarray]:
-        """Tunes the shares."""
+        """Tunes the shares: by optax if there are `steps`, and otherwise by a rule that needs no compiling."""
         if self.hit_count < _LEAST_HITS:
             return self, np.full(steps or shares.STEPS, np.inf)
         check_deadline()
         hits, generator = self.hits, np.random.default_rng(self.seed)
         extra = emphasis(hits) if emphasis else 0
         log_weights, sampler = hits.log_weight + 2 * extra, self.method.sampler(self.problem)
-        tuned, losses = shares.tune_shares(
-            sampler, hits.details.footprint, log_weights, generator, optimizer, steps or shares.STEPS
-        )
+        tuned, losses = shares.tune_shares(sampler, hits.details.footprint, log_weights, generator, optimizer, steps)
         history = np.expm1(losses + logsumexp(log_weights) - 2 * logsumexp(hits.log_weight + extra))
         return dataclasses.replace(self, tuned_shares=tuned, cv2=float(np.nanmin(history))), history
 
@@ -165,6 +184,8 @@ def first_pilot(
 def pilot_rounds(pilot: Pilot, planned_samples: Callable[[float], float] = lambda cv2: math.inf) -> Iterator[Pilot]:
     """For as long as they pay. `planned_samples(cv2)` is what the final run would then take."""
     yield pilot
+    check_deadline()
+    compile_ahead(pilot.method.sampler(pilot.problem))
     best = math.inf
     for number in range(_MOST_ROUNDS_WITHOUT_HITS):
         yield (pilot := next_round(pilot))
@@ -219,10 +240,12 @@ def _climbed(pilot: Pilot, draws: Draws, generator: np.random.Generator) -> Pilo
     elite = _nearest(take(draws, draws.details.gaussian == _GAUSSIANS), _ELITE)
     footprint, log_weights = elite.details.footprint, elite.log_weight.astype(float)
     weights = fit.tempered(log_weights, _ELITE / 3)
+    log_climbed = -math.inf if np.all(elite.score > 0) else logsumexp(log_weights) - math.log(len(draws.score))
     climber = Climber(
         fit.fit_gaussian(fit.normal_scores(footprint.coordinates.astype(float)), weights, _CLIMBER_LEAST_SCALE),
         fit.fit_background(pilot.problem.process.clock(), pilot.depths, footprint, weights, generator),
-        -math.inf if np.all(elite.score > 0) else logsumexp(log_weights) - math.log(len(draws.score)),
+        log_climbed,
+        pilot.climber.stalls + (log_climbed > pilot.climber.log_climbed - _STALLED),
     )
     return dataclasses.replace(pilot, climber=climber, seed=subseed(pilot.seed, 0), tuned_shares=None)
 

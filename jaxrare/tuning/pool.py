@@ -11,6 +11,7 @@ from jaxrare.core.compile import kernel
 from jaxrare.core.pytree import canonical, joined, take
 from jaxrare.methods.mixture.sampler import Footprint, MixtureSampler
 from jaxrare.paths.sampler import Draws
+from jaxrare.processes.properties import normals_of
 from jaxrare.tuning.base import Emphasis
 
 _KEPT_PER_ROUND = 2048
@@ -69,3 +70,10 @@ class Pool(NamedTuple):
             coverage = np.logaddexp(coverage, math.log(its_size) + log_density(earlier, hits.details.footprint))
         kept = joined(self.kept, hits) if self.kept else hits
         return Pool(pool.rounds, kept, np.append(self.log_kept, log_kept), np.append(pool.log_coverage, coverage))
+
+
+def compile_ahead(sampler: MixtureSampler) -> None:
+    """The densities compile while the sampler itself is being traced."""
+    sources, normals = len(sampler.depths), normals_of(sampler.problem.process)
+    footprint = Footprint(*(np.zeros((_CHUNK, size)) for size in (2 * sum(sampler.depths), normals, *[sources] * 3)))
+    _log_ratios.ahead(jax.device_put(canonical(sampler)), canonical(footprint))

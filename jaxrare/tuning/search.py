@@ -160,6 +160,7 @@ class Search:
 class Findings(NamedTuple):
     fluid: Any  # None where no law has a heavy tail, and nothing was searched
     causes: list[Cause]  # those that matter, likeliest first
+    log_chance: float = -math.inf  # of the event, to within a few orders of magnitude
 
     @property
     def sources(self) -> list[Source]:
@@ -172,5 +173,7 @@ def findings_of(problem: Problem, seed: np.ndarray) -> Findings:
     fluid = FluidPaths(problem)
     causes = Search(fluid, np.random.default_rng(seed)).causes()
     return Findings(
-        fluid, [each for each in causes if any(each.counts) and each.log_chance > causes[0].log_chance - _IRRELEVANT]
+        fluid,
+        [each for each in causes if any(each.counts) and each.log_chance > causes[0].log_chance - _IRRELEVANT],
+        causes[0].log_chance if causes else -math.inf,
     )

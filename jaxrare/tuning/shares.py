@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 from scipy.special import logsumexp
 
 from jaxrare.core.numerics import matmul
@@ -28,13 +29,27 @@ def _log_second_moment(logits: jax.Array, progress: jax.Array, data: Any) -> jax
     return jnp.log(jnp.sum(weights / matmul(_shares(logits, least), ratios)))
 
 
+def _rescaled(
+    logits: np.ndarray, least: np.ndarray, ratios: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """At the optimum every share that is in use has the same slope, so each is scaled by its own."""
+    route, losses = [], []
+    for _ in range(STEPS):
+        densities = (least + (1 - least.sum()) * special.softmax(logits)).astype(ratios.dtype) @ ratios
+        route.append(logits)
+        losses.append(np.log(np.sum(weights / densities)))
+        logits = logits + 0.7 * np.log(ratios @ (weights / densities**2) + 1e-30)
+        logits = logits - logits.max()
+    return np.array(route), np.array(losses)
+
+
 def tune_shares(
     sampler: MixtureSampler,
     footprint: Footprint,
     log_weights: np.ndarray,
     generator: np.random.Generator,
     optimizer: Any = None,
-    steps: int = STEPS,
+    steps: int | None = None,
 ) -> tuple[Families, np.ndarray]:
     """The best shares found, and at each step the log of the second moment over the probability."""
     families, log_weights = sampler.mixture.shares, log_weights - logsumexp(log_weights)
@@ -50,8 +65,10 @@ def tune_shares(
     least = np.concatenate([np.full(len(own), share / len(own)) for own, share in zip(families, _LEAST, strict=True)])
     data = canonical((least, np.exp((log_ratios - scale)[:, paths]), weights))
     start = canonical(np.log(np.concatenate(families)))
-    route, losses = jax.device_get(
-        descend(_log_second_moment, optimizer or default_optimizer(steps, 0.3), steps, start, data)
-    )
+    if steps:
+        optimizer = optimizer or default_optimizer(steps, 0.3)
+        route, losses = jax.device_get(descend(_log_second_moment, optimizer, steps, start, data))
+    else:
+        route, losses = _rescaled(start, *data)
     logits = route[np.nanargmin(losses)].astype(float)
     return families.split(least + (1 - least.sum()) * np.exp(logits - logsumexp(logits))), losses + logsumexp(parts)

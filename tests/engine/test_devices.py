@@ -126,3 +126,9 @@ def test_an_accelerators_arrangement_draws_the_same_paths():
     arranged = (plan(sampler, hardware).sampler for hardware in (ACCELERATOR, Hardware("cpu")))
     first, second = (execute._draw_briefly(canonical(each), words, words, 256, None).values[0] for each in arranged)
     np.testing.assert_allclose(first, second, atol=1e-3)
+
+
+@broadcasting
+def test_an_accelerator_draws_no_more_than_is_wanted():
+    sampler = rare.Crude().sampler(Problem(*ruin()))
+    assert [plan(sampler, ACCELERATOR, wanted=count).lanes for count in (4096, 5000)] == [4096, 8192]

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-# The limit is set after a first run, once JAX has made its threads. The batch needs 4 GB for its paths alone.
+# The limit is set after a first run, once JAX has made its threads. The batch needs 512 MB for its paths alone.
 PROGRAM = """
 import resource, jax, jax.numpy as jnp, jaxrare as rare
 
@@ -14,11 +14,11 @@ def hits(samples, batch_size):
 
 expected = hits(4096, 4096)
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
-resource.setrlimit(resource.RLIMIT_AS, (used + 2**30, resource.RLIM_INFINITY))
+resource.setrlimit(resource.RLIMIT_AS, (used + 2**29, resource.RLIM_INFINITY))
 try:
     jnp.ones(2**30).block_until_ready()
 except Exception:
-    print(expected, hits(4096, 2**22))
+    print(expected, hits(4096, 2**19))
 """
 
 

@@ -26,7 +26,7 @@ def test_the_two_extremes_have_their_joint_law(process):
     for low, high in ((-0.8, 0.5), (-0.3, 1.5), (-2.0, 0.2)):
         inside = (highs < high) & (lows > low)
         assert inside.mean() == pytest.approx(stays_between(low, high), abs=4 * stats.sem(inside))
-    assert ranges.mean() == pytest.approx(math.sqrt(8 / math.pi), abs=4 * stats.sem(ranges))
+    assert ranges.mean() == pytest.approx(math.sqrt(8 / math.pi), abs=4 * float(stats.sem(ranges)))
 
 
 def test_a_rare_fall_with_drift():

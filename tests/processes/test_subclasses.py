@@ -47,7 +47,6 @@ def test_a_walks_own_jump():
     [
         (Paying(1.0, NORMAL, 1.0), rare.Final()),
         (rare.Independent(Halved(NORMAL, 1)), rare.Final([1.0])),
-        (rare.RandomWalk(Stretched(1.0), 1), rare.Final()),
         (rare.RandomWalk(NORMAL, 1), Negated()),
     ],
 )
@@ -57,7 +56,7 @@ def test_a_parents_closed_forms_are_not_assumed(process, statistic):
 
 
 def test_a_laws_own_survival_function():
-    assert_near(crude(rare.RandomWalk(Stretched(1.0), 1), rare.Final() > 4), math.exp(-2))
+    assert_near(rare.estimate(KEY, rare.RandomWalk(Stretched(1.0), 1), rare.Final() > 40), math.exp(-20))
     assert float(Stretched(1.0).centered().sf(0.0)) == pytest.approx(math.exp(-1), rel=1e-3)
 
 

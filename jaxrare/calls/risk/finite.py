@@ -13,6 +13,7 @@ from jaxrare.core.numerics import epsilon, just_below
 from jaxrare.core.pytree import canonical
 from jaxrare.core.streams import subseed
 from jaxrare.driver.amounts import for_amount
+from jaxrare.driver.general import surveyor
 from jaxrare.driver.job import Job, Measure, prepare
 from jaxrare.engine.diagnostics import Z
 from jaxrare.engine.execute import collect
@@ -69,7 +70,7 @@ def _approach(
     log_aim = math.log(min(2 * probability, (1 + probability) / 2))
     statistic = extras[-1]
     plain = Problem(process, statistic >= 0, extras)
-    survey = Survey.of(Crude().sampler(plain), subseed(seed, 0))
+    survey = Survey.of(surveyor(plain, seed), subseed(seed, 0))
     short, level = survey.quantile(max(log_aim + 1, math.log(0.5))), survey.quantile(log_aim)
     if not math.isfinite(level):
         raise ValueError("statistic is infinite or NaN on too many paths to have a quantile there")

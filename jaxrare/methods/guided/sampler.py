@@ -137,7 +137,7 @@ class GuidedSampler(Sampler):
         return GUIDED_COST * len(self.guide.shares) * float(self.runner.typical) * self.runner.width + self.runner.work
 
     def floats_held(self) -> int:
-        return max(1024, 2 * self.runner.floats)  # about 1,000 paths keep the layers in a CPU's cache
+        return max(512, 2 * self.runner.floats)  # about 2,000 paths keep the layers in a CPU's cache
 
     def weight_bound(self) -> float:
         return 1 / NOMINAL_SHARE

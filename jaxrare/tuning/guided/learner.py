@@ -21,6 +21,7 @@ from jaxrare.paths.scores.record import replay
 from jaxrare.paths.scores.runner import Runner
 from jaxrare.tuning import fit
 from jaxrare.tuning.base import Collect, Emphasis, Tuning, WeightSums, cv2_of, too_rare
+from jaxrare.tuning.guided import training
 from jaxrare.tuning.guided.climb import PATHS
 from jaxrare.tuning.guided.shots import Route
 from jaxrare.tuning.guided.training import Ticks, first_fit, sampled_ticks, trained
@@ -53,6 +54,8 @@ class Expected(NamedTuple):
 
 @dataclass(frozen=True)
 class Learner(Tuning):
+    usual_steps = training.STEPS
+
     problem: Problem
     findings: Findings
     collect: Collect

@@ -1,0 +1,74 @@
+"""Whole processes, from starting Python, beside an earlier commit: waiting.py [COMMIT] [ROW ...]."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from timing import print_table
+
+ROOT = Path(__file__).parents[1]
+PREAMBLE = """
+import jax, numpy as np, jaxrare as rare
+key = jax.random.key(0)
+def ruin(n):
+    return rare.RandomWalk(rare.Pareto(2.0).centered(), n), (rare.Max(drift=-0.05) >= 2 * n) & (rare.LargestJump() <=
+    1.2 * n)
+"""
+# Each program, and how many times it is run.
+ROWS = {
+    "readme": ("rare.estimate(key, *ruin(80))", 3),
+    # A portfolio with the size and the tail of the Danish fire losses, which the project may not carry.
+    "year": (
+        """
+claims = 1 + 2.2 * ((np.arange(0.5, 2167) / 2167) ** -0.5 - 1)
+rare.tail_risk(key, rare.CompoundPoisson(197.0, rare.fit_tail(claims, 10.0), 1.0), rare.Final(), 0.005)""",
+        1,
+    ),
+    "long": ("rare.estimate(key, *ruin(100_000), rel_error=0.05)", 1),
+    "network": (
+        """
+jobs = [rare.Pareto(1.5, 0.8 / 3), rare.Pareto(1.5, 0.8 / 3), rare.Pareto(2.2, 1.2 / 2.2)]
+network = rare.FluidNetwork(jobs, [1, 1, 2.5], [[0, 0.1, 0.8], [0.1, 0, 0.8], [0, 0, 0]], 1200)
+rare.estimate(key, network, rare.Final([0, 0, 1]) >= 60, rel_error=0.02)""",
+        1,
+    ),
+    "stations": (
+        """
+routing = np.random.default_rng(0).dirichlet(np.ones(20), 20) * 0.5
+rates = np.linalg.solve(np.eye(20) - routing.T, np.ones(20)) / 0.8
+network = rare.FluidNetwork([rare.Pareto(2.5, 0.6)] * 20, rates, routing, 50.0)
+rare.estimate(key, network, rare.Final(np.eye(20)[-1]) > 500)""",
+        1,
+    ),
+}
+
+
+def seconds(folder, *arguments, **environment):
+    start, clean = time.perf_counter(), {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    environment = clean | {"PYTHONPATH": str(folder)} | environment
+    subprocess.run([sys.executable, *arguments], cwd=folder, env=environment, check=True, stdout=subprocess.DEVNULL)
+    return time.perf_counter() - start
+
+
+def rows(earlier, names):
+    for name in (name for name in ROWS if name in names):
+        program, repeats = ROWS[name]
+        pairs = [[seconds(folder, "-c", PREAMBLE + program) for folder in (earlier, ROOT)] for _ in range(repeats)]
+        before, now = map(statistics.median, zip(*pairs, strict=True))
+        yield name, f"{before:.1f}", f"{now:.1f}", f"{now / before:.2f}"
+    if "restart" in names:
+        first, second = (seconds(ROOT, "-m", "jaxrare", XDG_CACHE_HOME=str(earlier / "cache")) for _ in range(2))
+        yield "`jaxrare`, first and second start", f"{first:.1f}", f"{second:.1f}", f"{second / first:.2f}"
+
+
+if __name__ == "__main__":
+    commit, *names = sys.argv[1:] or ["cf81403"]
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "-C", ROOT, "archive", commit, "jaxrare"], check=True, capture_output=True)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        seconds(folder, "-c", PREAMBLE)  # so that both have their bytecode
+        print_table(("run", f"{commit}, s", "now, s", "ratio"), rows(Path(folder), names or [*ROWS, "restart"]))
