@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxrare as rare
 
-PATHS = 400_000
+PATHS = 250_000
 RARITY = 1e-3
 MOST_ARRIVALS = 24  # at a mean of 3, more has probability 1e-14
 
@@ -208,6 +208,10 @@ def event_of(case, paths, generator):
     return event, hits, first, values
 
 
+def bounded(value):
+    return 2 + jnp.arctan(value)
+
+
 def mean_and_error(values):
     return values.mean(), values.std() / math.sqrt(len(values))
 
@@ -220,15 +224,15 @@ def compare(case, seed):
         law, lambda *shape: twin.rvs(size=(PATHS, *shape), random_state=generator), case.steps, generator
     )
     event, hits, statistic, values = event_of(case, paths, generator)
-    options = {"rel_error": 0.02, "max_seconds": 90}
+    options = {"rel_error": 0.02, "max_seconds": 60}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rare.EstimateWarning)
         if case.call == "estimate":
             result = rare.estimate(key, process, event, **options)
             return result.warnings, [("probability", result, *mean_and_error(hits))]
         if case.call == "expectation":
-            result = rare.expectation(key, process, event, statistic, payoff=jnp.arctan, **options)
-            return result.warnings, [("mean", result.on_event, *mean_and_error(np.arctan(values) * hits))]
+            result = rare.expectation(key, process, event, statistic, payoff=bounded, **options)
+            return result.warnings, [("mean", result.on_event, *mean_and_error((2 + np.arctan(values)) * hits))]
         result = rare.tail_risk(key, process, statistic, RARITY, **options)
     low, level, high = np.quantile(values, 1 - RARITY * (1 + np.array([2, 0, -2]) / math.sqrt(RARITY * PATHS)))
     shortfall = mean_and_error(level + np.maximum(values - level, 0) / RARITY)

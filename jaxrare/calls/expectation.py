@@ -71,7 +71,7 @@ def _quantities(moments: Moments) -> tuple[Quantity, Quantity, Quantity]:
 def _focus(moments: Moments) -> tuple[Moments, float]:
     """Errors are measured against the mean size of the payoff, so that one whose signs cancel can still finish."""
     if not moments.hits[-1]:
-        return moments, math.inf
+        return every_column(moments.take([0]))
     moments = moments.rescaled(-moments.log_values[0])
     on_event, given_event, probability = _quantities(moments)
     size = max(abs(on_event.value), _LEAST_SHARE * float(moments.values[-1]))
@@ -111,6 +111,8 @@ def expectation(
     outcome = job.run(Settings(progress=progress), Measure(job.sampler, 3, focus, scores))
     on_event, given_event, probability = _quantities(outcome.moments)
     found = _unbounded_wait(job.sampler)
+    if outcome.moments.hits[0] and not outcome.moments.hits[-1]:
+        found += ("the payoff was 0 on every path that hit the event: if it can be more, make that part of the event",)
     if infinite is not None:
         on_event = given_event = Quantity(infinite, math.nan)
         found += (f"{INFINITE_MEAN}: cap the payoff",)

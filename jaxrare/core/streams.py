@@ -6,6 +6,7 @@ JAX's own is a rolled loop on CPUs, which XLA cannot fuse with what follows.
 """
 
 import enum
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -102,6 +103,16 @@ class Streams(NamedTuple):
         first, second = self._words(channel, counter)
         return (first >> 1).astype(np.int32), (second >> 1).astype(np.int32)
 
+    def stored_pair(self, channel: int, counter: Any) -> tuple[jax.Array, jax.Array]:
+        """`pair`, in one pass of its own on a CPU."""
+
+        def in_one_pass() -> tuple[jax.Array, ...]:
+            both = _as_one(lambda: self._words(channel, counter), counter)
+            return tuple(bitcast_convert_type(part, np.uint32) for part in (both.real, both.imag))
+
+        first, second = jax.lax.platform_dependent(cpu=in_one_pass, default=lambda: self._words(channel, counter))
+        return (first >> 1).astype(np.int32), (second >> 1).astype(np.int32)
+
     def at_ticks(self, channel: int, ticks: jax.Array) -> jax.Array:
         """Uniform on [0, 2^31). Two ticks share a counter, and take a word each."""
         return jnp.where(ticks & 1, *self.pair(channel, ticks >> 1)[::-1])
@@ -113,11 +124,7 @@ class Streams(NamedTuple):
             return self._words(channel, rows(length // 2, first // 2))
 
         def in_one_pass() -> jax.Array:
-            # XLA gives a CPU loop one output, so the two words travel as one complex number.
-            pairs = stored(
-                lambda: jax.lax.complex(*(bitcast_convert_type(word, np.float32) for word in words())),
-                jnp.ravel(first)[0],
-            )
+            pairs = _as_one(words, jnp.ravel(first)[0])
             even = np.array([[True], [False]])
             return bitcast_convert_type(jnp.where(even, pairs.real[:, None], pairs.imag[:, None]), np.uint32)
 
@@ -157,6 +164,11 @@ class Streams(NamedTuple):
     def key(self, channel: int, counter: Any = 0) -> jax.Array:
         """A JAX key, for users' own samplers."""
         return jax.random.wrap_key_data(jnp.stack(self._words(channel, counter), -1), impl="threefry2x32")
+
+
+def _as_one(words: Callable[[], tuple[jax.Array, jax.Array]], count: jax.Array) -> jax.Array:
+    """XLA gives a CPU loop one output, so two words travel as one complex number."""
+    return stored(lambda: jax.lax.complex(*(bitcast_convert_type(word, np.float32) for word in words())), count)
 
 
 def rows(count: int, first: Any = 0) -> jax.Array:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 MOST_BYTES = 250 * 2**20  # of text, or of a workbook once unpacked
 _SAMPLE_LINES, _SPARE_COLUMNS = 400, 4
+_STRAY_ZEROS = 4
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -100,8 +101,9 @@ def _separator(lines: list[str]) -> str:
 def _delimited(content: bytes, encoding: str | None, separator: str | None) -> Grid:
     text, notes = _decoded(content, encoding)
     text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\0\x1a")
-    if "\0" in text[:4096]:
+    if text.count("\0", 0, 4096) > _STRAY_ZEROS:
         raise ValueError("the file is not text: save it as CSV or xlsx")
+    text = text.replace("\0", "\ufffd")
     if declared := re.match(r'"?sep=(.)"?\n', text):
         separator, text = separator or declared[1], text[declared.end() - 1 :]
     lines = [line.strip(" ")[:20_000] for line in text.split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES] if line.strip()]

@@ -202,7 +202,7 @@ def read_claims(
     if header is not None:
         titles = cells.loc[header]
         cells = leave_out("above the header", cells.index < header).drop(index=header)
-    if not len(cells):
+    if not len(cells) or (len(cells) == 1 and set(kinds.values()) == {"text"}):
         raise ValueError("the file has a header but no claims")
     chosen = _amount_column(cells, names, kinds) if column is None else _named(names, column, "column")
     if header is not None:

@@ -16,7 +16,7 @@ from jaxrare.core.streams import Streams
 from jaxrare.paths import motion
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws
-from jaxrare.processes.base import Arrivals, Point, Tick, jumped, sizes_for
+from jaxrare.processes.base import PATHS_AXIS, Arrivals, Point, Tick, jumped, sizes_for
 from jaxrare.processes.capabilities import OwnNoise
 from jaxrare.processes.properties import horizon_of, normals_of
 
@@ -80,7 +80,7 @@ def advance(problem: Problem, carry: Any, tick: Tick, active: Any = None) -> Any
         return typed_like(motion.advance(problem, carry, tick), carry)
 
     axes = jax.tree.map(lambda leaf: -1 if jnp.ndim(leaf) else None, tick)
-    state, tally = jax.vmap(one, in_axes=(-1, axes), out_axes=-1)(carry, tick)
+    state, tally = jax.vmap(one, in_axes=(-1, axes), out_axes=-1, axis_name=PATHS_AXIS)(carry, tick)
     return state, tally if active is None else select(active, tally, carry[1])
 
 

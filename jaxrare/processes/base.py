@@ -62,6 +62,9 @@ class Arrivals(Pytree):
         return sum(self.rates) * self.horizon
 
 
+PATHS_AXIS = "batch"  # names the paths that take a tick together
+
+
 class Point(NamedTuple):
     """What a statistic sees: the path's `value` at `time`, and the `jump` that has just happened, or zero."""
 

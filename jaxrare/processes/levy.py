@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.elementary import larger
+from jaxrare.core.elementary import larger, stored
 from jaxrare.core.identity import overridden, trace_array
 from jaxrare.core.numerics import exponential_score, floats, smallest
 from jaxrare.core.pytree import Number, is_traced, replaced, select
 from jaxrare.core.streams import Channel, Streams, rows, to_normal
-from jaxrare.processes.base import Arrivals, Process, Tick, refuse_redefinition
+from jaxrare.processes.base import PATHS_AXIS, Arrivals, Process, Tick, refuse_redefinition
 from jaxrare.processes.bridge import bridge_peak, directions
 from jaxrare.processes.capabilities import (
     Bending,
@@ -25,7 +25,7 @@ from jaxrare.processes.capabilities import (
     Trending,
 )
 from jaxrare.processes.compound_poisson import CompoundPoisson
-from jaxrare.processes.noise import Brownian, Noise, sticking
+from jaxrare.processes.noise import REFUSED, Brownian, Noise, sticking
 from jaxrare.processes.properties import detrended
 
 
@@ -37,12 +37,6 @@ class Bridged(NamedTuple):
 class Broken(NamedTuple):
     value: Number
     extra_sticks: Number
-
-
-class Attempt(NamedTuple):
-    length: Number
-    change: Number
-    stands: Any
 
 
 class Sticks(NamedTuple):
@@ -173,13 +167,15 @@ class Levy(Process, ScoredNoise, Bending, Debiased, Trending, ExactJumps, Specia
         weight, drift = (0.0, 0.0) if self._extreme is None else self._extreme
         last = 0.0 if self._extreme is None else first + state.extra_sticks  # the stick that takes all that is left
 
-        def attempt(turn: Any, stick: Number, left: Number) -> Attempt:
-            length = jnp.where(stick < last, left * streams.uniform(Channel.CLOCK, stick), left)
-            change, stands = sticking(self.noise).attempt(streams, turn, larger(length, smallest()))
-            return Attempt(length, floats(change) + slope * length, jnp.asarray(stands))
-
-        def take_one(carry: tuple[Any, Sticks, Attempt]) -> tuple[Any, Sticks, Attempt]:
-            turn, sticks, (length, change, stands) = carry
+        def take_one(carry: Any) -> Any:
+            turn, sticks, retried = carry
+            share, randoms = sticking(self.noise).randoms(streams, turn)
+            # Refusals depend on the length, so a retry must keep it.
+            share = jnp.where(retried > 0, retried, share)
+            length = jnp.where(sticks.taken < last, sticks.left * share, sticks.left)
+            change = stored(
+                lambda: sticking(self.noise).attempt(randoms, larger(length, smallest())) + slope * length, turn
+            )
             rise, early = weight * change + drift * length, sticks.taken < first
             after = Sticks(
                 sticks.taken + 1,
@@ -190,13 +186,17 @@ class Levy(Process, ScoredNoise, Bending, Debiased, Trending, ExactJumps, Specia
                 sticks.early_rises + jnp.where(early, larger(rise, 0.0), 0),
                 (sticks.last_two[1], rise),
             )
-            sticks = select(stands, after, sticks)
-            # The next draw is made here and used in the next turn, so that XLA computes it once.
-            return turn + 1, sticks, attempt(turn + 1, sticks.taken, sticks.left)
+            refused = change == REFUSED
+            return turn + 1, select(~refused & (sticks.taken <= last), after, sticks), jnp.where(refused, share, 0)
+
+        def any_left(carry: Any) -> jax.Array:
+            """Over the whole batch, so that the turn's number is one for all, as `stored` needs."""
+            return jax.lax.pmax(floats(carry[1].taken <= last), PATHS_AXIS) > 0
 
         zero = floats(0)
-        start = (0, Sticks(zero, tick.duration, zero, zero, zero, zero, (zero, zero)), attempt(0, zero, tick.duration))
-        sticks = jax.lax.while_loop(lambda carry: carry[1].taken <= last, take_one, start)[1]
+        sticks = jax.lax.while_loop(
+            any_left, take_one, (0, Sticks(zero, tick.duration, zero, zero, zero, zero, (zero, zero)), zero)
+        )[1]
         after = state._replace(value=state.value + sticks.change)
         if self._extreme is None:
             return after, None

@@ -1,5 +1,6 @@
 """Lévy noise with infinitely many small moves."""
 
+import math
 from typing import Any
 
 import jax
@@ -7,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.elementary import larger, quick_log
+from jaxrare.core.elementary import half_turn_sine, larger, quick_log, stored
 from jaxrare.core.identity import overridden, trace, user_code
-from jaxrare.core.numerics import smallest
+from jaxrare.core.numerics import floats, smallest
 from jaxrare.core.pytree import Number, Pytree
-from jaxrare.core.streams import Channel, Streams, to_exponential
+from jaxrare.core.streams import Channel, Streams, to_exponential, unit
+
+REFUSED = -math.inf  # in place of a draw that does not stand
 
 
 class Noise(Pytree):
@@ -80,9 +83,13 @@ class Sticking:
     def __init__(self, noise: Any) -> None:
         self.noise = noise
 
-    def attempt(self, streams: Streams, counter: Any, duration: Number) -> tuple[Number, Any]:
-        """A draw, and whether it stands. Leaving the retry to the caller lets each path go at its own pace."""
-        return self.noise.increment(streams.key(Channel.NOISE, counter), duration), True
+    def randoms(self, streams: Streams, turn: Any) -> tuple[Number, Any]:
+        """The share of the stick to break off, and what `attempt` needs."""
+        return streams.uniform(Channel.CLOCK, turn), streams.key(Channel.NOISE, turn)
+
+    def attempt(self, randoms: Any, duration: Number) -> Number:
+        """A draw, or `REFUSED`. Leaving the retry to the caller lets each path go at its own pace."""
+        return floats(self.noise.increment(randoms, duration))
 
     def trend(self, horizon: float) -> float:
         """The typical change in unit time."""
@@ -93,14 +100,25 @@ class Sticking:
 class _GammaSticking(Sticking):
     odds, first = 0.6, 4  # with finite variation, the error of a supremum halves with each stick
 
-    def attempt(self, streams: Streams, counter: Any, duration: Number) -> tuple[Number, Any]:
+    def randoms(self, streams: Streams, turn: Any) -> tuple[Number, Any]:
+        words = [streams.stored_pair(channel, turn) for channel in (Channel.COUNT, Channel.ANGLE, Channel.NOISE)]
+        (radius, angle), (test, shrink), (share, _) = words
+        radius, test, shrink = stored(lambda: [to_exponential(each) for each in (radius, test, shrink)], turn)
+        # Box and Muller's two normals, from the sine and the cosine of one angle.
+        sine, cosine = half_turn_sine(unit(angle)), half_turn_sine(jnp.abs(1 - 2 * unit(angle)) * -0.5 + 1)
+        normals = stored(
+            lambda: [jnp.sqrt(2 * radius) * each for each in (sine, jnp.where(angle & 1, cosine, -cosine))], turn
+        )
+        return unit(share), (*normals, test, shrink)
+
+    def attempt(self, randoms: Any, duration: Number) -> Number:
         """Marsaglia and Tsang's "A simple method for generating gamma variables", at shape + 1 and scaled down."""
-        shape, x = duration / self.noise.nu, streams.central_normal(Channel.COUNT, counter)
-        d, (test, shrink) = shape + 2 / 3, map(to_exponential, streams.pair(Channel.ANGLE, counter))
+        (x, normal, test, shrink), shape = randoms, duration / self.noise.nu
+        d = shape + 2 / 3
         cube = larger((1 + x / jnp.sqrt(9 * d)) ** 3, smallest())
         refused = -test > x * x / 2 + d * (1 - cube + quick_log(cube))
         gamma = d * cube * jnp.exp(-shrink / larger(shape, 1e-30))
-        return self.noise.given_clock(gamma, streams.central_normal(Channel.NOISE, counter)), ~refused
+        return jnp.where(refused, REFUSED, self.noise.given_clock(gamma, normal))
 
     def trend(self, horizon: float) -> float:
         return float(self.noise.theta)

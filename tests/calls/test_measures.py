@@ -110,3 +110,9 @@ def test_a_plot_draws_the_results_numbers_on_the_given_axes():
     estimate, asymptote = (line.get_ydata() for line in ax.lines)
     np.testing.assert_array_equal(estimate, curve.values)
     np.testing.assert_allclose(asymptote, [1e-2, 1e-4], rtol=0.06)
+
+
+def test_a_payoff_that_is_always_zero_ends_and_says_so():
+    with pytest.warns(rare.EstimateWarning, match="payoff was 0"):
+        found = rare.expectation(KEY, one_loss(1.3), rare.Final() >= 1e4, rare.Final(), payoff=lambda x: 0 * x)
+    assert_near(found.probability, 1e4**-1.3)
