@@ -15,8 +15,8 @@ PREAMBLE = """
 import jax, numpy as np, jaxrare as rare
 key = jax.random.key(0)
 def ruin(n):
-    return rare.RandomWalk(rare.Pareto(2.0).centered(), n), (rare.Max(drift=-0.05) >= 2 * n) & (rare.LargestJump() <=
-    1.2 * n)
+    event = (rare.Max(drift=-0.05) >= 2 * n) & (rare.LargestJump() <= 1.2 * n)
+    return rare.RandomWalk(rare.Pareto(2.0).centered(), n), event
 """
 # Each program, and how many times it is run.
 ROWS = {

@@ -85,7 +85,8 @@ def _frozen(name: str, law: Any) -> Distribution:
     if np.ndim(law.support()[0]) or np.isnan(law.support()).any():
         raise ValueError(f"{name} must have valid parameters, each a single number; for several laws, give a list")
     *shapes, location, scale = (given[each] for each in names)
-    if type(family) is type(getattr(stats, family.name, None)):
+    stock = type(family) is type(getattr(stats, family.name, None))  # a subclass may change the law
+    if stock:
         if family.name in _LOCATED:
             return _LOCATED[family.name](location, scale)
         # A parameter outside the range of jaxrare's own family leaves the law to the table.

@@ -1,5 +1,6 @@
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from scipy import integrate, stats
 from support import KEY, assert_near, crude
 
 import jaxrare as rare
+from jaxrare.tuning.guided.routes import _standing_out
 
 NORMAL = rare.Normal(0.0, 1.0)
 
@@ -67,3 +69,18 @@ class Lesser(rare.Process):
 def test_a_joint_law_is_a_steps_increment(process):
     both_low = (rare.Final([1, 0]) < 0.1) & (rare.Final([0, 1]) < 0.1)
     assert_near(crude(process, both_low), (2 * (1 - math.exp(-0.1)) ** -2 - 1) ** -0.5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_region_with_a_hundredth_of_the_probability_is_not_lost(seed):
+    model = rare.StaticModel(lambda x: jnp.maximum(-0.1 * (x[0] + 5.2), x[1] - 4.2), [NORMAL] * 2)
+    result = rare.estimate(jax.random.key(seed), model, rare.Final() > 0)
+    assert_near(result, stats.norm.sf(5.2) + stats.norm.sf(4.2))
+    assert result.cv2 < 2
+
+
+def test_two_inputs_of_hundreds_that_the_event_ties_together_stand_out():
+    generator = np.random.default_rng(0)
+    scores = generator.normal(generator.normal(0, 0.25, (300, 1)), 1, (300, 1024))
+    scores[[7, 200]] = generator.normal(0, 0.7, 1024) + generator.normal(0, 0.15, (2, 1024))
+    assert set(np.argsort(-_standing_out(scores))[:2]) == {7, 200}

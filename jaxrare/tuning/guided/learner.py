@@ -25,6 +25,7 @@ from jaxrare.tuning.guided import training
 from jaxrare.tuning.guided.climb import PATHS
 from jaxrare.tuning.guided.shots import Route
 from jaxrare.tuning.guided.training import Ticks, first_fit, sampled_ticks, trained
+from jaxrare.tuning.guided.witnesses import Neglected, Witnesses
 from jaxrare.tuning.pool import thin
 from jaxrare.tuning.search import Findings
 
@@ -64,6 +65,8 @@ class Learner(Tuning):
     expected: Expected
     guide: Guide
     ticks: tuple[Ticks, ...]  # that each network was fitted to
+    witnesses: Witnesses | None  # where paths are short enough to be recorded whole
+    neglected: Neglected | None = None
     draws: Any = None  # the hits of the last round, which `guide` drew
     history: tuple[float, ...] = ()
     weights: WeightSums = dataclasses.field(default_factory=WeightSums)
@@ -133,18 +136,21 @@ def first_learner(
     seed: np.ndarray,
 ) -> Learner:
     """With a network for each group of routes."""
-    generator, fits, lessons = np.random.default_rng(seed), [], []
+    generator, fits, lessons, records = np.random.default_rng(seed), [], [], []
     for group in routes:
         populations = [route.climb.population for route in group]
-        record = joined(*(replay(canonical(runner), each.scores, each.streams) for each in populations))
+        records.append(joined(*(replay(canonical(runner), each.scores, each.streams) for each in populations)))
         shares = _shares([route.log_probability for route in group])
-        ticks = sampled_ticks(record, np.repeat(shares, PATHS), generator)
+        ticks = sampled_ticks(records[-1], np.repeat(shares, PATHS), generator)
         lessons.append(ticks._replace(worth=ticks.worth * _COPIES_WORTH))
         fits.append(first_fit(runner, lessons[-1], generator))
     shares = _shares([logsumexp([route.log_probability for route in group]) for group in routes])
     networks, frames = stacked(fits)
     guide = Guide(networks, frames, shares, np.False_, np.False_, runner.layout)
-    return Learner(problem, findings, collect, subseed(seed, 0), runner, expected, guide, tuple(lessons))
+    masses = np.repeat(special.softmax([route.log_probability for group in routes for route in group]), PATHS) / PATHS
+    whole = records[0].totals.shape[1] == runner.ticks
+    witnesses = Witnesses(joined(*records), masses, float(runner.typical) * runner.width) if whole else None
+    return Learner(problem, findings, collect, subseed(seed, 0), runner, expected, guide, tuple(lessons), witnesses)
 
 
 def learner_rounds(learner: Learner, planned_samples: Callable[[float], float]) -> Iterator[Learner]:
@@ -191,11 +197,16 @@ def _drawn(learner: Learner, planned: float = 0.0) -> Learner:
         scores.append(Draws(draws.log_weight, draws.score))
         if len(parts) * _ROUND / (1 + (cv2 := cv2_of(joined(*scores)))) >= _FITTED_SIZE:
             break
-    hits = joined(*parts)
+    hits, neglected = joined(*parts), None
+    hits = hits._replace(log_weight=hits.log_weight - math.log(len(parts) * _ROUND))
+    if learner.witnesses and len(hits.score) and not learner.guide.learning_past_certain:
+        neglected = learner.witnesses.neglected_by(learner.guide, logsumexp(hits.log_weight))
+        cv2 = max(cv2, neglected.cv2)
     return dataclasses.replace(
         learner,
         seed=subseed(learner.seed, 0),
-        draws=hits._replace(log_weight=hits.log_weight - math.log(len(parts) * _ROUND)),
+        neglected=neglected,
+        draws=hits,
         history=(*learner.history, cv2),
         weights=weights,
         cv2=cv2,
@@ -209,14 +220,18 @@ def _refitted(
     hits, guide, generator = learner.draws, learner.guide, np.random.default_rng(learner.seed)
     if hits is None or len(hits.score) < _LEAST_HITS:
         return learner
-    parts = special.log_softmax(hits.details.log_ratios + np.log(guide.shares), axis=1).T
-    parts = parts + hits.log_weight + (emphasis(hits) if emphasis else 0)
-    heavy = _TAIL_POWER * (logsumexp(parts, axis=0) if len(learner.history) > 1 else 0)
+    trail, log_masses = hits.details, hits.log_weight + (emphasis(hits) if emphasis else 0)
+    log_stresses = log_masses * (1 + _TAIL_POWER * (len(learner.history) > 1))
+    log_masses, log_stresses = special.log_softmax(log_masses), special.log_softmax(log_stresses)
+    if (neglected := learner.neglected) and len(neglected.masses):
+        trail, log_masses = joined(trail, neglected.trail), np.append(log_masses, np.log(neglected.masses))
+        log_stresses = np.append(log_stresses, np.log(neglected.masses * neglected.weights**_TAIL_POWER))
+    parts = special.log_softmax(trail.log_ratios + np.log(guide.shares), axis=1).T
     networks, lessons = [], []
-    for route, log_weights in enumerate(parts):
+    for route, part in enumerate(parts):
         network, frame = take((guide.networks, guide.frames), route)
-        ticks = sampled_ticks(hits.details.record, fit.tempered(log_weights + heavy, _FITTED_SIZE / 4), generator)
+        ticks = sampled_ticks(trail.record, fit.tempered(part + log_stresses, _FITTED_SIZE / 4), generator)
         lessons.append(ticks.pooled(learner.ticks[route]))
         networks.append(trained(network, frame, learner.runner, lessons[-1], optimizer, steps)[0])
-    guide = guide._replace(networks=stacked(networks), shares=_shares(logsumexp(parts, axis=1)))
+    guide = guide._replace(networks=stacked(networks), shares=_shares(logsumexp(parts + log_masses, axis=1)))
     return dataclasses.replace(learner, guide=guide, ticks=tuple(lessons))

@@ -20,6 +20,7 @@ _COVERED = 0.1  # splitting knows a route if this share of its paths has a score
 _SEARCH_ERROR = 0.5  # in logs, of a route by one jump
 _CAUSE_ERROR = 2.0
 _MOST_LEAN_DRAWS = 32
+_MOST_COMPARED = 2048  # inputs, in pairs: about a tenth of a second
 
 
 class Routes(NamedTuple):
@@ -32,13 +33,23 @@ def _largest(route: Route) -> np.ndarray:
     return np.abs(np.asarray(route.climb.population.scores)).max((0, 1))
 
 
+def _standing_out(scores: np.ndarray) -> np.ndarray:
+    """How far each input's law in the event is from its own, given the input that it is most closely tied to."""
+    variances = np.maximum(scores.var(1), 1e-4)
+    divergences = scores.mean(1) ** 2 + variances - np.log(variances)
+    leading = np.argsort(-divergences)[:_MOST_COMPARED]
+    standard = (scores - scores.mean(1, keepdims=True))[leading] / np.sqrt(variances[leading, None] * scores.shape[1])
+    ties = (standard @ standard.T * (1 - np.eye(len(leading)))) ** 2
+    divergences[leading] -= np.log(np.maximum(1 - ties.max(1), 1e-4))
+    return divergences
+
+
 def _laid_out(runner: Runner, climb: Climb, routes: Sequence[Route]) -> Runner:
     """With no path, inputs that stand out in the event are drawn first. Nominal draws show the others' leans."""
     if not isinstance(runner, StaticRunner) or not routes:
         return runner
     scores = np.hstack([np.asarray(route.climb.population.scores)[:, 0] for route in routes])
-    variances, leans = np.maximum(scores.var(1), 1e-4), np.zeros(runner.ticks)
-    first = np.argsort(-(scores.mean(1) ** 2 + variances - np.log(variances)))[:OWN]
+    first, leans = np.argsort(-_standing_out(scores))[:OWN], np.zeros(runner.ticks)
     for _ in range(min(runner.ticks // OWN, _MOST_LEAN_DRAWS) if runner.ticks > OWN else 0):
         climb = climb.fresh()
         ranks = np.searchsorted(np.sort(climb.margins), climb.margins)

@@ -114,13 +114,16 @@ def _size(network: Network) -> Number:
     return sum(jnp.sum(jnp.sqrt(each**2 + 1e-4)) for each in (network.first, network.second, network.last, *apart))
 
 
+def tick_log_ratios(network: Network, frame: Frame, rows: jax.Array, scores: Number) -> jax.Array:
+    """One row a score of the tick, from recorded ticks in columns. A path has so many `scores`."""
+    count, kinds = len(frame.centres), floats(np.arange(network.starts.shape[1])[:, None] == rows[-2])
+    law = score_law(outputs(network, frame, rows[:count], kinds), matmul(frame.leans, kinds), rows[1], scores)
+    return jnp.where(rows[count:-2] != UNUSED, law.log_ratios(rows[count:-2]), 0)
+
+
 def _loss(network: Network, progress: jax.Array, lessons: Lessons) -> jax.Array:
     rows = lessons.rows[jnp.round(progress * lessons.last_step).astype(np.int32) % _BATCHES]
-    count, kinds = len(lessons.frame.centres), np.arange(network.starts.shape[1])[:, None] == rows[-2]
-    fields = outputs(network, lessons.frame, rows[:count], floats(kinds))
-    law = score_law(fields, matmul(lessons.frame.leans, floats(kinds)), rows[1], lessons.scores)
-    used = rows[count:-2] != UNUSED
-    fitted = jnp.sum(rows[-1] * jnp.where(used, law.log_ratios(rows[count:-2]), 0)) / _BATCH
+    fitted = jnp.sum(rows[-1] * tick_log_ratios(network, lessons.frame, rows, lessons.scores)) / _BATCH
     return lessons.penalty * _size(network) - fitted
 
 
