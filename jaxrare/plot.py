@@ -195,6 +195,9 @@ def tail_shape(data: Any, ax: Any = None) -> Any:
     limit = data.limit if isinstance(data, FittedTail) else np.inf
     thresholds, shapes, errors, _ = shapes_by_threshold(_ranked(data), limit, 0.5, 30).T
     ax = _axes(ax, xlabel="threshold", ylabel="fitted shape", xscale="log" if thresholds[0] > 0 else "linear")
+    if thresholds[0] > 0:  # within a decade or two, powers of ten run into each other
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "25" else "")
     return _banded(ax, data, thresholds, shapes, errors)
 
 

@@ -22,15 +22,13 @@ from jaxrare.engine.plan import Hardware, plan
 from jaxrare.paths.problem import Problem
 
 
-def run_workers(argument_lists, **environment):
+def run_workers(argument_lists, program=(device_worker.__file__,), **environment):
     # A proxy would carry the hosts' loopback traffic off the machine.
     environment |= {
         name: value for name, value in os.environ.items() if "proxy" not in name.lower() and name not in environment
     }
     workers = [
-        subprocess.Popen(
-            [sys.executable, device_worker.__file__, *arguments], env=environment, stdout=subprocess.PIPE, text=True
-        )
+        subprocess.Popen([sys.executable, *program, *arguments], env=environment, stdout=subprocess.PIPE, text=True)
         for arguments in argument_lists
     ]
     try:
@@ -55,10 +53,24 @@ def test_four_devices_agree_with_one():
     assert_agrees_with_one_device(found["estimates"])
 
 
-def test_two_hosts_agree_with_one_and_stop_together():
+def free_address():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{free.getsockname()[1]}"
+        return f"127.0.0.1:{free.getsockname()[1]}"
+
+
+def test_the_run_command_joins_two_hosts(tmp_path):
+    (model := tmp_path / "model.py").write_text(
+        "import jaxrare as rare\nprocess, event = rare.RandomWalk(rare.Lomax(2.0), 5), rare.Final() > 100"
+    )
+    command = ["-m", "jaxrare", "run", model, "--json", "--no-cache", "--coordinator", free_address(), "--hosts", "2"]
+    first, second = run_workers([["--host", "0"], ["--host", "1"]], command)
+    assert first["value"] == second["value"]
+    assert abs(first["value"] - 5.3415e-4) < 4 * first["std_error"]
+
+
+def test_two_hosts_agree_with_one_and_stop_together():
+    address = free_address()
     first, second = run_workers([[address, "0"], [address, "1"]])
     assert first == second and first["devices"] == 2
     assert_agrees_with_one_device(first["estimates"])
