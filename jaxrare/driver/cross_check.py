@@ -30,7 +30,7 @@ class CrossCheck:
             stopping.max_seconds and stopping.max_seconds / 2,
             stopping.started,
         )
-        with until_out_of_time():
+        with until_out_of_time(), budget.limit():
             choice = choose(request._replace(stopping=budget, seed=subseed(seed, 2**21)))
             outcome = run(choice.sampler, subseed(seed, 2**20), budget, Settings(progress=False, brief=choice.brief))
             if choice.stop or outcome.status == "interrupted":

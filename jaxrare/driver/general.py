@@ -38,7 +38,8 @@ _COMMON, _MAYBE_COMMON, _TRIAL = 0.04, 0.004, 1024
 _TYPICAL_CV2 = 10.0
 _GUIDE_OVERHEAD = 2e9  # compiling and training: about four seconds
 _GUIDE_PATHS = 30_000  # guided ones, or their equal in splitting, for tuning and a run to 1%
-_TOWERING, _TOWERING_AMONG_OTHERS = 8, 30  # a cause's jumps, over the spread of all the others summed
+# A cause's jumps, over the spread of their stream's sum. A stream with a lighter tail may help by many small moves.
+_TOWERING, _TOWERING_BESIDE_LIGHTER = 8, 30
 _CV2_A_JUMP = 8.0  # a mixture that has found how the event happens stays below this
 _HOPELESS, _FAIR_TRIAL = 10, 3  # times that limit, and the rounds with hits after which it is given up
 _LEVEL_STEP = 16
@@ -46,10 +47,9 @@ NOT_RARE_REASON = "the event is not rare, so plain sampling is quickest"
 
 
 def general_method(request: Request) -> Choice:
-    with request.stopping.limit(TUNING_SHARE):
-        findings = findings_of(request.problem, request.seed)
-        if request.finish and findings.log_chance > math.log(_MAYBE_COMMON) and (plain := _crude_if_common(request)):
-            return plain
+    findings = findings_of(request.problem, request.seed)
+    if request.finish and findings.log_chance > math.log(_MAYBE_COMMON) and (plain := _crude_if_common(request)):
+        return plain
     tries = (
         [_mixture, guided, _mixture] if _skeleton_suits(findings) else [guided, _mixture][: 1 + bool(findings.causes)]
     )
@@ -81,10 +81,13 @@ def _skeleton_suits(findings: Findings) -> bool:
         return True
 
     def towers(index: int, log_rarity: float) -> bool:
-        source, several = sources[index], len({each.stream for each in sources}) > 1
+        source = sources[index]
+        others = [each for each in sources if each.stream != source.stream]
+        own = tail_index(source.law, source.side)
+        lighter = any(not tail_index(each.law, each.side) <= own + 1 < math.inf for each in others)
         centre, spread = centre_and_spread(source.law)
         size = abs(float(evaluate(source.law, source.side, log_rarity - math.log(source.expected))) - centre)
-        return size > (_TOWERING_AMONG_OTHERS if several else _TOWERING) * spread * math.sqrt(source.expected)
+        return size > (_TOWERING_BESIDE_LIGHTER if lighter else _TOWERING) * spread * math.sqrt(source.expected)
 
     return all(map(towers, paths.sources[0], np.median(paths.log_rarities, axis=0)))
 
@@ -149,7 +152,7 @@ def _climbs(request: Request, runner: Runner, *, by_branch: bool) -> list[Climb]
     """Each as far as it can go."""
     climbs = []
     for start in starts(runner, request.seed, by_branch=by_branch):
-        climb, stop = request.follow(itertools.chain([start], climbing(start)), "splitting")
+        climb, stop = request.follow(itertools.chain([start], climbing(start)), "splitting", share=1.0)
         if stop:
             raise KeyboardInterrupt
         climbs.append(climb)
@@ -159,22 +162,21 @@ def _climbs(request: Request, runner: Runner, *, by_branch: bool) -> list[Climb]
 def guided(request: Request, findings: Findings, *, insist: bool = False) -> Choice:
     """Or crude sampling, where that will be quicker or nothing was found, unless told to `insist`."""
     problem, runner = request.problem, runner_for(request.problem)
-    with request.stopping.limit(TUNING_SHARE):
-        climbs = _climbs(request, runner, by_branch=True)
-        log_found = max(climb.log_estimate for climb in climbs)
-        plain = request.given(Crude(), NOT_RARE_REASON)._replace(brief=True)
-        guide_cost = _GUIDE_OVERHEAD / 4 + _GUIDE_PATHS * GUIDED_COST * float(runner.typical) * runner.width
-        crude_cost = request.planned_samples(math.expm1(min(-log_found, 700))) * max(plain.sampler.steps(), 16)
-        seen = log_found > math.log(MIN_EFFECTIVE_HITS * 10 / (request.stopping.samples or math.inf) + 1e-300)
-        # An amount with a heavy tail needs its sampler, however common the event.
-        if not insist and request.finish and seen and crude_cost < guide_cost:
-            return plain
-        routes = routes_of(runner, climbs, findings, subseed(request.seed, 2**8))
-        if not routes.groups:
-            return plain._replace(reason="no path into the event was found, by splitting or by big jumps")
-        first = first_learner(
-            problem, findings, collect, routes.runner, routes.groups, routes.expected, subseed(request.seed, 2**9)
-        )
+    climbs = _climbs(request, runner, by_branch=True)
+    log_found = max(climb.log_estimate for climb in climbs)
+    plain = request.given(Crude(), NOT_RARE_REASON)._replace(brief=True)
+    guide_cost = _GUIDE_OVERHEAD / 4 + _GUIDE_PATHS * GUIDED_COST * float(runner.typical) * runner.width
+    crude_cost = request.planned_samples(math.expm1(min(-log_found, 700))) * max(plain.sampler.steps(), 16)
+    seen = log_found > math.log(MIN_EFFECTIVE_HITS * 10 / (request.stopping.samples or math.inf) + 1e-300)
+    # An amount with a heavy tail needs its sampler, however common the event.
+    if not insist and request.finish and seen and crude_cost < guide_cost:
+        return plain
+    routes = routes_of(runner, climbs, findings, subseed(request.seed, 2**8))
+    if not routes.groups:
+        return plain._replace(reason="no path into the event was found, by splitting or by big jumps")
+    first = first_learner(
+        problem, findings, collect, routes.runner, routes.groups, routes.expected, subseed(request.seed, 2**9)
+    )
     ways = "both many small moves and big jumps lead" if len(routes.groups) > 1 else "paths lead"
     return request.tuned(
         learner_rounds(first, request.planned_samples), f"a guide was learned from how {ways} to the event"
@@ -182,8 +184,7 @@ def guided(request: Request, findings: Findings, *, insist: bool = False) -> Cho
 
 
 def splitting(request: Request) -> Choice:
-    with request.stopping.limit(TUNING_SHARE):
-        (climb,) = _climbs(request, runner_for(request.problem), by_branch=False)
+    (climb,) = _climbs(request, runner_for(request.problem), by_branch=False)
     levels = [*(level for level in climb.levels if level < math.inf)]
     padding = -(len(levels) + 1) % _LEVEL_STEP  # so that similar problems share a compilation
     sizes = np.pad([*climb.sizes[: len(levels)], climb.next_sizes], ((0, padding), (0, 0)), mode="edge")
@@ -196,8 +197,7 @@ def learned(request: Request, method: Method) -> Choice:
     if isinstance(method, Splitting):
         return splitting(request)
     runner_for(request.problem)  # its refusal comes before any work
-    with request.stopping.limit(TUNING_SHARE):
-        findings = findings_of(request.problem, request.seed)
+    findings = findings_of(request.problem, request.seed)
     return guided(request, findings, insist=True)
 
 

@@ -68,18 +68,20 @@ class Request(NamedTuple):
         stopping = self.stopping
         return min(cv2 / stopping.rel_error**2 if stopping.rel_error else math.inf, stopping.samples or math.inf)
 
-    def follow(self, states: Iterable[State], doing: str) -> tuple[State, str | None]:
-        """The last of a tuner's states that the clock and Ctrl-C allow, and "interrupted" if it was Ctrl-C."""
-        seen: deque[State] = deque(maxlen=1)
+    def follow(self, states: Iterable[State], doing: str, share: float = TUNING_SHARE) -> tuple[State, str | None]:
+        """The last of a tuner's states that the clock and Ctrl-C allow, and "interrupted" if it was Ctrl-C.
+
+        The first may take more than that `share` of the time, since without it the rest would be of no use.
+        """
+        later = iter(states)
+        seen = deque([next(later)], maxlen=1)
         try:
-            with self.stopping.limit(TUNING_SHARE), progress_bar(self.progress, None) as show:
-                for number, state in enumerate(states):
+            with self.stopping.limit(share), progress_bar(self.progress, None) as show:
+                for number, state in enumerate(later, 1):
                     seen.append(state)
                     cv2 = getattr(state, "cv2", math.inf)
                     show(number, f"{doing}, cv² {cv2:.3g}" if cv2 < math.inf else doing)
         except STOPS as error:
-            if not seen:
-                raise
             return seen[0], None if isinstance(error, OutOfTime) else status_of(error)
         return seen[0], None
 

@@ -1,0 +1,24 @@
+import time
+
+import jax.numpy as jnp
+import numpy as np
+
+import jaxrare as rare
+from jaxrare.driver.general import _skeleton_suits, general_method
+from jaxrare.driver.request import Request
+from jaxrare.engine.stopping import Stopping
+from jaxrare.paths.problem import Problem
+from jaxrare.tuning.search import findings_of
+
+SEED = np.array([0, 1], np.uint32)
+
+
+def test_a_first_sampler_is_made_even_when_half_the_time_has_gone():
+    problem = Problem(rare.StaticModel(jnp.max, [rare.Normal(0.0, 1.0)] * 2), rare.Final() > 6)
+    choice = general_method(Request(problem, SEED, Stopping(0.01, None, 10_000.0, time.perf_counter() - 6000)))
+    assert isinstance(choice.method, rare.Guided) and not choice.tuning.history
+
+
+def test_a_towering_jump_among_heavier_streams_goes_to_the_mixture():
+    lines = rare.Independent(*(rare.RandomWalk(rare.Pareto(index).centered(), 400) for index in (2.5, 4.5)))
+    assert _skeleton_suits(findings_of(Problem(lines, rare.Final([0, 1]) > 150), SEED))
