@@ -41,7 +41,7 @@ _GUIDE_PATHS = 30_000  # guided ones, or their equal in splitting, for tuning an
 # A cause's jumps, over the spread of their stream's sum. A stream with a lighter tail may help by many small moves.
 _TOWERING, _TOWERING_BESIDE_LIGHTER = 8, 30
 _CV2_A_JUMP = 8.0  # a mixture that has found how the event happens stays below this
-_HOPELESS, _FAIR_TRIAL = 10, 3  # times that limit, and the rounds with hits after which it is given up
+_HOPELESS, _FAIR_TRIAL = 10, 2  # it is given up at so many times that, after these rounds and one for each jump
 _LEVEL_STEP = 16
 NOT_RARE_REASON = "the event is not rare, so plain sampling is quickest"
 
@@ -130,18 +130,18 @@ def _better(request: Request, one: Choice, other: Choice) -> Choice:
 
 def _mixture(request: Request, findings: Findings) -> Choice:
     size = ROUND if request.planned_samples(_TYPICAL_CV2) > 2 * ROUND else SMALL_ROUND
+    counts = findings.causes[0].counts
 
     def states() -> Iterator[Tuning]:
         first = first_pilot(request.problem, findings, collect, request.seed, size)
         for pilot in pilot_rounds(first, request.planned_samples):
             yield pilot
-            if pilot.samples > _FAIR_TRIAL * size and pilot.cv2 > _HOPELESS * _fitting_cv2(findings):
+            if pilot.samples > (_FAIR_TRIAL + sum(counts)) * size and pilot.cv2 > _HOPELESS * _fitting_cv2(findings):
                 return
         rare = pilot.log_probability < math.log(NOT_RARE)
         if request.finish and rare and request.planned_samples(pilot.cv2) > 2 * size:
             yield pilot.finished()[0]
 
-    counts = findings.causes[0].counts
     choice = request.tuned(states(), f"{counts[0] if len(counts) == 1 else counts} big jump(s) can cause the event")
     if choice.tuning and choice.tuning.log_probability >= math.log(NOT_RARE):
         return request.given(Crude(), NOT_RARE_REASON)._replace(tuning=choice.tuning, stop=choice.stop)

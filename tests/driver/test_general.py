@@ -1,7 +1,9 @@
 import time
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxrare as rare
 from jaxrare.driver.general import _skeleton_suits, general_method
@@ -11,6 +13,12 @@ from jaxrare.paths.problem import Problem
 from jaxrare.tuning.search import findings_of
 
 SEED = np.array([0, 1], np.uint32)
+
+
+@pytest.fixture(autouse=True)
+def _promotion_as_within_a_call():
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 def test_a_first_sampler_is_made_even_when_half_the_time_has_gone():

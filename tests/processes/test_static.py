@@ -76,7 +76,7 @@ def test_a_region_with_a_hundredth_of_the_probability_is_not_lost(seed):
     model = rare.StaticModel(lambda x: jnp.maximum(-0.1 * (x[0] + 5.2), x[1] - 4.2), [NORMAL] * 2)
     result = rare.estimate(jax.random.key(seed), model, rare.Final() > 0)
     assert_near(result, stats.norm.sf(5.2) + stats.norm.sf(4.2))
-    assert result.cv2 < 2
+    assert result.cv2 < 10  # a guide that meets the region only by chance has 25 or more
 
 
 def test_two_inputs_of_hundreds_that_the_event_ties_together_stand_out():

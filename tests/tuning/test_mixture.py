@@ -147,5 +147,6 @@ def test_the_analysis_says_when_no_few_jumps_will_do():
 
 def test_a_mixture_that_fits_poorly_says_so():
     elsewhere = rare.estimate(KEY, *ruin(level=250.0)).method
-    with pytest.warns(rare.EstimateWarning, match="fits this event poorly"):
-        rare.estimate(KEY, *ruin(level=120.0, cap=45.0), method=elsewhere, samples=1_000_000)
+    with pytest.warns(rare.EstimateWarning):
+        result = rare.estimate(KEY, *ruin(level=120.0, cap=45.0), method=elsewhere, samples=1_000_000)
+    assert any("fits this event poorly" in each for each in result.warnings)
