@@ -18,23 +18,29 @@ from timing import CORES, print_table
 import jaxrare as rare
 
 NORMAL = rare.Normal(0.0, 1.0)
-PER_LEVEL, TARGET = 10_000, 0.01
-PATH_RUNS, STATIC_RUNS = 6, 20
+BLOCK, BLOCKS = 1000, 10  # a level: in one block, OpenTURNS's subset sampling has several times the error
+TARGET = 0.01
+PATH_RUNS, STATIC_RUNS = 4, 10
 
 
 def event_of(margin, size):
-    function = ot.PythonFunction(size, 1, func_sample=lambda normals: margin(np.asarray(normals))[:, None])
-    return function, ot.ThresholdEvent(
-        ot.CompositeRandomVector(function, ot.RandomVector(ot.Normal(size))), ot.Greater(), 0.0
-    )
+    """With a list that grows by the size of each batch of calls."""
+    batches = []
+
+    def counted(normals):
+        batches.append(len(normals))
+        return margin(np.asarray(normals))[:, None]
+
+    output = ot.CompositeRandomVector(ot.PythonFunction(size, 1, func_sample=counted), ot.RandomVector(ot.Normal(size)))
+    return batches, ot.ThresholdEvent(output, ot.Greater(), 0.0)
 
 
 def subset_sampling(event):
-    return ot.SubsetSampling(event), PER_LEVEL, 1
+    return ot.SubsetSampling(event), BLOCKS
 
 
 def cross_entropy(event):
-    return ot.StandardSpaceCrossEntropyImportanceSampling(event, 0.2), PER_LEVEL, 1
+    return ot.StandardSpaceCrossEntropyImportanceSampling(event, 0.2), BLOCKS
 
 
 def form_then_sampling(event):
@@ -43,16 +49,16 @@ def form_then_sampling(event):
     solver.setMaximumCallsNumber(5000)
     form = ot.FORM(solver, event)
     form.run()
-    return ot.PostAnalyticalImportanceSampling(form.getResult()), PER_LEVEL, 4
+    return ot.PostAnalyticalImportanceSampling(form.getResult()), 4 * BLOCKS
 
 
 def their_runs(method, margin, size, runs):
     """Rows of an estimate, its standard error, the seconds and the calls."""
     for seed in range(runs):
         ot.RandomGenerator.SetSeed(seed)
-        (function, event), start = event_of(margin, size), time.perf_counter()
-        algorithm, block, blocks = method(event)
-        algorithm.setBlockSize(block)
+        (batches, event), start = event_of(margin, size), time.perf_counter()
+        algorithm, blocks = method(event)
+        algorithm.setBlockSize(BLOCK)
         algorithm.setMaximumOuterSampling(blocks)
         algorithm.setMaximumCoefficientOfVariation(0.0)
         algorithm.run()
@@ -61,7 +67,7 @@ def their_runs(method, margin, size, runs):
             found.getProbabilityEstimate(),
             found.getStandardDeviation(),
             (time.perf_counter() - start) / CORES,
-            function.getCallsNumber(),
+            sum(batches),
         )
 
 

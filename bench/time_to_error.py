@@ -31,8 +31,8 @@ def subset_sampling(capital, seed):
         ot.PythonFunction(STEPS, 1, func_sample=margin), ot.RandomVector(ot.Normal(STEPS))
     )
     algorithm = ot.SubsetSampling(ot.ThresholdEvent(vector, ot.GreaterOrEqual(), 0.0))
-    algorithm.setBlockSize(PER_LEVEL)
-    algorithm.setMaximumOuterSampling(1)
+    algorithm.setBlockSize(PER_LEVEL // 10)  # in one block it has several times the error
+    algorithm.setMaximumOuterSampling(10)
     algorithm.run()
     return algorithm.getResult().getProbabilityEstimate()
 
