@@ -19,6 +19,7 @@ import jaxrare as rare
 
 NORMAL = rare.Normal(0.0, 1.0)
 BLOCK, BLOCKS = 1000, 10  # a level: in one block, OpenTURNS's subset sampling has several times the error
+MOST_BATCHES = 10_000  # cross entropy has no limit of its own
 TARGET = 0.01
 PATH_RUNS, STATIC_RUNS = 4, 10
 
@@ -29,6 +30,8 @@ def event_of(margin, size):
 
     def counted(normals):
         batches.append(len(normals))
+        if len(batches) > MOST_BATCHES:
+            raise RuntimeError("it is getting no nearer to the event")
         return margin(np.asarray(normals))[:, None]
 
     output = ot.CompositeRandomVector(ot.PythonFunction(size, 1, func_sample=counted), ot.RandomVector(ot.Normal(size)))
