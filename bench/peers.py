@@ -19,7 +19,7 @@ import jaxrare as rare
 
 NORMAL = rare.Normal(0.0, 1.0)
 BLOCK, BLOCKS = 1000, 10  # a level: in one block, OpenTURNS's subset sampling has several times the error
-MOST_BATCHES = 10_000  # cross entropy has no limit of its own
+MOST_CALLS = 10**6  # cross entropy has no limit of its own
 TARGET = 0.01
 PATH_RUNS, STATIC_RUNS = 4, 10
 
@@ -30,7 +30,7 @@ def event_of(margin, size):
 
     def counted(normals):
         batches.append(len(normals))
-        if len(batches) > MOST_BATCHES:
+        if sum(batches) > MOST_CALLS:
             raise RuntimeError("it is getting no nearer to the event")
         return margin(np.asarray(normals))[:, None]
 

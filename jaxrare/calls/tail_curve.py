@@ -1,7 +1,7 @@
 """The tail of a statistic over many levels."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -69,7 +69,9 @@ def _next_estimates(job: Job, levels: np.ndarray, settings: Settings) -> list[Es
         )
     scores = Exceedances(np.pad(served, (0, _AT_ONCE - len(served)), mode="edge"))
     outcome = job.run(settings, Measure(job.sampler, _AT_ONCE, scores=scores))
-    return [job.estimate(outcome.column(place)) for place in range(len(served))]
+    # What the tuning expects is the first level's probability, so it cannot judge the others.
+    beyond = replace(job, choice=job.choice._replace(tuning=None))
+    return [(beyond if place else job).estimate(outcome.column(place)) for place in range(len(served))]
 
 
 @host_call

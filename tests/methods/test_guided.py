@@ -130,3 +130,10 @@ def test_a_path_that_outlasts_its_array_of_scores_is_not_cut_short():
         jax.jit(lambda: runner.outcome(scores, Streams.numbered(numbers, numbers, numbers)).values[0])
     )()
     assert np.mean(counts) == pytest.approx(30, abs=4 * math.sqrt(30 / 4000))
+
+
+def test_a_guided_curve_does_not_doubt_levels_for_being_rarer_than_its_first():
+    (process, _, _, deviation), scores = autoregression(), np.array([5.0, 5.7])
+    curve = rare.tail_curve(KEY, process, rare.Final(), deviation * scores)
+    assert not curve.warnings
+    assert np.all(np.abs(curve.values - stats.norm.sf(scores)) < 4 * curve.std_errors)
