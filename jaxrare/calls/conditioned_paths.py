@@ -135,7 +135,9 @@ def conditioned_paths(key: jax.Array, process: Process, event: Event, count: int
         > _MOST_CANDIDATES
         or len(chosen) < count,
     }
-    weights = Moments.unpack(*reduce_batch(Draws(log_weights, np.ones(len(log_weights))), len(log_weights)))
+    weights = Moments.unpack(
+        *reduce_batch(Draws(log_weights, np.ones(len(log_weights))), len(log_weights), on_host=True)
+    )
     found = *job.lasting_doubts(weights).warnings, *(text for text, happened in faults.items() if happened)
     about = effort(stopping, len(log_weights), "samples", *found)
     if pathless:

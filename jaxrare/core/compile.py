@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
@@ -10,20 +9,23 @@ import numpy as np
 
 # jaxlib 0.10.2 hands sums over broadcasts to a library that gets part of a large batch wrong. Plain products are safe.
 _SAFE = ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT")
-# On a CPU, XLA's older code generator takes half the time, and its code takes up to half as long again.
-_QUICK = ("xla_cpu_use_fusion_emitters", False)
-
-
-_BACKGROUND = ThreadPoolExecutor(2)
+# On a CPU, XLA's older code generator and LLVM's cheaper passes take under half the time, and their code takes up to
+# half as long again.
+_QUICK = (
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_backend_optimization_level", 1),
+    ("xla_llvm_disable_expensive_passes", True),
+)
 
 
 @functools.cache
-def _known(name: str, value: Any) -> bool:
+def _known(*options: tuple[str, Any]) -> dict[str, Any]:
+    """Those that this version of XLA has."""
     try:
-        jax.jit(lambda x: x, compiler_options={name: value}).lower(np.float32(0)).compile()
-    except jax.errors.JaxRuntimeError:  # another version of XLA
-        return False
-    return True
+        jax.jit(lambda x: x, compiler_options=dict(options)).lower(np.float32(0)).compile()
+    except jax.errors.JaxRuntimeError:
+        return dict(pair for option in options if len(options) > 1 for pair in _known(option).items())
+    return dict(options)
 
 
 class Kernel:
@@ -32,26 +34,16 @@ class Kernel:
     def __init__(self, function: Callable[..., Any], static_argnums: tuple[int, ...], brief: bool) -> None:
         functools.update_wrapper(self, function)
         self._function, self._static_argnums, self._brief = function, static_argnums, brief
-        self._compiling: Future[Any] | None = None
 
     @functools.cached_property
     def _jitted(self) -> Any:
-        wanted = [_SAFE, _QUICK] if self._brief else [_SAFE]
-        options = dict(option for option in wanted if jax.default_backend() == "cpu" and _known(*option))
+        options = _known(_SAFE, *_QUICK * self._brief) if jax.default_backend() == "cpu" else None
         return jax.jit(self._function, static_argnums=self._static_argnums, compiler_options=options or None)
 
     def lower(self, *arguments: Any) -> Any:
-        if self._compiling is not None:
-            wait([self._compiling])
         return self._jitted.lower(*arguments)
 
-    def ahead(self, *arguments: Any) -> None:
-        """Starts compiling for a later call with arguments like these. They are traced in the caller's context."""
-        self._compiling = _BACKGROUND.submit(self._jitted.lower(*arguments).compile)
-
     def __call__(self, *arguments: Any) -> Any:
-        if self._compiling is not None:
-            wait([self._compiling])
         return self._jitted(*arguments)
 
 

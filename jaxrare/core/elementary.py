@@ -36,6 +36,7 @@ def stored(compute: Callable[[], Any], count: jax.Array) -> Any:
 
     `count` is any traced number that is not negative: XLA does not fuse across a branch that it cannot decide.
     """
+    compute = jax.jit(compute)  # so that its three uses share one trace
     shapes = jax.eval_shape(compute)
     return jax.lax.platform_dependent(
         cpu=lambda: jax.lax.cond(count >= 0, compute, lambda: jax.tree.map(jnp.zeros_like, shapes)), default=compute

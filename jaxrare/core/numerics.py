@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc, ndtri
+from scipy import special
 
 from jaxrare.core.doubt import announce
 from jaxrare.core.modes import is_float64
-from jaxrare.core.pytree import Number, canonical, is_traced
+from jaxrare.core.pytree import Number, canonical, is_traced, numpy_for
 
 LOG_HALF = math.log(0.5)
 
@@ -60,15 +61,21 @@ def matmul(left: Number, right: Number) -> jax.Array:
     return jnp.matmul(left, right, precision="highest")
 
 
+def product(left: Any, right: Any) -> Any:
+    """`matmul`, for code that runs on the host too."""
+    return left @ right if numpy_for(left, right) is np else matmul(left, right)
+
+
 def running_sum(rows: jax.Array) -> jax.Array:
     """Cumulative sum down a short first axis, as a product: `cumsum` is slow on CPUs."""
     return matmul(np.tri(len(rows), dtype=rows.dtype), rows)
 
 
-def normal_score(exponential: jax.Array) -> jax.Array:
-    """The standard normal with the same quantile as a standard exponential."""
-    low = exponential < -LOG_HALF
-    return jnp.where(low, 1, -1) * ndtri(jnp.where(low, -jnp.expm1(-exponential), jnp.exp(-exponential)))
+def normal_score(exponential: Any) -> Any:
+    """The standard normal with the same quantile as a standard exponential, on the host or in a kernel."""
+    xp, low = numpy_for(exponential), exponential < -LOG_HALF
+    score = (special.ndtri if xp is np else ndtri)(xp.where(low, -xp.expm1(-exponential), xp.exp(-exponential)))
+    return xp.where(low, score, -score)
 
 
 def exponential_score(normal: jax.Array) -> jax.Array:

@@ -95,6 +95,10 @@ class Streams(NamedTuple):
     def lanes(self) -> int:
         return len(self.key0)
 
+    def stored(self, compute: Callable[[], Any]) -> Any:
+        """`stored`, outside any loop whose counter could serve it."""
+        return stored(compute, (self.key0[0] >> 1).astype(np.int32))
+
     def _words(self, channel: int, counter: Any) -> tuple[jax.Array, jax.Array]:
         return threefry(self.key0, self.key1, jnp.asarray(counter).astype(np.uint32), np.uint32(channel))
 
@@ -147,6 +151,10 @@ class Streams(NamedTuple):
     def exponential(self, channel: int, counter: Any = 0) -> jax.Array:
         upper, distance = self.tail(channel, counter)
         return jnp.where(upper, -jnp.log(distance), -jnp.log1p(-distance))
+
+    def stored_exponentials(self, channel: int, count: int) -> jax.Array:
+        """Rows of them, in one pass. XLA would otherwise compile the generator again for each of their uses."""
+        return self.stored(lambda: self.exponential(channel, rows(count)))
 
     def normal(self, channel: int, counter: Any = 0) -> jax.Array:
         upper, distance = self.tail(channel, counter)

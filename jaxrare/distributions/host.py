@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxrare.core.compile import kernel
 from jaxrare.core.identity import code_of
 from jaxrare.core.modes import broadcasting
 from jaxrare.core.numerics import LOG_HALF
@@ -17,7 +18,7 @@ from jaxrare.distributions.tails import near
 FAR_LOG_TAILS = (-16.0, -24.0, -32.0)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 3))
+@functools.partial(kernel, static_argnums=(1, 3))
 def _call(law: Any, name: str, values: jax.Array, code: str) -> jax.Array:
     return near(law, name, values) if name in (DOWN, UP) else getattr(law, name)(values)
 

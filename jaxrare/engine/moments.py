@@ -5,40 +5,45 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core.compile import kernel
-from jaxrare.core.numerics import matmul
+from jaxrare.core.numerics import product
+from jaxrare.core.pytree import numpy_for
 from jaxrare.paths.sampler import Draws
 
 _NO_SCALE = -1e30
 _WEIGHTLESS = math.log(1e-6)
 
 
-@kernel
-def _reduce(log_weight: jax.Array, score: jax.Array, unfinished: Any, wanted: jax.Array) -> jax.Array:
-    used = (jnp.arange(len(score)) < wanted)[:, None]
+def _sums(log_weight: Any, score: Any, unfinished: Any, wanted: Any) -> Any:
+    xp = numpy_for(log_weight, score)
+    used = (xp.arange(len(score)) < wanted)[:, None]
     score, log_weight = (column.reshape(len(score), -1).astype(float) for column in (score, log_weight))
     # A sampler tries wild inputs, which may break a model. Beside the run's hits, such a path weighs nothing.
-    largest = jnp.max(
-        jnp.where(jnp.isfinite(score) & (score != 0) & (log_weight < jnp.inf), log_weight, -jnp.inf), axis=0
-    )
-    score = jnp.where(~jnp.isfinite(score) & (log_weight < largest + _WEIGHTLESS), 0, score)
-    invalid = used & (~jnp.isfinite(score) | ((score != 0) & ~(log_weight < jnp.inf)))
-    hit = used & ~invalid & (score != 0) & (log_weight > -jnp.inf)
-    log_size = jnp.where(hit, log_weight + jnp.log(jnp.abs(score)), _NO_SCALE)
-    log_scale = jnp.max(log_size, axis=0)
-    scaled = jnp.where(hit, jnp.sign(score) * jnp.exp(log_size - log_scale), 0)
-    mean = jnp.sum(scaled, axis=0) / wanted
-    centred = jnp.where(used, scaled - mean, 0)
+    largest = xp.max(xp.where(xp.isfinite(score) & (score != 0) & (log_weight < xp.inf), log_weight, -xp.inf), axis=0)
+    score = xp.where(~xp.isfinite(score) & (log_weight < largest + _WEIGHTLESS), 0, score)
+    invalid = used & (~xp.isfinite(score) | ((score != 0) & ~(log_weight < xp.inf)))
+    hit = used & ~invalid & (score != 0) & (log_weight > -xp.inf)
+    log_size = xp.where(hit, log_weight + xp.log(xp.abs(score)), _NO_SCALE)
+    log_scale = xp.max(log_size, axis=0)
+    scaled = xp.where(hit, xp.sign(score) * xp.exp(log_size - log_scale), 0)
+    mean = xp.sum(scaled, axis=0) / wanted
+    centred = xp.where(used, scaled - mean, 0)
     cut = used & (False if unfinished is None else unfinished.reshape(len(score), -1))
-    counts = [jnp.sum(jnp.broadcast_to(flags, score.shape), axis=0) for flags in (cut, invalid, hit)]
-    return jnp.concatenate([*counts, log_scale, mean, matmul(centred.T, centred).ravel()])
+    counts = [xp.sum(xp.broadcast_to(flags, score.shape), axis=0) for flags in (cut, invalid, hit)]
+    return xp.concatenate([*counts, log_scale, mean, product(centred.T, centred).ravel()])
 
 
-def reduce_batch(draws: Draws, wanted: int) -> tuple[int, jax.Array]:
-    return wanted, _reduce(draws.log_weight, draws.score, draws.unfinished, np.int32(wanted))
+_sums_on_device = kernel(_sums)
+
+
+def reduce_batch(draws: Draws, wanted: int, *, on_host: bool = False) -> tuple[int, Any]:
+    """The host saves a compilation, and the device a copy."""
+    if not on_host:
+        return wanted, _sums_on_device(draws.log_weight, draws.score, draws.unfinished, np.int32(wanted))
+    with np.errstate(all="ignore"):
+        return wanted, _sums(*jax.device_get((draws.log_weight, draws.score, draws.unfinished)), wanted)
 
 
 @dataclass(frozen=True)

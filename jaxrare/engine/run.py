@@ -113,7 +113,8 @@ def run(
         ranges = (
             (first + start, size) for start, size in _ranges(batches.size, (stopping.samples or math.inf) - total.count)
         )
-        results = batches.stream(ranges, lambda draws, wanted: reduce_batch(read(draws), wanted))
+        on_host = settings.brief and batches.workers > 0  # a single CPU, whose batches are the host's already
+        results = batches.stream(ranges, lambda draws, wanted: reduce_batch(read(draws), wanted, on_host=on_host))
         with deadline(stopping.deadline()), contextlib.closing(results), progress_bar(settings.progress) as show:
             for parts in results:
                 reason = reason or ("max_seconds" if seconds_left() <= 0 else None)

@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 
-from jaxrare.core.elementary import stored
 from jaxrare.core.streams import Channel, Streams, rows
 from jaxrare.methods.base import Method, Trusted
 from jaxrare.paths.problem import Problem
@@ -47,7 +46,7 @@ class NominalScores(Sampler):
         self.runner = runner
 
     def draw(self, streams: Streams) -> Draws:
-        scores = stored(lambda: streams.central_normal(Channel.JUMPS, rows(self.runner.ticks)), streams.key0[0])
+        scores = streams.stored(lambda: streams.central_normal(Channel.JUMPS, rows(self.runner.ticks)))
         return self.runner.outcome(scores[:, None], streams).weighted(jnp.zeros(streams.lanes))
 
     def steps(self) -> float:

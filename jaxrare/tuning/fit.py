@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri, softmax
+from scipy.special import softmax
 
 from jaxrare.methods.mixture.proposals import Gaussians, Intensities, spans
 from jaxrare.methods.mixture.sampler import Background, Footprint
@@ -34,10 +34,6 @@ def tempered(log_weights: np.ndarray, least: float) -> np.ndarray:
         if effective_size(weights) >= min(least, len(weights) / 2):
             break
     return weights
-
-
-def normal_scores(coordinates: np.ndarray) -> np.ndarray:
-    return np.where(coordinates < math.log(2), ndtri(-np.expm1(-coordinates)), -ndtri(np.exp(-coordinates)))
 
 
 def _clusters(scores: np.ndarray, weights: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:

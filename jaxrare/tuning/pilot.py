@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxrare.core.deadline import check_deadline
-from jaxrare.core.numerics import smallest
+from jaxrare.core.numerics import normal_score, smallest
 from jaxrare.core.pytree import replaced, stacked, take
 from jaxrare.core.streams import subseed
 from jaxrare.distributions.host import tail_index
@@ -30,7 +30,7 @@ from jaxrare.paths.skeleton.layout import finite_clock
 from jaxrare.processes.properties import linear_map, normals_of
 from jaxrare.tuning import fit, seeding, shares
 from jaxrare.tuning.base import NOT_RARE, Collect, Emphasis, Tuning, WeightSums, cv2_of, too_rare
-from jaxrare.tuning.pool import Pool, compile_ahead, thin
+from jaxrare.tuning.pool import Pool, thin
 from jaxrare.tuning.search import Findings
 
 ROUND, SMALL_ROUND = 16_384, 8192  # paths: enough for 400 effective hits at a cv² of 40, and of 20
@@ -185,7 +185,6 @@ def pilot_rounds(pilot: Pilot, planned_samples: Callable[[float], float] = lambd
     """For as long as they pay. `planned_samples(cv2)` is what the final run would then take."""
     yield pilot
     check_deadline()
-    compile_ahead(pilot.method.sampler(pilot.problem))
     best = math.inf
     for number in range(_MOST_ROUNDS_WITHOUT_HITS):
         yield (pilot := next_round(pilot))
@@ -242,7 +241,7 @@ def _climbed(pilot: Pilot, draws: Draws, generator: np.random.Generator) -> Pilo
     weights = fit.tempered(log_weights, _ELITE / 3)
     log_climbed = -math.inf if np.all(elite.score > 0) else logsumexp(log_weights) - math.log(len(draws.score))
     climber = Climber(
-        fit.fit_gaussian(fit.normal_scores(footprint.coordinates.astype(float)), weights, _CLIMBER_LEAST_SCALE),
+        fit.fit_gaussian(normal_score(footprint.coordinates.astype(float)), weights, _CLIMBER_LEAST_SCALE),
         fit.fit_background(pilot.problem.process.clock(), pilot.depths, footprint, weights, generator),
         log_climbed,
         pilot.climber.stalls + (log_climbed > pilot.climber.log_climbed - _STALLED),
@@ -251,7 +250,7 @@ def _climbed(pilot: Pilot, draws: Draws, generator: np.random.Generator) -> Pilo
 
 
 def _refitted(pilot: Pilot, coordinates: np.ndarray, weights: np.ndarray, footprint: Any, generator: Any) -> Pilot:
-    clock, scores = pilot.problem.process.clock(), fit.normal_scores(coordinates)
+    clock, scores = pilot.problem.process.clock(), normal_score(coordinates)
 
     def family(laws: Any, members: np.ndarray) -> Fit:
         backgrounds = [

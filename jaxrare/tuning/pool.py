@@ -3,28 +3,23 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxrare.core.compile import kernel
-from jaxrare.core.pytree import canonical, joined, take
+from jaxrare.core.pytree import canonical, joined, replaced, take
 from jaxrare.methods.mixture.sampler import Footprint, MixtureSampler
 from jaxrare.paths.sampler import Draws
-from jaxrare.processes.properties import normals_of
 from jaxrare.tuning.base import Emphasis
 
 _KEPT_PER_ROUND = 2048
-_CHUNK = 1024
-
-_log_ratios = kernel(MixtureSampler.log_ratios)
+_CHUNK = 2048  # paths whose densities fit in a cache
 
 
 def component_log_ratios(sampler: MixtureSampler, footprint: Footprint) -> np.ndarray:
-    """In chunks of one shape, so that it compiles once."""
-    paths, sampler = len(footprint.coordinates), jax.device_put(canonical(sampler))
-    chunks = np.arange(-(-paths // _CHUNK) * _CHUNK).reshape(-1, _CHUNK) % paths
-    return np.hstack(jax.device_get([_log_ratios(sampler, take(footprint, chunk)) for chunk in chunks]))[:, :paths]
+    sampler, footprint = replaced(sampler, mixture=canonical(sampler.mixture)), canonical(footprint)
+    starts = range(0, len(footprint.coordinates), _CHUNK)
+    with np.errstate(all="ignore"):
+        return np.hstack([sampler.log_ratios(take(footprint, slice(start, start + _CHUNK))) for start in starts])
 
 
 def log_density(sampler: MixtureSampler, footprint: Footprint) -> np.ndarray:
@@ -70,10 +65,3 @@ class Pool(NamedTuple):
             coverage = np.logaddexp(coverage, math.log(its_size) + log_density(earlier, hits.details.footprint))
         kept = joined(self.kept, hits) if self.kept else hits
         return Pool(pool.rounds, kept, np.append(self.log_kept, log_kept), np.append(pool.log_coverage, coverage))
-
-
-def compile_ahead(sampler: MixtureSampler) -> None:
-    """The densities compile while the sampler itself is being traced."""
-    sources, normals = len(sampler.depths), normals_of(sampler.problem.process)
-    footprint = Footprint(*(np.zeros((_CHUNK, size)) for size in (2 * sum(sampler.depths), normals, *[sources] * 3)))
-    _log_ratios.ahead(jax.device_put(canonical(sampler)), canonical(footprint))

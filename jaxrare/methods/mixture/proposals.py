@@ -2,6 +2,7 @@
 
 A skeleton of K jumps is 2K numbers that are nominally standard exponential: K spacings, then K times as -log(1 - t).
 Within a source, a jump's *rarity* is the running sum of the spacings: the expected number of larger jumps.
+The densities run in NumPy when given its arrays, so the pilot neither compiles them again nor sends its hits back.
 """
 
 from collections.abc import Sequence
@@ -10,10 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
+from scipy import special
 
 from jaxrare.core.elementary import larger, smaller
-from jaxrare.core.numerics import epsilon, exponential_score, matmul, normal_score, pick, smallest
+from jaxrare.core.numerics import epsilon, exponential_score, matmul, normal_score, pick, product, smallest
 from jaxrare.core.pytree import numpy_for
 from jaxrare.paths.skeleton.layout import row_slices
 
@@ -30,7 +31,7 @@ def spans(depths: Sequence[int], coordinates: Any) -> tuple[Any, Any]:
     """Where each coordinate starts and ends: a spacing ends at its jump's rarity, and a time starts at zero."""
     chain = np.cumsum(~chained(depths))
     earlier = (np.tri(len(chain), k=-1) * (chain[:, None] == chain)).astype(coordinates.dtype)
-    starts = earlier @ coordinates if numpy_for(coordinates) is np else matmul(earlier, coordinates)
+    starts = product(earlier, coordinates)
     return starts, starts + coordinates
 
 
@@ -54,19 +55,19 @@ class Ladder(NamedTuple):
             pieces.append(jnp.where(forced, nominal[own] * (rarity / jnp.maximum(total, smallest())), nominal[own]))
         return jnp.concatenate([*pieces, nominal[sum(depths) :]])
 
-    def log_ratios(self, depths: Sequence[int], ends: jax.Array) -> jax.Array:
-        total = jnp.zeros((len(self.counts), ends.shape[1]))
+    def log_ratios(self, depths: Sequence[int], ends: Any) -> Any:
+        xp = numpy_for(ends)
+        total = xp.zeros((len(self.counts), ends.shape[1]), ends.dtype)
+        log_factorials = xp.asarray(special.gammaln(1 + np.arange(max(depths))), ends.dtype)
         for source, own in enumerate(row_slices(depths)):
             if not depths[source]:
                 continue
             count, cutoff, power = (column[:, source, None] for column in self)
-            last = jnp.maximum(count[:, 0] - 1, 0)
-            rarity, log_rarity = ends[own][last], jnp.log(ends[own])[last]
-            constant = jnp.log(power) - power * cutoff + gammaln(jnp.maximum(count, 1).astype(float))
-            ratio = jnp.where(
-                log_rarity <= cutoff + _ROUNDING, constant + (power - count) * log_rarity + rarity, -jnp.inf
-            )
-            total += jnp.where(count > 0, ratio, 0)
+            last = xp.maximum(count[:, 0] - 1, 0)
+            rarity, log_rarity = ends[own][last], xp.log(ends[own])[last]
+            constant = xp.log(power) - power * cutoff + log_factorials[last, None]
+            ratio = constant + (power - count.astype(ends.dtype)) * log_rarity + rarity
+            total += xp.where(count > 0, xp.where(log_rarity <= cutoff + _ROUNDING, ratio, -np.inf), 0)
         return total
 
 
@@ -83,16 +84,16 @@ class Gaussians(NamedTuple):
         turned = matmul(self.axes.reshape(-1, size), stretched).reshape(laws, size, -1)
         return exponential_score(pick(law, self.means[:, :, None] + turned))
 
-    def log_ratios(self, coordinates: jax.Array) -> jax.Array:
+    def log_ratios(self, coordinates: Any) -> Any:
         """Written as two plain matrix products, which a CPU runs far faster than batched ones and sums."""
-        scores, (laws, size) = normal_score(coordinates), self.means.shape
+        xp, scores, (laws, size) = numpy_for(coordinates), normal_score(coordinates), self.means.shape
         # The nominal law comes last, as one more normal, so that its exponent is taken off in the same product.
-        turned = jnp.vstack([jnp.swapaxes(self.axes, 1, 2).reshape(-1, size), jnp.eye(size)])
-        centres = jnp.append(jnp.sum(self.axes * self.means[:, :, None], axis=1), jnp.zeros(size))
+        turned = xp.vstack([xp.swapaxes(self.axes, 1, 2).reshape(-1, size), xp.eye(size)])
+        centres = xp.append(xp.sum(self.axes * self.means[:, :, None], axis=1), xp.zeros(size))
         precisions = (self.scales[:, :, None, :] ** -2 * np.eye(laws)[:, :, None]).reshape(2 * laws, -1)
-        weights = jnp.hstack([-precisions, jnp.ones((2 * laws, size))]) / 2
-        exponents = matmul(weights, (matmul(turned, scores) - centres[:, None]) ** 2)
-        return exponents - jnp.sum(jnp.log(self.scales), axis=2).reshape(-1, 1)
+        weights = xp.hstack([-precisions, xp.ones((2 * laws, size))]) / 2
+        exponents = product(weights, (product(turned, scores) - centres[:, None]) ** 2)
+        return exponents - xp.sum(xp.log(self.scales), axis=2).reshape(-1, 1)
 
 
 class Intensities(NamedTuple):
@@ -121,13 +122,16 @@ class Intensities(NamedTuple):
             one, nominal[0], (chained(depths), self.edges, self.widths(), rates, 1 / rates, before, nominal)
         )[1]
 
-    def log_ratios(self, starts: jax.Array, ends: jax.Array) -> jax.Array:
-        def add(total: jax.Array, row: Any) -> tuple[jax.Array, None]:
-            edges, widths, rates, start, end = row
-            edges, tops = edges[:, None], (edges + widths)[:, None]
-            exposure = jnp.maximum(jnp.minimum(end, tops) - jnp.maximum(start, edges), 0)
-            passed = (end >= edges).astype(float)
-            return total + matmul(jnp.diff(jnp.log(rates), prepend=0.0), passed) - matmul(rates - 1, exposure), None
+    def log_ratios(self, starts: Any, ends: Any) -> Any:
+        xp = numpy_for(ends)
 
-        rows = (self.edges, self.widths(), jnp.swapaxes(self.rates, 0, 1), starts, ends)
-        return jax.lax.scan(add, jnp.zeros((len(self.rates), ends.shape[1])), rows)[0]
+        def own(edges: Any, tops: Any, steps: Any, excesses: Any, start: Any, end: Any) -> Any:
+            exposure = xp.maximum(xp.minimum(end, tops[:, None]) - xp.maximum(start, edges[:, None]), 0)
+            return product(steps, (end >= edges[:, None]).astype(end.dtype)) - product(excesses, exposure)
+
+        rates, tops = xp.swapaxes(self.rates, 0, 1), (self.edges + self.widths()).astype(ends.dtype)
+        rows = (self.edges, tops, xp.diff(xp.log(rates), prepend=0.0).astype(ends.dtype), rates - 1, starts, ends)
+        if xp is np:
+            return sum(map(own, *rows))
+        nothing = jnp.zeros((len(self.rates), ends.shape[1]))
+        return jax.lax.scan(lambda total, row: (total + own(*row), None), nothing, rows)[0]

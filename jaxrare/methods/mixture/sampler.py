@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core.identity import Identity
-from jaxrare.core.numerics import matmul, smallest
-from jaxrare.core.pytree import Aside
-from jaxrare.core.streams import Channel, Streams, rows
+from jaxrare.core.numerics import product, smallest
+from jaxrare.core.pytree import Aside, numpy_for
+from jaxrare.core.streams import Channel, Streams
 from jaxrare.methods.base import Fitted, Method
 from jaxrare.methods.mixture.proposals import Gaussians, Intensities, Ladder, spans
 from jaxrare.paths.problem import Problem
@@ -107,10 +107,9 @@ class MixtureSampler(SkeletonSampler):
             raise ValueError("method was tuned for another kind of process: call tune on this one")
         self.mixture = mixture
 
-    def _propose(self, streams: Streams, member: Families) -> jax.Array:
+    def _propose(self, exponentials: jax.Array, member: Families) -> jax.Array:
         mixture, depths = self.mixture, self.depths
-        nominal = streams.exponential(Channel.SKELETON, rows(2 * sum(depths)))
-        log_uniforms = -streams.exponential(Channel.CHOICE, rows(len(depths), 1))
+        nominal, log_uniforms = exponentials[: 2 * sum(depths)], -exponentials[2 * sum(depths) :]
         coordinates = jnp.select(
             [member.nominal >= 0, member.rungs >= 0, member.intensities >= 0],
             [
@@ -122,22 +121,22 @@ class MixtureSampler(SkeletonSampler):
         )
         return jnp.clip(coordinates, smallest(), largest_coordinate())
 
-    def log_ratios(self, footprint: Footprint) -> jax.Array:
+    def log_ratios(self, footprint: Footprint) -> Any:
         """The log density of each component against the nominal law: one row a component, one column a path."""
-        return jnp.concatenate(self._log_ratios_by_family(footprint))
+        return numpy_for(footprint).concatenate(self._log_ratios_by_family(footprint))
 
     def _log_ratios_by_family(self, footprint: Footprint) -> Families:
-        mixture = self.mixture
+        mixture, xp = self.mixture, numpy_for(footprint)
         coordinates, normals, low, high, hazards = (part.T for part in footprint)
         starts, ends = spans(self.depths, coordinates)
-        twists, shifts = (jnp.concatenate(parts) for parts in zip(*mixture.backgrounds, strict=True))
+        twists, shifts = (xp.concatenate(parts) for parts in zip(*mixture.backgrounds, strict=True))
         background = log_twist_ratio(self.clock, self.depths, low, high, hazards, twists)
-        background += matmul(shifts, normals) - jnp.sum(shifts**2, axis=1, keepdims=True) / 2
-        of_gaussians, of_intensities = jnp.split(background, [len(mixture.shares.gaussians)])
+        background += product(shifts, normals) - xp.sum(shifts**2, axis=1, keepdims=True) / 2
+        of_gaussians, of_intensities = xp.split(background, [len(mixture.shares.gaussians)])
         gaussians, twins = mixture.gaussians.log_ratios(coordinates).reshape(2, *of_gaussians.shape) + of_gaussians
         intensities = mixture.intensities.log_ratios(starts, ends) + of_intensities
         rungs = mixture.ladder.log_ratios(self.depths, ends)
-        return Families(jnp.zeros_like(ends[:1]), rungs, gaussians, twins, intensities)
+        return Families(xp.zeros_like(ends[:1]), rungs, gaussians, twins, intensities)
 
     def _log_density(self, footprint: Footprint) -> jax.Array:
         """Family by family: XLA does not vectorise a loop over a concatenation."""
@@ -148,7 +147,10 @@ class MixtureSampler(SkeletonSampler):
 
     def draw(self, streams: Streams) -> Draws:
         mixture, depth = self.mixture, sum(self.depths)
-        component = streams.choice(Channel.CHOICE, jnp.concatenate(mixture.shares))
+        exponentials = streams.stored_exponentials(Channel.SKELETON, 2 * depth + len(self.depths) + 1)
+        totals = jnp.cumsum(jnp.concatenate(mixture.shares))
+        target = -jnp.expm1(-exponentials[-1]) * totals[-1]
+        component = jnp.sum(totals[:-1] <= target[:, None], axis=1)
         # Each path's place in its own family, and -1 in the others.
         numbers = mixture.shares.split(np.arange(sum(map(len, mixture.shares))))
         member = Families(
@@ -161,8 +163,8 @@ class MixtureSampler(SkeletonSampler):
 
         twists, shifts = map(chosen, *mixture.backgrounds)
         coordinates, normals = (
-            self._propose(streams, member),
-            shifts + streams.normal(Channel.PROPOSAL, rows(len(shifts))),
+            self._propose(exponentials[:-1], member),
+            shifts + self.own_normals(streams),
         )
         skeleton = build_skeleton(self.clock, self.depths, coordinates[:depth], -jnp.expm1(-coordinates[depth:]))
         outcome, hazards = self.complete(streams, skeleton, twists, normals)

@@ -70,8 +70,13 @@ class SkeletonSampler(Sampler):
         return 2 * block * len(groups_of(self.clock)) + 8 * sum(self.depths) + 2 * fold.floats_carried(self.problem)
 
     def nominal_spacings(self, streams: Streams) -> tuple[jax.Array, jax.Array]:
-        depth = sum(self.depths)
-        return streams.exponential(Channel.SKELETON, rows(depth)), streams.uniform(Channel.SKELETON, rows(depth, depth))
+        spacings, times = jnp.split(streams.stored_exponentials(Channel.SKELETON, 2 * sum(self.depths)), 2)
+        return spacings, -jnp.expm1(-times)
+
+    def own_normals(self, streams: Streams) -> jax.Array:
+        """Those that the process draws once a path."""
+        count = normals_of(self.problem.process)
+        return streams.normal(Channel.PROPOSAL, rows(count)) if count else jnp.zeros((0, streams.lanes))
 
     def complete(
         self, streams: Streams, skeleton: Skeleton, twists: Any = None, normals: Any = None
@@ -79,7 +84,7 @@ class SkeletonSampler(Sampler):
         """The outcome of each path and, if the sampler twists them, each source's sum of -log r over small jumps."""
         clock = self.clock
         if normals is None:
-            normals = streams.normal(Channel.PROPOSAL, rows(normals_of(self.problem.process)))
+            normals = self.own_normals(streams)
         ranges = [
             twisted_range(low, high, None if twists is None else twists[index])
             for index, (low, high) in enumerate(zip(skeleton.low, skeleton.high, strict=True))
