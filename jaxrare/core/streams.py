@@ -95,9 +95,13 @@ class Streams(NamedTuple):
     def lanes(self) -> int:
         return len(self.key0)
 
+    @property
+    def _any_count(self) -> jax.Array:
+        return (self.key0[0] >> 1).astype(np.int32)
+
     def stored(self, compute: Callable[[], Any]) -> Any:
         """`stored`, outside any loop whose counter could serve it."""
-        return stored(compute, (self.key0[0] >> 1).astype(np.int32))
+        return stored(compute, self._any_count)
 
     def _words(self, channel: int, counter: Any) -> tuple[jax.Array, jax.Array]:
         return threefry(self.key0, self.key1, jnp.asarray(counter).astype(np.uint32), np.uint32(channel))
@@ -109,12 +113,7 @@ class Streams(NamedTuple):
 
     def stored_pair(self, channel: int, counter: Any) -> tuple[jax.Array, jax.Array]:
         """`pair`, in one pass of its own on a CPU."""
-
-        def in_one_pass() -> tuple[jax.Array, ...]:
-            both = _as_one(lambda: self._words(channel, counter), counter)
-            return tuple(bitcast_convert_type(part, np.uint32) for part in (both.real, both.imag))
-
-        first, second = jax.lax.platform_dependent(cpu=in_one_pass, default=lambda: self._words(channel, counter))
+        first, second = stored_words(lambda: self._words(channel, counter), counter)
         return (first >> 1).astype(np.int32), (second >> 1).astype(np.int32)
 
     def at_ticks(self, channel: int, ticks: jax.Array) -> jax.Array:
@@ -124,6 +123,7 @@ class Streams(NamedTuple):
     def block(self, channel: int, first: Any, length: int) -> jax.Array:
         """`at_ticks` for an even number of rows from an even first one, at half the cost."""
 
+        @jax.jit
         def words() -> tuple[jax.Array, jax.Array]:
             return self._words(channel, rows(length // 2, first // 2))
 
@@ -144,17 +144,14 @@ class Streams(NamedTuple):
 
     def tail(self, channel: int, counter: Any = 0) -> tuple[jax.Array, jax.Array]:
         """A uniform as (is it above a half, distance to the nearer end), resolved to 2^-63 at both ends."""
-        coarse, fine = self._words(channel, counter)
-        distance = (coarse >> 1).astype(np.int32) + ((fine >> 1).astype(np.int32).astype(float) + 0.5) * 2.0**-31
-        return (coarse & 1) == 1, distance * 2.0**-32
+        return _tail(*self._words(channel, counter))
 
     def exponential(self, channel: int, counter: Any = 0) -> jax.Array:
-        upper, distance = self.tail(channel, counter)
-        return jnp.where(upper, -jnp.log(distance), -jnp.log1p(-distance))
+        return _exponential(*self._words(channel, counter))
 
     def stored_exponentials(self, channel: int, count: int) -> jax.Array:
         """Rows of them, in one pass. XLA would otherwise compile the generator again for each of their uses."""
-        return self.stored(lambda: self.exponential(channel, rows(count)))
+        return _exponential(*stored_words(lambda: self._words(channel, rows(count)), self._any_count))
 
     def normal(self, channel: int, counter: Any = 0) -> jax.Array:
         upper, distance = self.tail(channel, counter)
@@ -172,6 +169,27 @@ class Streams(NamedTuple):
     def key(self, channel: int, counter: Any = 0) -> jax.Array:
         """A JAX key, for users' own samplers."""
         return jax.random.wrap_key_data(jnp.stack(self._words(channel, counter), -1), impl="threefry2x32")
+
+
+def _tail(coarse: jax.Array, fine: jax.Array) -> tuple[jax.Array, jax.Array]:
+    distance = (coarse >> 1).astype(np.int32) + ((fine >> 1).astype(np.int32).astype(float) + 0.5) * 2.0**-31
+    return (coarse & 1) == 1, distance * 2.0**-32
+
+
+def _exponential(coarse: jax.Array, fine: jax.Array) -> jax.Array:
+    upper, distance = _tail(coarse, fine)
+    return jnp.where(upper, -jnp.log(distance), -jnp.log1p(-distance))
+
+
+def stored_words(words: Callable[[], tuple[jax.Array, jax.Array]], count: jax.Array) -> tuple[jax.Array, ...]:
+    """`stored`, with both words from one pass."""
+    words = jax.jit(words)  # so that both platforms share one trace
+
+    def in_one_pass() -> tuple[jax.Array, ...]:
+        both = _as_one(words, count)
+        return tuple(bitcast_convert_type(part, np.uint32) for part in (both.real, both.imag))
+
+    return jax.lax.platform_dependent(cpu=in_one_pass, default=lambda: tuple(words()))
 
 
 def _as_one(words: Callable[[], tuple[jax.Array, jax.Array]], count: jax.Array) -> jax.Array:

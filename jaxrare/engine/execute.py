@@ -17,9 +17,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrare.core.compile import kernel
 from jaxrare.core.deadline import OutOfTime, check_deadline, seconds_left
-from jaxrare.core.elementary import stored
 from jaxrare.core.pytree import canonical, joined, take
-from jaxrare.core.streams import Streams
+from jaxrare.core.streams import Streams, stored_words
 from jaxrare.engine.plan import Hardware, plan
 
 _EFFORT_GROUPS = 8
@@ -43,8 +42,8 @@ def draw_batch(sampler: Any, seed: jax.Array, first: jax.Array, lanes: int, mesh
     def draw(sampler: Any, seed: jax.Array, first: jax.Array) -> Any:
         offset = 0 if mesh is None else jax.lax.axis_index("paths").astype(np.uint32) * np.uint32(lanes)
         low = first[0] + offset + jnp.arange(lanes, dtype=np.uint32)
-        streams = stored(lambda: Streams.numbered(seed, low, first[1] + (low < first[0])), first[1].astype(np.int32))
-        return _draw_in_order_of_effort(sampler, streams)
+        keys = stored_words(lambda: Streams.numbered(seed, low, first[1] + (low < first[0])), first[1].astype(np.int32))
+        return _draw_in_order_of_effort(sampler, Streams(*keys))
 
     if mesh is not None:
         draw = jax.shard_map(

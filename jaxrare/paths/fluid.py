@@ -31,6 +31,7 @@ from jaxrare.processes.random_walk import RandomWalk
 
 MAX_JUMPS = 32
 _CONTINUOUS_TICKS = 256
+_LARGE_STATE, _COARSE_TICKS = 12, 64  # floats, past which a tick is dear and the search takes fewer
 _LANES, _MEMORY_FLOATS = 1024, 2**24
 
 
@@ -71,8 +72,9 @@ def _moves_in_lumps(problem: Problem) -> bool:
 def _judge(problem: Problem, means: Any, jumps: Any) -> Verdict:
     clock, lanes = problem.process.clock(), jumps.times.shape[1]
     walk = isinstance(clock, Steps)
-    ticks = clock.steps if isinstance(clock, Steps) else _CONTINUOUS_TICKS
-    ticks = min(ticks, _CONTINUOUS_TICKS) if _moves_in_lumps(problem) else ticks
+    enough = _COARSE_TICKS if fold.floats_carried(problem) > _LARGE_STATE else _CONTINUOUS_TICKS
+    ticks = clock.steps if isinstance(clock, Steps) else enough
+    ticks = min(ticks, enough) if _moves_in_lumps(problem) else ticks
     sizes, stream = jnp.zeros_like(jumps.times), jnp.full_like(jumps.sources, -1)
     for index, source in enumerate(jump_sources(clock)):
         size = near(source.law, source.side, jumps.log_rarities - jnp.log(source.expected))

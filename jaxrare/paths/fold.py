@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core.numerics import floats
-from jaxrare.core.pytree import select
+from jaxrare.core.pytree import canonical, select
 from jaxrare.core.streams import Streams
 from jaxrare.paths import motion
 from jaxrare.paths.problem import Problem
@@ -138,8 +138,10 @@ def debiased(correction: jax.Array, values: jax.Array) -> jax.Array:
     return coarse + correction * (finest - finer)
 
 
+_begun = jax.jit(begin)  # for its cache of traces
+
+
 def floats_carried(problem: Problem) -> int:
     """The size of one path's state and statistics."""
-    streams = Streams(*[jnp.zeros(1, jnp.uint32)] * 2)
-    carry = jax.eval_shape(begin, problem, streams, jnp.zeros((normals_of(problem.process), 1)))
-    return sum(leaf.size for leaf in jax.tree.leaves(carry))
+    streams, normals = Streams(*np.zeros((2, 1), np.uint32)), np.zeros((normals_of(problem.process), 1))
+    return sum(leaf.size for leaf in jax.tree.leaves(_begun.eval_shape(*canonical((problem, streams, normals)))))

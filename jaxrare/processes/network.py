@@ -127,17 +127,16 @@ class FluidNetwork(Process, Bending, ExactJumps, Specialising):
                 for i in stations
             )
         capacity = self.service_rates * duration
-        tolerance = 64 * epsilon() * capacity
+        tolerance = 64 * epsilon() * duration * len(self.jobs)
 
-        def improve(pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        def improve(carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
+            served = carry[0]
             for _ in range(_SWEEPS):
-                pair = smaller(pair[0], workloads + matmul(pair[0], self.routing)), pair[0]
-            return pair
+                before, served = served, smaller(served, workloads + matmul(served, self.routing))
+            return served, jnp.sum((before - served) / self.service_rates) > tolerance
 
-        start = improve((smaller(capacity, matmul(from_work, workloads)), capacity))
-        return matmul(
-            jax.lax.while_loop(lambda pair: jnp.any(pair[1] - pair[0] > tolerance), improve, start)[0], self.routing
-        )
+        start = improve(improve((smaller(capacity, matmul(from_work, workloads)), True)))
+        return matmul(jax.lax.while_loop(lambda carry: carry[1], improve, start)[0], self.routing)
 
     def specialised(self, demands: Demands) -> Process:
         if demands.peaks:

@@ -23,7 +23,8 @@ from jaxrare.events.capabilities import is_stock
 from jaxrare.events.events import conjunctions
 from jaxrare.events.statistics import LargestJump, Linear
 from jaxrare.methods.mixture.proposals import Ladder
-from jaxrare.methods.mixture.sampler import Background, Families, Mixture
+from jaxrare.methods.mixture.sampler import Background, Families, Mixture, MixtureSampler
+from jaxrare.paths.fold import floats_carried
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws
 from jaxrare.paths.skeleton.layout import finite_clock
@@ -34,6 +35,9 @@ from jaxrare.tuning.pool import Pool, thin
 from jaxrare.tuning.search import Findings
 
 ROUND, SMALL_ROUND = 16_384, 8192  # paths: enough for 400 effective hits at a cv² of 40, and of 20
+# Paths are dear past so many steps times floats carried. Their rounds start short, and grow to have these effective
+# hits.
+_DEAR, _SHORT_ROUND, _DEAR_HITS = 10_000, 4096, 1000
 _MOST_ROUNDS, _MOST_ROUNDS_WITHOUT_HITS = 14, 40  # the climber gains a factor of about 25 a round
 _GAUSSIANS, _INTENSITIES = 4, 3  # each component adds to the cost of every path's density
 _FITTED_PATHS, _FITTED_SIZE = 4096, 400  # hits given to a fit, and their least effective number
@@ -203,9 +207,16 @@ def pilot_rounds(pilot: Pilot, planned_samples: Callable[[float], float] = lambd
         best = min(best, pilot.cv2)
 
 
+def _round_size(pilot: Pilot, sampler: MixtureSampler) -> int:
+    if sampler.steps() * floats_carried(pilot.problem) < _DEAR:
+        return pilot.size
+    wanted = min(_DEAR_HITS * (1 + pilot.cv2), pilot.size) if pilot.samples else 1
+    return _SHORT_ROUND * math.ceil(wanted / _SHORT_ROUND)
+
+
 def next_round(pilot: Pilot, emphasis: Emphasis | None = None) -> Pilot:
     sampler, generator = pilot.method.sampler(pilot.problem), np.random.default_rng(pilot.seed)
-    draws = pilot.collect(sampler, pilot.seed, pilot.size)
+    draws = pilot.collect(sampler, pilot.seed, _round_size(pilot, sampler))
     pool, weights = pilot.pool.add(sampler, draws, emphasis, generator), pilot.weights.add(draws)
     cv2 = cv2_of(draws) if np.any(draws.score > 0) else pilot.cv2
     pilot = _climbed(dataclasses.replace(pilot, pool=pool, weights=weights, cv2=cv2), draws, generator)

@@ -80,7 +80,7 @@ class SkeletonSampler(Sampler):
 
     def complete(
         self, streams: Streams, skeleton: Skeleton, twists: Any = None, normals: Any = None
-    ) -> tuple[fold.Outcome, list[jax.Array]]:
+    ) -> tuple[fold.Outcome, Any]:
         """The outcome of each path and, if the sampler twists them, each source's sum of -log r over small jumps."""
         clock = self.clock
         if normals is None:
@@ -109,9 +109,10 @@ class SkeletonSampler(Sampler):
     def _displaced(self, streams: Streams, group: list[int], ranges: Sequence[Range], ticks: jax.Array) -> Any:
         """Minus the hazards of the draws that the skeleton replaces: cheaper than masking them in every block."""
         if not self._twists:
-            return []
-        label, hazard = self._ranks(group, ranges, streams.at_ticks(Channel.JUMPS + group[0], ticks))
-        return [-jnp.sum(jnp.where((ticks >= 0) & (label == place), hazard, 0), axis=0) for place in range(len(group))]
+            return None
+        integers = streams.stored(lambda: streams.at_ticks(Channel.JUMPS + group[0], ticks))
+        label, hazard = streams.stored(lambda: self._ranks(group, ranges, integers))
+        return -jnp.sum(jnp.where((ticks >= 0) & (label == rows(len(group))[:, None]), hazard, 0), axis=1)
 
     def _run_steps(self, clock: Any, streams: Streams, skeleton: Skeleton, ranges: list[Range], carry: Any) -> Any:
         groups, length = groups_of(clock), even_block(clock.steps, self.block)
@@ -150,7 +151,7 @@ class SkeletonSampler(Sampler):
                 lambda state: (state[0] + length, run_ticks(state[0], length, (state[1], hazards), plain, False)[0]),
                 (blocks * length, carry),
             )
-        return carry, [hazard for group in hazards for hazard in group]
+        return carry, jnp.concatenate(hazards) if self._twists else None
 
     def _run_arrivals(self, clock: Any, streams: Streams, skeleton: Skeleton, ranges: list[Range], carry: Any) -> Any:
         sources, group, length = sources_of(clock), groups_of(clock)[0], even_block(self.block, self.block)
@@ -193,5 +194,6 @@ class SkeletonSampler(Sampler):
         return carry, hazards
 
 
-def _credit(hazards: list[jax.Array], label: Any, hazard: jax.Array) -> list[jax.Array]:
-    return [total + jnp.where(label == place, hazard, 0) for place, total in enumerate(hazards)]
+def _credit(hazards: Any, label: Any, hazard: jax.Array) -> Any:
+    """`hazards` has one row a source, or is None where nothing is twisted."""
+    return None if hazards is None else hazards + jnp.where(label == rows(len(hazards)), hazard, 0)
