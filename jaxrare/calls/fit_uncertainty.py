@@ -53,7 +53,7 @@ def _slopes(job: Job, problem_at: Callable[[np.ndarray], Problem], size: int, st
     moves = _NUDGE * np.vstack([np.eye(size), -np.eye(size)])
     samplers = [bind(job.choice.method, problem_at(move)) for move in moves]
     trial, quiet = Stopping(None, _SLOPE_SAMPLES, stopping.max_seconds, stopping.started), Settings(progress=False)
-    runs = [run_jobs([job], trial, quiet, Measure(job.choice.like(sampler), 1)).whole() for sampler in samplers]
+    runs = [run_jobs([job], trial, quiet, Measure(sampler.like(job.sampler), 1)).whole() for sampler in samplers]
     above, below = np.reshape([each.moments.log_values[0] for each in runs], (2, size))
     return np.nan_to_num(above - below, posinf=1.0, neginf=-1.0)
 

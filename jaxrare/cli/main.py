@@ -1,6 +1,8 @@
 """The command line."""
 
+import atexit
 import contextlib
+import gc
 import os
 import re
 import sys
@@ -51,6 +53,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--no-cache", action="store_true", help="neither keep nor reuse compilations")
     parser.error = lambda message: parser.exit(2, f"{parser.prog}: error: {message}\n")
     options = parser.parse_args(words)
+    atexit.register(
+        gc.freeze
+    )  # Python's last sweep of JAX's objects takes a third of a second, and frees nothing needed
     try:
         with _remembering_compilations(not options.no_cache and getattr(options, "example", "") != "benchmark"):
             command.run(options)

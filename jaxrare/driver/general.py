@@ -133,7 +133,7 @@ def _mixture(request: Request, findings: Findings) -> Choice:
     counts = findings.causes[0].counts
 
     def states() -> Iterator[Tuning]:
-        first = first_pilot(request.problem, findings, collect, request.seed, size)
+        first = first_pilot(request.problem, findings, collect, request.seed, size, jumps=sum(counts))
         for pilot in pilot_rounds(first, request.planned_samples):
             yield pilot
             if pilot.samples > (_FAIR_TRIAL + sum(counts)) * size and pilot.cv2 > _HOPELESS * _fitting_cv2(findings):
@@ -206,4 +206,4 @@ def surveyor(problem: Problem, seed: np.ndarray) -> Sampler:
     source, *others = jump_sources(problem.process.clock())
     if others or tail_index(source.law, source.side) >= POWER_TAIL:
         return Crude().sampler(problem)
-    return first_pilot(problem, Findings(None, []), collect, seed, ROUND).sampler(brief=True)
+    return first_pilot(problem, Findings(None, []), collect, seed, ROUND, jumps=1).sampler(brief=True)

@@ -8,13 +8,11 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from jaxrare.core.deadline import OutOfTime
-from jaxrare.core.pytree import replaced
 from jaxrare.engine.moments import Moments
 from jaxrare.engine.progress import progress_bar
 from jaxrare.engine.run import STOPS, status_of
 from jaxrare.engine.stopping import Stopping
 from jaxrare.methods.base import Fitted, Method
-from jaxrare.methods.guided.sampler import GuidedSampler
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Sampler
 from jaxrare.tuning.base import Tuning
@@ -35,11 +33,6 @@ class Choice(NamedTuple):
     brief: bool = False  # whether the run will be short enough for the quicker compilation
     least_samples: float = 0
     stop: str | None = None  # what cut the choice short
-
-    def like(self, sampler: Sampler) -> Sampler:
-        """The method's sampler for a nearby problem, in the form that is already compiled."""
-        recording = isinstance(self.sampler, GuidedSampler) and self.sampler.recording
-        return replaced(sampler, recording=True) if recording and isinstance(sampler, GuidedSampler) else sampler
 
     def doubts(self, moments: Moments) -> tuple[str, ...]:
         """A tuned method whose variance stays high has missed how the event happens: its weights have a long tail."""

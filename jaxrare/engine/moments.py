@@ -43,7 +43,8 @@ def reduce_batch(draws: Draws, wanted: int, *, on_host: bool = False) -> tuple[i
     if not on_host:
         return wanted, _sums_on_device(draws.log_weight, draws.score, draws.unfinished, np.int32(wanted))
     with np.errstate(all="ignore"):
-        return wanted, _sums(*jax.device_get((draws.log_weight, draws.score, draws.unfinished)), wanted)
+        log_weight, score, unfinished = jax.device_get((draws.log_weight, draws.score, draws.unfinished))
+        return wanted, _sums(log_weight, score, unfinished, wanted)
 
 
 @dataclass(frozen=True)

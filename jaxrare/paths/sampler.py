@@ -43,6 +43,10 @@ class Sampler(Pytree):
     def arranged(self, block: int, unroll: int) -> "Sampler":
         return replaced(self, block=block, unroll=unroll)
 
+    def like(self, other: "Sampler") -> "Sampler":
+        """In the form that `other`, for a nearby problem, has already compiled."""
+        return self
+
     def for_cpu(self) -> tuple[int, int]:
         """The block and the unrolling that suit a CPU."""
         return self.block, self.unroll

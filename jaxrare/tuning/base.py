@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -41,12 +42,16 @@ class WeightSums(NamedTuple):
         )
 
 
+@dataclass(frozen=True)
 class Tuning:
     """An immutable state of a tuner."""
 
     problem: Problem
     findings: Findings
-    cv2: float  # that it predicts
+    collect: Collect
+    seed: np.ndarray  # each round leaves a new one
+    weights: WeightSums = field(default=WeightSums(), kw_only=True)
+    cv2: float = field(default=math.inf, kw_only=True)  # that it predicts
     usual_steps: ClassVar[int]  # of its optax loop
 
     @property
@@ -65,7 +70,7 @@ class Tuning:
 
     @property
     def samples(self) -> int:
-        raise NotImplementedError
+        return int(self.weights.paths)
 
     @property
     def log_probability(self) -> float:

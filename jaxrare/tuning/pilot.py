@@ -27,10 +27,10 @@ from jaxrare.methods.mixture.sampler import Background, Families, Mixture, Mixtu
 from jaxrare.paths.fold import floats_carried
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws
-from jaxrare.paths.skeleton.layout import finite_clock
+from jaxrare.paths.skeleton.layout import finite_clock, jump_sources
 from jaxrare.processes.properties import linear_map, normals_of
 from jaxrare.tuning import fit, seeding, shares
-from jaxrare.tuning.base import NOT_RARE, Collect, Emphasis, Tuning, WeightSums, cv2_of, too_rare
+from jaxrare.tuning.base import NOT_RARE, Collect, Emphasis, Tuning, cv2_of, too_rare
 from jaxrare.tuning.pool import Pool, thin
 from jaxrare.tuning.search import Findings
 
@@ -40,6 +40,7 @@ ROUND, SMALL_ROUND = 16_384, 8192  # paths: enough for 400 effective hits at a c
 _DEAR, _SHORT_ROUND, _DEAR_HITS = 10_000, 4096, 1000
 _MOST_ROUNDS, _MOST_ROUNDS_WITHOUT_HITS = 14, 40  # the climber gains a factor of about 25 a round
 _GAUSSIANS, _INTENSITIES = 4, 3  # each component adds to the cost of every path's density
+_FEW_JUMPS = 2  # a sum of power-tailed jumps that needs no more gains little from the intensities, and goes without
 _FITTED_PATHS, _FITTED_SIZE = 4096, 400  # hits given to a fit, and their least effective number
 _CLIMB, _ELITE = 4096, 128  # paths in a round of the climber's own, and the nearest that it is refitted to
 _CLIMBER_LEAST_SCALE = 0.7  # it must keep moving, so it may not narrow much
@@ -74,19 +75,14 @@ class Climber(NamedTuple):
 class Pilot(Tuning):
     usual_steps = shares.STEPS
 
-    problem: Problem
-    findings: Findings
-    collect: Collect
-    seed: np.ndarray  # each round leaves a new one
     size: int
     depths: tuple[int, ...]
     ladder: Ladder
     climber: Climber
+    with_intensities: bool
     gaussians: Any = None
     intensities: Any = None
     pool: Pool = dataclasses.field(default_factory=Pool)
-    weights: WeightSums = dataclasses.field(default_factory=WeightSums)
-    cv2: float = math.inf
     tuned_shares: Families | None = None
 
     @functools.cached_property
@@ -100,7 +96,8 @@ class Pilot(Tuning):
             np.append(_LEARNING.twins * gaussians.parts, _CLIMBERS_TWIN),
             _LEARNING.intensities * intensities.parts,
         )
-        backgrounds = stacked([*gaussians.backgrounds, self.climber.background]), stacked(intensities.backgrounds)
+        learning = Families(*(own / np.concatenate(learning).sum() for own in learning))
+        backgrounds = stacked([*gaussians.backgrounds, self.climber.background, *intensities.backgrounds])
         twinned = fit.with_twins([*gaussians.laws, self.climber.gaussian])
         own_shares, identity = self.tuned_shares or learning, self.problem.identity
         return Mixture(self.depths, self.ladder, twinned, intensities.laws, backgrounds, own_shares, identity)
@@ -108,10 +105,6 @@ class Pilot(Tuning):
     @property
     def hits(self) -> Draws:
         return self.pool.hits
-
-    @property
-    def samples(self) -> int:
-        return int(self.weights.paths)
 
     @property
     def hit_count(self) -> int:
@@ -127,12 +120,7 @@ class Pilot(Tuning):
     @functools.cached_property
     def _only_jumps(self) -> bool:
         """Sums of power-tailed jumps that big ones can take past their levels have no other way there to find."""
-        problem, sources = self.problem, self.findings.sources
-        linear = linear_map(problem.process) and all(
-            is_stock(each.statistic, Linear | LargestJump) for each in problem.event.conditions()
-        )
-        powers = self.findings.causes and all(tail_index(source.law, source.side) < POWER_TAIL for source in sources)
-        return bool(linear and powers and len(conjunctions(problem.event)) == 1)
+        return bool(self.findings.causes) and _is_power_sum(self.problem)
 
     def doubts(self, log_value: float) -> tuple[str, ...]:
         found = self.weights.doubts(1 / _LEARNING.nominal)
@@ -167,6 +155,14 @@ class Pilot(Tuning):
         return dataclasses.replace(self, tuned_shares=tuned, cv2=float(np.nanmin(history))), history
 
 
+def _is_power_sum(problem: Problem) -> bool:
+    """Whether the event is one conjunction of conditions on a sum of power-tailed jumps."""
+    conditions, sources = problem.event.conditions(), jump_sources(problem.process.clock())
+    linear = linear_map(problem.process) and all(is_stock(each.statistic, Linear | LargestJump) for each in conditions)
+    powers = linear and all(tail_index(source.law, source.side) < POWER_TAIL for source in sources)
+    return bool(powers and len(conjunctions(problem.event)) == 1)
+
+
 def first_pilot(
     problem: Problem,
     findings: Findings,
@@ -174,14 +170,17 @@ def first_pilot(
     seed: np.ndarray,
     size: int,
     least_depths: Sequence[int] = (),
+    *,
+    jumps: float = math.inf,
 ) -> Pilot:
-    """Fitted to imitations of the causes, before anything is sampled."""
+    """Fitted to imitations of the causes, before anything is sampled. `jumps` is how many the estimate will turn on."""
     generator, causes = np.random.default_rng(subseed(seed, 0)), findings.causes
     depths = seeding.choose_depths(finite_clock(problem.process), causes, least_depths)
     nominal = np.zeros(2 * sum(depths)), np.eye(2 * sum(depths)), np.ones(2 * sum(depths))
     climber = Climber(nominal, Background(np.zeros(len(depths)), np.zeros(normals_of(problem.process))))
     ladder, imitations = seeding.build_ladder(depths, causes, generator), seeding.imitations(depths, causes, generator)
-    pilot = Pilot(problem, findings, collect, subseed(seed, 1), size, depths, ladder, climber)
+    few = jumps <= _FEW_JUMPS and _is_power_sum(problem)
+    pilot = Pilot(problem, findings, collect, subseed(seed, 1), size, depths, ladder, climber, not few)
     return _refitted(pilot, imitations, np.full(len(imitations), 1 / len(imitations)), None, generator)
 
 
@@ -272,8 +271,10 @@ def _refitted(pilot: Pilot, coordinates: np.ndarray, weights: np.ndarray, footpr
         ]
         return Fit(laws, backgrounds, (1 - _EVEN_PART) * members.sum(1) + _EVEN_PART / len(members))
 
-    return dataclasses.replace(
-        pilot,
-        gaussians=family(*fit.fit_gaussians(scores, weights, _GAUSSIANS, generator)),
-        intensities=family(*fit.fit_intensities(pilot.depths, coordinates, scores, weights, _INTENSITIES, generator)),
+    gaussians, intensities = (
+        family(*fit.fit_gaussians(scores, weights, _GAUSSIANS, generator)),
+        Fit(None, [], np.zeros(0)),
     )
+    if pilot.with_intensities:
+        intensities = family(*fit.fit_intensities(pilot.depths, coordinates, scores, weights, _INTENSITIES, generator))
+    return dataclasses.replace(pilot, gaussians=gaussians, intensities=intensities)

@@ -62,7 +62,7 @@ def tune_shares(
         np.searchsorted(np.cumsum(chance), (np.arange(_PATHS) + generator.random()) / _PATHS), len(chance) - 1
     )
     weights = np.exp(parts - logsumexp(parts))[paths] / chance[paths] / _PATHS
-    least = np.concatenate([np.full(len(own), share / len(own)) for own, share in zip(families, _LEAST, strict=True)])
+    least = np.concatenate([np.full(len(own), share) / len(own) for own, share in zip(families, _LEAST, strict=True)])
     data = canonical((least, np.exp((log_ratios - scale)[:, paths]), weights))
     start = canonical(np.log(np.concatenate(families)))
     if steps:

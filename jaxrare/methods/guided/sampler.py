@@ -81,6 +81,9 @@ class GuidedSampler(Sampler):
     def problem(self) -> Problem:
         return self.runner.problem
 
+    def like(self, other: Sampler) -> Sampler:
+        return replaced(self, recording=other.recording) if isinstance(other, GuidedSampler) else self
+
     def _fields(self, features: jax.Array, number: jax.Array) -> list[jax.Array]:
         runner, guide = self.runner, self.guide
         if (len(features), FIELDS * runner.width) != (guide.frames.centres.shape[1], guide.networks.last.shape[1]):

@@ -78,8 +78,8 @@ class Mixture(Method, Fitted):
         depths: tuple[int, ...],
         ladder: Ladder,
         gaussians: Gaussians,
-        intensities: Intensities,
-        backgrounds: tuple[Background, Background],  # the Gaussians', then the intensities'
+        intensities: Intensities | None,
+        backgrounds: Background,  # the Gaussians', then the intensities'
         shares: Families,
         tuned_for: Identity,
     ) -> None:
@@ -102,7 +102,7 @@ class MixtureSampler(SkeletonSampler):
         if (self.depths, sources, normals_of(problem.process)) != (
             mixture.depths,
             len(self.depths),
-            mixture.backgrounds[0].shifts.shape[1],
+            mixture.backgrounds.shifts.shape[1],
         ):
             raise ValueError("method was tuned for another kind of process: call tune on this one")
         self.mixture = mixture
@@ -111,14 +111,13 @@ class MixtureSampler(SkeletonSampler):
         mixture, depths = self.mixture, self.depths
         nominal, log_uniforms = exponentials[: 2 * sum(depths)], -exponentials[2 * sum(depths) :]
         coordinates = jnp.select(
-            [member.nominal >= 0, member.rungs >= 0, member.intensities >= 0],
-            [
-                nominal,
-                mixture.ladder.draw(depths, jnp.maximum(member.rungs, 0), nominal, log_uniforms),
-                mixture.intensities.draw(depths, member.intensities, nominal),
-            ],
+            [member.nominal >= 0, member.rungs >= 0],
+            [nominal, mixture.ladder.draw(depths, jnp.maximum(member.rungs, 0), nominal, log_uniforms)],
             mixture.gaussians.draw(member.twins >= 0, jnp.maximum(member.gaussians, member.twins), nominal),
         )
+        if mixture.intensities:
+            drawn = mixture.intensities.draw(depths, member.intensities, nominal)
+            coordinates = jnp.where(member.intensities >= 0, drawn, coordinates)
         return jnp.clip(coordinates, smallest(), largest_coordinate())
 
     def log_ratios(self, footprint: Footprint) -> Any:
@@ -129,19 +128,20 @@ class MixtureSampler(SkeletonSampler):
         mixture, xp = self.mixture, numpy_for(footprint)
         coordinates, normals, low, high, hazards = (part.T for part in footprint)
         starts, ends = spans(self.depths, coordinates)
-        twists, shifts = (xp.concatenate(parts) for parts in zip(*mixture.backgrounds, strict=True))
+        twists, shifts = mixture.backgrounds
         background = log_twist_ratio(self.clock, self.depths, low, high, hazards, twists)
         background += product(shifts, normals) - xp.sum(shifts**2, axis=1, keepdims=True) / 2
         of_gaussians, of_intensities = xp.split(background, [len(mixture.shares.gaussians)])
         gaussians, twins = mixture.gaussians.log_ratios(coordinates).reshape(2, *of_gaussians.shape) + of_gaussians
-        intensities = mixture.intensities.log_ratios(starts, ends) + of_intensities
+        intensities = of_intensities + (mixture.intensities.log_ratios(starts, ends) if mixture.intensities else 0)
         rungs = mixture.ladder.log_ratios(self.depths, ends)
         return Families(xp.zeros_like(ends[:1]), rungs, gaussians, twins, intensities)
 
     def _log_density(self, footprint: Footprint) -> jax.Array:
         """Family by family: XLA does not vectorise a loop over a concatenation."""
         families = self._log_ratios_by_family(footprint)
-        terms = [family + jnp.log(own)[:, None] for family, own in zip(families, self.mixture.shares, strict=True)]
+        pairs = zip(families, self.mixture.shares, strict=True)
+        terms = [family + jnp.log(own)[:, None] for family, own in pairs if len(own)]
         top = functools.reduce(jnp.maximum, [each.max(0) for each in terms])
         return top + jnp.log(sum(jnp.exp(each - top).sum(0) for each in terms))
 
@@ -152,16 +152,14 @@ class MixtureSampler(SkeletonSampler):
         target = -jnp.expm1(-exponentials[-1]) * totals[-1]
         component = jnp.sum(totals[:-1] <= target[:, None], axis=1)
         # Each path's place in its own family, and -1 in the others.
-        numbers = mixture.shares.split(np.arange(sum(map(len, mixture.shares))))
+        edges = itertools.pairwise(np.cumsum([0, *map(len, mixture.shares)]))
         member = Families(
-            *(jnp.where((component >= own[0]) & (component <= own[-1]), component - own[0], -1) for own in numbers)
+            *(jnp.where((first <= component) & (component < end), component - first, -1) for first, end in edges)
         )
-
-        def chosen(of_gaussians: jax.Array, of_intensities: jax.Array) -> jax.Array:
-            plain = [jnp.zeros((len(own), of_gaussians.shape[1])) for own in (numbers.nominal, numbers.rungs)]
-            return jnp.concatenate([*plain, of_gaussians, of_gaussians, of_intensities]).T[:, component]
-
-        twists, shifts = map(chosen, *mixture.backgrounds)
+        gaussian = jnp.maximum(member.gaussians, member.twins)
+        # Backgrounds count from one here, after the plain one of the components that are not fitted.
+        fitted = 1 + jnp.where(member.intensities >= 0, len(mixture.shares.gaussians) + member.intensities, gaussian)
+        twists, shifts = (jnp.pad(each, ((1, 0), (0, 0))).T[:, fitted] for each in mixture.backgrounds)
         coordinates, normals = (
             self._propose(exponentials[:-1], member),
             shifts + self.own_normals(streams),
@@ -170,12 +168,7 @@ class MixtureSampler(SkeletonSampler):
         outcome, hazards = self.complete(streams, skeleton, twists, normals)
         low, high = (jnp.stack([jnp.broadcast_to(end, (streams.lanes,)) for end in ends]) for ends in skeleton[-2:])
         footprint = Footprint(coordinates.T, normals.T, low.T, high.T, hazards.T)
-        details = Details(
-            footprint,
-            jnp.where(skeleton.exists, skeleton.sizes, 0).T,
-            outcome.margin,
-            jnp.maximum(member.gaussians, member.twins),
-        )
+        details = Details(footprint, jnp.where(skeleton.exists, skeleton.sizes, 0).T, outcome.margin, gaussian)
         return outcome.weighted(-self._log_density(footprint), details=details)
 
     def weight_bound(self) -> float:

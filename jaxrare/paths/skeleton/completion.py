@@ -22,6 +22,8 @@ from jaxrare.processes.base import Arrivals, Steps, Tick, sizes_for
 from jaxrare.processes.capabilities import Debiased, IndependentIncrements, OpenEnded, OwnNoise, Pathless
 from jaxrare.processes.properties import normals_of
 
+_SHORT_PATH = 256  # steps
+
 
 def plant(block: jax.Array, first: Any, ticks: jax.Array, values: Any) -> jax.Array:
     """Writes the skeleton's jumps that fall in this block: a scatter a block, in place of a test every tick."""
@@ -52,10 +54,12 @@ class SkeletonSampler(Sampler):
     def for_cpu(self) -> tuple[int, int]:
         """Planting costs the same in any block, so a deep skeleton wants long ones.
 
-        XLA repeats the work of unrolled ticks for each part of the state, so only the cheapest gain.
+        XLA repeats the work of unrolled ticks for each part of the state, so only the cheapest gain. A mixture on
+        a short path spends its time on the skeleton, and would only compile for longer.
         """
         cheap = isinstance(self.problem.process, IndependentIncrements) and fold.floats_carried(self.problem) <= 8
-        return min(max(32, 8 * sum(self.depths)), 128), 4 if cheap and len(groups_of(self.clock)) == 1 else 1
+        unrolled = cheap and len(groups_of(self.clock)) == 1 and (self.steps() > _SHORT_PATH or not self._twists)
+        return min(max(32, 8 * sum(self.depths)), 128), 4 if unrolled else 1
 
     def effort(self, streams: Streams) -> jax.Array | None:
         process = self.problem.process

@@ -20,7 +20,7 @@ from jaxrare.paths.sampler import Draws, Sampler
 from jaxrare.paths.scores.record import replay
 from jaxrare.paths.scores.runner import Runner
 from jaxrare.tuning import fit
-from jaxrare.tuning.base import Collect, Emphasis, Tuning, WeightSums, cv2_of, too_rare
+from jaxrare.tuning.base import Collect, Emphasis, Tuning, cv2_of, too_rare
 from jaxrare.tuning.guided import training
 from jaxrare.tuning.guided.climb import PATHS
 from jaxrare.tuning.guided.shots import Route
@@ -57,10 +57,6 @@ class Expected(NamedTuple):
 class Learner(Tuning):
     usual_steps = training.STEPS
 
-    problem: Problem
-    findings: Findings
-    collect: Collect
-    seed: np.ndarray  # each round leaves a new one
     runner: Runner
     expected: Expected
     guide: Guide
@@ -69,8 +65,6 @@ class Learner(Tuning):
     neglected: Neglected | None = None
     draws: Any = None  # the hits of the last round, which `guide` drew
     history: tuple[float, ...] = ()
-    weights: WeightSums = dataclasses.field(default_factory=WeightSums)
-    cv2: float = math.inf
 
     @functools.cached_property
     def method(self) -> Guided:
@@ -82,10 +76,6 @@ class Learner(Tuning):
     @property
     def hits(self) -> Draws:
         return self.draws if self.draws else Draws(np.zeros(0), None)
-
-    @property
-    def samples(self) -> int:
-        return int(self.weights.paths)
 
     @property
     def ample_samples(self) -> float:
