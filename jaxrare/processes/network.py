@@ -127,13 +127,13 @@ class FluidNetwork(Process, Bending, ExactJumps, Specialising):
                 for i in stations
             )
         capacity = self.service_rates * duration
-        tolerance = 64 * epsilon() * duration * len(self.jobs)
+        tolerance = 64 * epsilon() * capacity
 
         def improve(carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
             served = carry[0]
             for _ in range(_SWEEPS):
                 before, served = served, smaller(served, workloads + matmul(served, self.routing))
-            return served, jnp.sum((before - served) / self.service_rates) > tolerance
+            return served, jnp.max(before - served - tolerance) > 0
 
         start = improve(improve((smaller(capacity, matmul(from_work, workloads)), True)))
         return matmul(jax.lax.while_loop(lambda carry: carry[1], improve, start)[0], self.routing)

@@ -89,6 +89,7 @@ KERNELS = {
         rare.BigJump(1, 0.1, 1),
     ),
     "Mixture": lambda: (*ruin(), rare.estimate(KEY, *ruin()).method),
+    "Mixture, with Poisson laws": lambda: (*ruin(320.0), rare.estimate(KEY, *ruin(320.0)).method),
     "Guided": lambda: (*autoregression()[:2], rare.estimate(KEY, *autoregression()[:2]).method),
     "Splitting": lambda: (*autoregression()[:2], rare.tune(KEY, *autoregression()[:2], start=rare.Splitting()).method),
     "Crude with no path": lambda: (rare.StaticModel(jnp.sum, [rare.Lomax(2.0)] * 3), rare.Final() > 9, rare.Crude()),

@@ -20,6 +20,7 @@ WHOLE = {
     "Crude": lambda: (*ruin(), rare.Crude()),
     "BigJump": lambda: (*ruin(), rare.BigJump(0.22, 0.16, 2)),
     "Mixture": lambda: (*ruin(), rare.estimate(KEY, *ruin()).method),
+    "Mixture, with Poisson laws": lambda: (*ruin(320.0), rare.estimate(KEY, *ruin(320.0)).method),
     "HazardTwist": lambda: (*TOTAL, rare.HazardTwist(0.2)),
     "ExponentialTilt": lambda: (NORMALS, rare.Final() > 2, rare.ExponentialTilt()),
     "Subsolution": lambda: (NORMALS, (rare.Max() > 2) | (rare.Min() < -2), rare.Subsolution()),

@@ -7,11 +7,16 @@ import optax
 import pytest
 from lattice import capped_ruin
 from scipy import integrate, stats
-from support import KEY, RUIN, assert_near, ruin
+from support import KEY, RUIN, assert_near, drawn, ruin
 
 import jaxrare as rare
 from jaxrare.core.modes import float_width
+from jaxrare.driver import general
+from jaxrare.engine.execute import collect
 from jaxrare.methods.mixture.sampler import MixtureSampler
+from jaxrare.paths.problem import Problem
+from jaxrare.tuning import pilot
+from jaxrare.tuning.pool import log_density
 
 
 def exact_cv2(gamma, w):
@@ -150,3 +155,23 @@ def test_a_mixture_that_fits_poorly_says_so():
     with pytest.warns(rare.EstimateWarning):
         result = rare.estimate(KEY, *ruin(level=120.0, cap=45.0), method=elsewhere, samples=1_000_000)
     assert any("fits this event poorly" in each for each in result.warnings)
+
+
+@pytest.mark.parametrize(("level", "poisson_laws"), [(160.0, 0), (320.0, 3)])
+def test_the_host_weighs_paths_as_the_kernel_does(level, poisson_laws):
+    problem = ruin(level)
+    mixture = rare.estimate(KEY, *problem, rel_error=0.05).method
+    draws = drawn(*problem, mixture, 5000)
+    on_host = log_density(mixture.sampler(Problem(*problem)), draws.details.footprint)
+    assert len(mixture.shares.intensities) == poisson_laws
+    assert np.quantile(np.abs(on_host + draws.log_weight), 0.999) < 2e-3
+
+
+def test_dear_paths_are_tuned_in_short_rounds(monkeypatch):
+    sizes = []
+    monkeypatch.setattr(
+        general, "collect", lambda sampler, seed, size: sizes.append(size) or collect(sampler, seed, size)
+    )
+    monkeypatch.setattr(pilot, "_DEAR", 0)
+    assert_near(rare.estimate(KEY, *ruin()), RUIN)
+    assert sizes[0] == 4096 and max(sizes) <= pilot.ROUND
