@@ -13,6 +13,9 @@ import jaxrare as rare
 from jaxrare.core.modes import broadcasting
 from jaxrare.core.pytree import replaced
 from jaxrare.core.streams import Streams
+from jaxrare.driver.job import host_seed, prepare
+from jaxrare.engine.run import Settings
+from jaxrare.engine.stopping import Stopping
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.scores.choice import runner_for
 from jaxrare.tuning.guided import learner
@@ -137,3 +140,12 @@ def test_a_guided_curve_does_not_doubt_levels_for_being_rarer_than_its_first():
     curve = rare.tail_curve(KEY, process, rare.Final(), deviation * scores)
     assert not curve.warnings
     assert np.all(np.abs(curve.values - stats.norm.sf(scores)) < 4 * curve.std_errors)
+
+
+@broadcasting
+def test_a_lucky_hit_of_the_search_raises_no_alarm():
+    """With this key one forced jump alone puts the probability ninety times too high."""
+    process = rare.Recursion(lambda x: -0.1 * x, rare.Normal(0.0, 1.0), 30, 1.0)
+    job = prepare(Problem(process, rare.Max() > 12), host_seed(jax.random.key(99)), Stopping())
+    found = job.estimate(job.run(Settings()))
+    assert job.choice.tuning.expected.value > found.log_value + 4 and not found.warnings

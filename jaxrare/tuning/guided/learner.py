@@ -50,6 +50,7 @@ class Expected(NamedTuple):
     """What splitting and the search for jumps make the probability, in logs."""
 
     value: float
+    least: float  # without the search's lucky hits
     error: float
 
 
@@ -86,11 +87,9 @@ class Learner(Tuning):
         )
 
     def doubts(self, log_value: float) -> tuple[str, ...]:
-        found, (expected, error) = self.weights.doubts(1 / NOMINAL_SHARE), self.expected
-        if (
-            math.isfinite(log_value)
-            and not -_ERRORS_APART * error - _SLACK < log_value - expected < 2 * _ERRORS_APART * error + _SLACK
-        ):
+        found, (expected, least, error) = self.weights.doubts(1 / NOMINAL_SHARE), self.expected
+        low, high = least - _ERRORS_APART * error - _SLACK, expected + 2 * _ERRORS_APART * error + _SLACK
+        if math.isfinite(log_value) and not low < log_value < high:
             found += (
                 f"splitting and the search for big jumps put the probability near {math.exp(expected):.2g}, which is "
                 "further from the estimate than their errors allow, so one of them has missed a way into the event: "

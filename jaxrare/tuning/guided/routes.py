@@ -62,7 +62,7 @@ def _laid_out(runner: Runner, climb: Climb, routes: Sequence[Route]) -> Runner:
 def routes_of(runner: Runner, climbs: Sequence[Climb], findings: Findings, seed: np.ndarray) -> Routes:
     """`climbs` have gone as far as they can."""
     generator = np.random.default_rng(seed)
-    climbed = [Route(climb, climb.log_estimate) for climb in climbs if climb.arrived]
+    climbed = [Route(climb, climb.log_estimate, climb.log_estimate) for climb in climbs if climb.arrived]
     whole = climbs[0]._replace(scale=climbs[0].scale._replace(allowed=np.ones_like(climbs[0].scale.allowed)))
     shots = jump_routes(whole, runner, findings, generator)
     if not climbed and (wide := wide_route(whole, runner, generator)):
@@ -83,7 +83,8 @@ def routes_of(runner: Runner, climbs: Sequence[Climb], findings: Findings, seed:
     error = max(
         [climb.log_error for climb in climbs] + [_CAUSE_ERROR if findings.causes else _SEARCH_ERROR] * bool(shots)
     )
-    expected = Expected(float(logsumexp([log_climbed, *(route.log_probability for route in shots)])), error)
+    value, surely = logsumexp([[log_climbed] * 2, *((each.log_probability, each.log_surely) for each in shots)], axis=0)
+    expected = Expected(float(value), float(surely), error)
     return Routes(
         _laid_out(runner, whole, [*climbed, *shots]), [group for group in (climbed, shots) if group], expected
     )

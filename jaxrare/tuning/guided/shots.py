@@ -30,6 +30,7 @@ class Route(NamedTuple):
 
     climb: Climb
     log_probability: float
+    log_surely: float  # without the heaviest hit, which by luck can be a hundred times the truth
 
 
 def _one_jump(shape: tuple[int, int], ticks: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -59,9 +60,10 @@ def _imitation(runner: Runner, findings: Findings, cause: Cause, generator: np.r
 
 def _route(climb: Climb, volleys: Iterable[tuple[np.ndarray, Any]], generator: np.random.Generator) -> Route | None:
     """From volleys of scores with their log weights: the hits, resampled and shaken within the event."""
-    kept, log_total, count = None, -math.inf, 0
+    kept, log_total, count, found = None, -math.inf, 0, []
     for scores, log_weights in volleys:
         log_weights, count = np.where(climb.holding(scores).margins == np.inf, log_weights, -np.inf), count + PATHS
+        found.append(log_weights)
         if (log_sum := logsumexp(log_weights)) > -np.inf:
             drawn = scores[..., generator.choice(PATHS, PATHS, p=fit.tempered(np.maximum(log_weights, -1e30), 8))]
             log_total = np.logaddexp(log_total, log_sum)
@@ -70,7 +72,10 @@ def _route(climb: Climb, volleys: Iterable[tuple[np.ndarray, Any]], generator: n
                 if kept is None
                 else np.where(generator.random(PATHS) < math.exp(log_sum - log_total), drawn, kept)
             )
-    return None if kept is None else Route(climb.holding(kept), log_total - math.log(count))
+    if kept is None:
+        return None
+    log_lighter = float(logsumexp(np.sort(np.concatenate(found))[:-1]))
+    return Route(climb.holding(kept), log_total - math.log(count), log_lighter - math.log(count))
 
 
 def relaxed(route: Route) -> Route:
