@@ -20,13 +20,13 @@ def ruin(n):
 """
 # Each program, and how many times it is run.
 ROWS = {
-    "readme": ("rare.estimate(key, *ruin(80))", 3),
+    "readme": ("rare.estimate(key, *ruin(80))", 5),
     # A portfolio with the size and the tail of the Danish fire losses, which the project may not carry.
     "year": (
         """
 claims = 1 + 2.2 * ((np.arange(0.5, 2167) / 2167) ** -0.5 - 1)
 rare.tail_risk(key, rare.CompoundPoisson(197.0, rare.fit_tail(claims, 10.0), 1.0), rare.Final(), 0.005)""",
-        1,
+        3,
     ),
     "long": ("rare.estimate(key, *ruin(100_000), rel_error=0.05)", 1),
     "network": (
@@ -34,7 +34,7 @@ rare.tail_risk(key, rare.CompoundPoisson(197.0, rare.fit_tail(claims, 10.0), 1.0
 jobs = [rare.Pareto(1.5, 0.8 / 3), rare.Pareto(1.5, 0.8 / 3), rare.Pareto(2.2, 1.2 / 2.2)]
 network = rare.FluidNetwork(jobs, [1, 1, 2.5], [[0, 0.1, 0.8], [0.1, 0, 0.8], [0, 0, 0]], 1200)
 rare.estimate(key, network, rare.Final([0, 0, 1]) >= 60, rel_error=0.02)""",
-        1,
+        3,
     ),
     "stations": (
         """
@@ -45,6 +45,7 @@ rare.estimate(key, network, rare.Final(np.eye(20)[-1]) > 500)""",
         1,
     ),
 }
+RESTARTS = 3
 
 
 def seconds(folder, *arguments, **environment):
@@ -61,7 +62,9 @@ def rows(earlier, names):
         before, now = map(statistics.median, zip(*pairs, strict=True))
         yield name, f"{before:.1f}", f"{now:.1f}", f"{now / before:.2f}"
     if "restart" in names:
-        first, second = (seconds(ROOT, "-m", "jaxrare", XDG_CACHE_HOME=str(earlier / "cache")) for _ in range(2))
+        caches = [str(earlier / f"cache-{number}") for number in range(RESTARTS)]
+        pairs = [[seconds(ROOT, "-m", "jaxrare", XDG_CACHE_HOME=cache) for _ in range(2)] for cache in caches]
+        first, second = map(statistics.median, zip(*pairs, strict=True))
         yield "`jaxrare`, first and second start", f"{first:.1f}", f"{second:.1f}", f"{second / first:.2f}"
 
 
