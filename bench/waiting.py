@@ -62,10 +62,19 @@ def rows(earlier, names):
         before, now = map(statistics.median, zip(*pairs, strict=True))
         yield name, f"{before:.1f}", f"{now:.1f}", f"{now / before:.2f}"
     if "restart" in names:
-        caches = [str(earlier / f"cache-{number}") for number in range(RESTARTS)]
-        pairs = [[seconds(ROOT, "-m", "jaxrare", XDG_CACHE_HOME=cache) for _ in range(2)] for cache in caches]
-        first, second = map(statistics.median, zip(*pairs, strict=True))
-        yield "`jaxrare`, first and second start", f"{first:.1f}", f"{second:.1f}", f"{second / first:.2f}"
+        claims = earlier / "claims.csv"
+        claims.write_text(
+            "\n".join(["loss", *(f"{1 + 2.2 * (((i + 0.5) / 2167) ** -0.5 - 1):.3f}" for i in range(2167))])
+        )
+        yield restarted("jaxrare", earlier)
+        yield restarted("jaxrare capital", earlier, "capital", str(claims), "--years", "11")
+
+
+def restarted(name, folder, *words):
+    caches = [tempfile.mkdtemp(dir=folder) for _ in range(RESTARTS)]
+    pairs = [[seconds(ROOT, "-m", "jaxrare", *words, XDG_CACHE_HOME=cache) for _ in range(2)] for cache in caches]
+    first, second = map(statistics.median, zip(*pairs, strict=True))
+    return f"`{name}`, first and second start", f"{first:.1f}", f"{second:.1f}", f"{second / first:.2f}"
 
 
 if __name__ == "__main__":

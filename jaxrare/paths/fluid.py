@@ -68,11 +68,15 @@ def _moves_in_lumps(problem: Problem) -> bool:
     return walks and scalar and all(is_stock(each, Linear | LargestJump) for each in problem.statistics)
 
 
+def _is_dear(problem: Problem) -> bool:
+    return fold.floats_carried(problem) > _LARGE_STATE
+
+
 @kernel
 def _judge(problem: Problem, means: Any, jumps: Any) -> Verdict:
     clock, lanes = problem.process.clock(), jumps.times.shape[1]
     walk = isinstance(clock, Steps)
-    enough = _COARSE_TICKS if fold.floats_carried(problem) > _LARGE_STATE else _CONTINUOUS_TICKS
+    enough = _COARSE_TICKS if _is_dear(problem) else _CONTINUOUS_TICKS
     ticks = clock.steps if isinstance(clock, Steps) else enough
     ticks = min(ticks, enough) if _moves_in_lumps(problem) else ticks
     sizes, stream = jnp.zeros_like(jumps.times), jnp.full_like(jumps.sources, -1)
@@ -121,6 +125,7 @@ class FluidPaths:
         means = [typical_value(law, draws[stream]) for stream, law in enumerate(clock.laws)]
         if isinstance(problem.process, OwnNoise):
             problem = replaced(problem, process=problem.process.without_noise())
+        self.dear = _is_dear(problem)
         self._lanes = min(_LANES, max(_MEMORY_FLOATS // fold.floats_carried(problem), 1))
         self._arguments = jax.device_put(canonical((problem, means)))
 

@@ -22,7 +22,8 @@ from jaxrare.processes.base import Arrivals, Process, Tick, refuse_redefinition
 from jaxrare.processes.capabilities import Bending, Demands, ExactJumps, Peak, Specialising
 
 _TABULATED_STATIONS = 4
-_SWEEPS = 4  # between tests for convergence, which cost more than a sweep
+# Sweeps between tests for convergence, which cost more than a sweep. A batch waits for its slowest path.
+_FIRST_SWEEPS, _SWEEPS = 14, 4
 
 
 class FluidNetwork(Process, Bending, ExactJumps, Specialising):
@@ -129,14 +130,14 @@ class FluidNetwork(Process, Bending, ExactJumps, Specialising):
         capacity = self.service_rates * duration
         tolerance = 64 * epsilon() * capacity
 
-        def improve(carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
-            served = carry[0]
-            for _ in range(_SWEEPS):
+        def improve(served: jax.Array, sweeps: int) -> tuple[jax.Array, jax.Array]:
+            for _ in range(sweeps):
                 before, served = served, smaller(served, workloads + matmul(served, self.routing))
             return served, jnp.max(before - served - tolerance) > 0
 
-        start = improve(improve((smaller(capacity, matmul(from_work, workloads)), True)))
-        return matmul(jax.lax.while_loop(lambda carry: carry[1], improve, start)[0], self.routing)
+        start = improve(smaller(capacity, matmul(from_work, workloads)), _FIRST_SWEEPS)
+        served, _ = jax.lax.while_loop(lambda pair: pair[1], lambda pair: improve(pair[0], _SWEEPS), start)
+        return matmul(served, self.routing)
 
     def specialised(self, demands: Demands) -> Process:
         if demands.peaks:

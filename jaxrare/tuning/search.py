@@ -64,7 +64,9 @@ class Search:
             for total in range(1, self.fluid.most_jumps + 1):
                 if not (children := self._children(frontier, found, total)):
                     break
-                best, hits, margins = self._evolve(list(children.values()))
+                # Where paths are dear, the counts that could only be further causes share one population.
+                least_size = 1 if found and self.fluid.dear else _LEAST_POPULATION
+                best, hits, margins = self._evolve(list(children.values()), least_size)
                 vectors = list(children)
                 if hits.any():
                     winners = zip(itertools.compress(vectors, hits), self._shuffle(best.take(hits)), strict=True)
@@ -112,10 +114,10 @@ class Search:
         times = 1 - np.abs((jumps.times + step(0.003, 1.0)) % 2 - 1)
         return Jumps(jumps.sources, jumps.log_rarities + step(0.003, 10.0), times)
 
-    def _evolve(self, starts: list[Jumps]) -> tuple[Jumps, np.ndarray, np.ndarray]:
+    def _evolve(self, starts: list[Jumps], least_size: int) -> tuple[Jumps, np.ndarray, np.ndarray]:
         """For each start, the likeliest path found in the event, or else the one nearest to it."""
         best = Jumps(*(np.concatenate(parts) for parts in zip(*starts, strict=True)))
-        size = max(_POPULATION // len(starts), _LEAST_POPULATION)
+        size = max(_POPULATION // len(starts), least_size)
         parents = np.repeat(np.arange(len(starts)), size)
         for generation in range(_GENERATIONS):
             current = best.take(parents)

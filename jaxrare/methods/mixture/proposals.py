@@ -14,17 +14,20 @@ import numpy as np
 from scipy import special
 
 from jaxrare.core.elementary import larger, smaller
-from jaxrare.core.numerics import epsilon, exponential_score, matmul, normal_score, pick, product, smallest
+from jaxrare.core.numerics import epsilon, exponential_score, floats, matmul, normal_score, pick, product, smallest
 from jaxrare.core.pytree import numpy_for
-from jaxrare.paths.skeleton.layout import row_slices
+from jaxrare.paths.skeleton.layout import row_sources
 
 _ROUNDING = 1e-5  # a jump forced just inside a rung must still be inside it once its spacings are added again
 
 
+def _ranks(depths: Sequence[int]) -> np.ndarray:
+    return np.concatenate([np.arange(depth) for depth in depths])
+
+
 def chained(depths: Sequence[int]) -> np.ndarray:
     """Marks the coordinates that continue from the one before."""
-    ranks = np.concatenate([np.arange(depth) for depth in depths])
-    return np.concatenate([ranks > 0, np.zeros(len(ranks), bool)])
+    return np.concatenate([_ranks(depths) > 0, np.zeros(sum(depths), bool)])
 
 
 def spans(depths: Sequence[int], coordinates: Any) -> tuple[Any, Any]:
@@ -47,28 +50,23 @@ class Ladder(NamedTuple):
     powers: Any
 
     def draw(self, depths: Sequence[int], rung: jax.Array, nominal: jax.Array, log_uniforms: jax.Array) -> jax.Array:
-        pieces = []
-        for source, own in enumerate(row_slices(depths)):
-            forced = np.arange(depths[source])[:, None] < self.counts[rung, source]
-            rarity = jnp.exp(self.log_cutoffs[rung, source] + log_uniforms[source] / self.powers[rung, source])
-            total = jnp.sum(jnp.where(forced, nominal[own], 0), axis=0)
-            pieces.append(jnp.where(forced, nominal[own] * (rarity / jnp.maximum(total, smallest())), nominal[own]))
-        return jnp.concatenate([*pieces, nominal[sum(depths) :]])
+        sources, (spacings, times) = row_sources(depths), jnp.split(nominal, 2)
+        counts, log_cutoffs, powers = (column[rung].T for column in self)
+        forced = _ranks(depths)[:, None] < counts[sources]
+        totals = matmul(floats(np.arange(len(depths))[:, None] == sources), jnp.where(forced, spacings, 0))
+        factors = jnp.exp(log_cutoffs + log_uniforms / powers) / jnp.maximum(totals, smallest())
+        return jnp.concatenate([jnp.where(forced, spacings * factors[sources], spacings), times])
 
     def log_ratios(self, depths: Sequence[int], ends: Any) -> Any:
-        xp = numpy_for(ends)
-        total = xp.zeros((len(self.counts), ends.shape[1]), ends.dtype)
-        log_factorials = xp.asarray(special.gammaln(1 + np.arange(max(depths))), ends.dtype)
-        for source, own in enumerate(row_slices(depths)):
-            if not depths[source]:
-                continue
-            count, cutoff, power = (column[:, source, None] for column in self)
-            last = xp.maximum(count[:, 0] - 1, 0)
-            rarity, log_rarity = ends[own][last], xp.log(ends[own])[last]
-            constant = xp.log(power) - power * cutoff + log_factorials[last, None]
-            ratio = constant + (power - count.astype(ends.dtype)) * log_rarity + rarity
-            total += xp.where(count > 0, xp.where(log_rarity <= cutoff + _ROUNDING, ratio, -np.inf), 0)
-        return total
+        """Each rung has a term for the last forced jump of each source, so the terms add up as matrix products."""
+        xp, sources, ranks = numpy_for(ends), row_sources(depths), _ranks(depths)
+        counts, cutoffs, powers = (column[:, sources] for column in self)
+        last, rarities = counts == ranks + 1, ends[: len(ranks)]
+        constants = xp.log(powers) - powers * cutoffs + special.gammaln(ranks + 1).astype(ends.dtype)
+        slopes, log_rarities = xp.where(last, powers - (ranks + 1).astype(ends.dtype), 0), xp.log(rarities)
+        total = product(slopes, log_rarities) + product(last.astype(ends.dtype), rarities)
+        outside = (log_rarities > xp.where(last, cutoffs + _ROUNDING, np.inf)[:, :, None]).any(1)
+        return xp.where(outside, -np.inf, total + xp.where(last, constants, 0).sum(1, keepdims=True))
 
 
 class Gaussians(NamedTuple):

@@ -74,8 +74,9 @@ class SkeletonSampler(Sampler):
         return 2 * block * len(groups_of(self.clock)) + 8 * sum(self.depths) + 2 * fold.floats_carried(self.problem)
 
     def nominal_spacings(self, streams: Streams) -> tuple[jax.Array, jax.Array]:
-        spacings, times = jnp.split(streams.stored_exponentials(Channel.SKELETON, 2 * sum(self.depths)), 2)
-        return spacings, -jnp.expm1(-times)
+        depth = sum(self.depths)
+        times = streams.stored(lambda: streams.uniform(Channel.SKELETON, rows(depth, depth)))
+        return streams.stored_exponentials(Channel.SKELETON, depth), times
 
     def own_normals(self, streams: Streams) -> jax.Array:
         """Those that the process draws once a path."""
