@@ -64,7 +64,7 @@ def rows(earlier, names):
     if "restart" in names:
         claims = earlier / "claims.csv"
         claims.write_text(
-            "\n".join(["loss", *(f"{1 + 2.2 * (((i + 0.5) / 2167) ** -0.5 - 1):.3f}" for i in range(2167))])
+            "\n".join(["loss", *(f"{1 + 2.2 * (((i + 0.5) / 2167) ** -0.5 - 1):.4f}" for i in range(2167))])
         )
         yield restarted("jaxrare", earlier)
         yield restarted("jaxrare capital", earlier, "capital", str(claims), "--years", "11")
