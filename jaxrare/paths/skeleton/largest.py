@@ -1,6 +1,5 @@
 """The largest jumps of each source, as order statistics built from exponential spacings."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ import numpy as np
 from jaxrare.core.numerics import floats, running_sum, smallest
 from jaxrare.core.pytree import select
 from jaxrare.distributions.tails import near, quantile
-from jaxrare.paths.skeleton.layout import groups_of, row_slices, sources_of
+from jaxrare.paths.skeleton.layout import groups_of, row_slices, row_sources, sources_of
 from jaxrare.processes.base import Arrivals, Steps
 
 
@@ -105,17 +104,18 @@ def build_skeleton(
     tails = _walk_tails(clock, split, forced) if isinstance(clock, Steps) else _poisson_tails(clock, split, forced)
     last = [_last(ranks) for ranks in tails]
     largest = jnp.finfo(spacings.dtype).max / 1e3  # so that a few can be added
-    sizes, exists, low, high = [], [], [], []
-    for index, (source, ranks) in enumerate(zip(sources, tails, strict=True)):
-        tail, log_tail = ranks.tail, jnp.minimum(ranks.log(), -smallest() if walk else math.log(source.extent))
-        whole = quantile if walk else near
-        sizes.append(jnp.clip(whole(source.law, source.side, log_tail), -largest, largest))
-        exists.append(jnp.full(tail.shape, True) if walk else tail < source.extent)
+    # All the rows at once wherever that is possible, since a network has many sources and each pass must be compiled.
+    ranks = Rank(*map(jnp.concatenate, zip(*tails, strict=True)))
+    extents = np.array([source.extent for source in sources])[row_sources(depths), None]
+    log_tails = jnp.minimum(ranks.log(), -smallest() if walk else floats(np.log(extents)))
+    sizes, low, high = [], [], []
+    for index, (source, own) in enumerate(zip(sources, row_slices(depths), strict=True)):
+        sizes.append((quantile if walk else near)(source.law, source.side, log_tails[own]))
         rivals = [last[i] for i, other in enumerate(sources) if walk and i != index and other.stream == source.stream]
         high.append(jnp.minimum(rivals[0].rest / source.extent, 1) if rivals else 1.0)
         low.append(jnp.minimum(last[index].tail / source.extent, high[-1]))
-    every_tail = jnp.concatenate([ranks.tail for ranks in tails])
-    return Skeleton(every_tail, jnp.concatenate(sizes), jnp.concatenate(exists), times, low, high)
+    exists = jnp.full(ranks.tail.shape, True) if walk else ranks.tail < floats(extents)
+    return Skeleton(ranks.tail, jnp.clip(jnp.concatenate(sizes), -largest, largest), exists, times, low, high)
 
 
 def distinct_ticks(times: jax.Array, exists: jax.Array, ticks: Any) -> jax.Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core.elementary import quick_log, smaller
-from jaxrare.core.numerics import pick, smallest
+from jaxrare.core.numerics import pick, product, smallest
 from jaxrare.core.pytree import numpy_for
 from jaxrare.distributions.tails import near
 from jaxrare.paths.skeleton.layout import Source, groups_of, sources_of
@@ -86,15 +86,13 @@ def log_twist_ratio(
         count = None if isinstance(clock, Arrivals) else clock.steps - sum(depths[index] for index in group)
         if count == 0:  # the skeleton is the whole path
             continue
-        gained, plain = xp.zeros_like(total), xp.zeros_like(total)
-        for index in group:
-            twist = twists[:, index, None]
-            log_ends = [xp.log(xp.maximum(end, smallest())) for end in (low[index], high[index])]
-            # The change in mass, with its small terms kept apart: it is multiplied by the number of steps.
-            moved = [xp.exp(log_end) * xp.expm1(twist * log_end) for log_end in log_ends]
-            scale = sources[index].expected * sources[index].extent
-            gained += scale * (moved[1] - moved[0] - twist * (high[index] - low[index])) / (1 + twist)
-            plain += scale * (high[index] - low[index])
-            total -= twist * hazards[index]
+        own = slice(group[0], group[-1] + 1)
+        twist, widths = twists[:, own, None], high[own] - low[own]
+        log_ends = [xp.log(xp.maximum(end[own], smallest())) for end in (low, high)]
+        # The change in mass, with its small terms kept apart: it is multiplied by the number of steps.
+        moved = [xp.exp(log_end) * xp.expm1(twist * log_end) for log_end in log_ends]
+        scales = xp.asarray([[source.expected * source.extent] for source in sources[own]], total.dtype)
+        gained, plain = (scales * (moved[1] - moved[0] - twist * widths) / (1 + twist)).sum(1), (scales * widths).sum(0)
+        total -= product(twists[:, own], hazards[own])
         total -= gained if count is None else count * xp.log1p(gained / xp.maximum(plain, smallest()))
     return total
