@@ -53,9 +53,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--no-cache", action="store_true", help="neither keep nor reuse compilations")
     parser.error = lambda message: parser.exit(2, f"{parser.prog}: error: {message}\n")
     options = parser.parse_args(words)
-    atexit.register(
-        gc.freeze
-    )  # Python's last sweep of JAX's objects takes a third of a second, and frees nothing needed
+    # Python's last sweep of JAX's objects takes a third of a second, and the process is ending anyway.
+    atexit.register(gc.freeze)
     try:
         with _remembering_compilations(not options.no_cache and getattr(options, "example", "") != "benchmark"):
             command.run(options)

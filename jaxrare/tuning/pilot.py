@@ -35,8 +35,7 @@ from jaxrare.tuning.pool import Pool, thin
 from jaxrare.tuning.search import Findings
 
 ROUND, SMALL_ROUND = 16_384, 8192  # paths: enough for 400 effective hits at a cv² of 40, and of 20
-# Paths are dear past so many steps times floats carried. Their rounds start short, and grow to have these effective
-# hits.
+# Past so many steps times floats carried, rounds start short and grow until they have these effective hits.
 _DEAR, _SHORT_ROUND, _DEAR_HITS = 10_000, 4096, 1000
 _MOST_ROUNDS, _MOST_ROUNDS_WITHOUT_HITS = 14, 40  # the climber gains a factor of about 25 a round
 _GAUSSIANS, _INTENSITIES = 4, 3  # each component adds to the cost of every path's density
@@ -271,10 +270,8 @@ def _refitted(pilot: Pilot, coordinates: np.ndarray, weights: np.ndarray, footpr
         ]
         return Fit(laws, backgrounds, (1 - _EVEN_PART) * members.sum(1) + _EVEN_PART / len(members))
 
-    gaussians, intensities = (
-        family(*fit.fit_gaussians(scores, weights, _GAUSSIANS, generator)),
-        Fit(None, [], np.zeros(0)),
-    )
+    gaussians = family(*fit.fit_gaussians(scores, weights, _GAUSSIANS, generator))
+    intensities = Fit(None, [], np.zeros(0))
     if pilot.with_intensities:
         intensities = family(*fit.fit_intensities(pilot.depths, coordinates, scores, weights, _INTENSITIES, generator))
     return dataclasses.replace(pilot, gaussians=gaussians, intensities=intensities)
