@@ -78,7 +78,7 @@ class Pilot(Tuning):
     depths: tuple[int, ...]
     ladder: Ladder
     climber: Climber
-    with_intensities: bool
+    jumps: int | None  # that an estimate will turn on. None for an audit or a surrogate, which spare no effort
     gaussians: Any = None
     intensities: Any = None
     pool: Pool = dataclasses.field(default_factory=Pool)
@@ -170,16 +170,15 @@ def first_pilot(
     size: int,
     least_depths: Sequence[int] = (),
     *,
-    jumps: float = math.inf,
+    jumps: int | None = None,
 ) -> Pilot:
-    """Fitted to imitations of the causes, before anything is sampled. `jumps` is how many the estimate will turn on."""
+    """Fitted to imitations of the causes, before anything is sampled."""
     generator, causes = np.random.default_rng(subseed(seed, 0)), findings.causes
     depths = seeding.choose_depths(finite_clock(problem.process), causes, least_depths)
     nominal = np.zeros(2 * sum(depths)), np.eye(2 * sum(depths)), np.ones(2 * sum(depths))
     climber = Climber(nominal, Background(np.zeros(len(depths)), np.zeros(normals_of(problem.process))))
     ladder, imitations = seeding.build_ladder(depths, causes, generator), seeding.imitations(depths, causes, generator)
-    few = jumps <= _FEW_JUMPS and _is_power_sum(problem)
-    pilot = Pilot(problem, findings, collect, subseed(seed, 1), size, depths, ladder, climber, not few)
+    pilot = Pilot(problem, findings, collect, subseed(seed, 1), size, depths, ladder, climber, jumps)
     return _refitted(pilot, imitations, np.full(len(imitations), 1 / len(imitations)), None, generator)
 
 
@@ -206,7 +205,7 @@ def pilot_rounds(pilot: Pilot, planned_samples: Callable[[float], float] = lambd
 
 
 def _round_size(pilot: Pilot, sampler: MixtureSampler) -> int:
-    if sampler.steps() * floats_carried(pilot.problem) < _DEAR:
+    if pilot.jumps is None or sampler.steps() * floats_carried(pilot.problem) < _DEAR:
         return pilot.size
     wanted = min(_DEAR_HITS * (1 + pilot.cv2), pilot.size) if pilot.samples else 1
     return _SHORT_ROUND * math.ceil(wanted / _SHORT_ROUND)
@@ -272,6 +271,6 @@ def _refitted(pilot: Pilot, coordinates: np.ndarray, weights: np.ndarray, footpr
 
     gaussians = family(*fit.fit_gaussians(scores, weights, _GAUSSIANS, generator))
     intensities = Fit(None, [], np.zeros(0))
-    if pilot.with_intensities:
+    if pilot.jumps is None or pilot.jumps > _FEW_JUMPS or not _is_power_sum(pilot.problem):
         intensities = family(*fit.fit_intensities(pilot.depths, coordinates, scores, weights, _INTENSITIES, generator))
     return dataclasses.replace(pilot, gaussians=gaussians, intensities=intensities)

@@ -175,3 +175,13 @@ def test_dear_paths_are_tuned_in_short_rounds(monkeypatch):
     monkeypatch.setattr(pilot, "_DEAR", 0)
     assert_near(rare.estimate(KEY, *ruin()), RUIN)
     assert sizes[0] == 4096 and max(sizes) <= pilot.ROUND
+
+
+def test_the_audit_keeps_its_full_rounds_on_dear_paths(monkeypatch):
+    def interval():
+        with pytest.warns(rare.EstimateWarning):
+            return rare.estimate(KEY, *ruin(), method=rare.BigJump(0.72, 0.05, 2), samples=100_000).interval
+
+    usual = interval()  # its upper end has what the pilot found outside B
+    monkeypatch.setattr(pilot, "_DEAR", 0)
+    assert interval() == usual
