@@ -22,8 +22,8 @@ from jaxrare.processes.base import Arrivals, Process, Tick, refuse_redefinition
 from jaxrare.processes.capabilities import Bending, Demands, ExactJumps, Peak, Specialising
 
 _TABULATED_STATIONS = 4
-# Sweeps between tests for convergence, which cost more than a sweep. A batch waits for its slowest path.
-_FIRST_SWEEPS, _SWEEPS = 14, 4
+# Sweeps between tests for convergence, which cost more than a sweep. Sparse routing needs about 4, and dense about 14.
+_FIRST_SWEEPS, _SWEEPS = 8, 4
 
 
 class FluidNetwork(Process, Bending, ExactJumps, Specialising):
