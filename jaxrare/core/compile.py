@@ -24,7 +24,7 @@ def _known(*options: tuple[str, Any]) -> dict[str, Any]:
     try:
         jax.jit(lambda x: x, compiler_options=dict(options)).lower(np.float32(0)).compile()
     except jax.errors.JaxRuntimeError:
-        return dict(pair for option in options if len(options) > 1 for pair in _known(option).items())
+        return dict(option for option in options if _known(option)) if len(options) > 1 else {}
     return dict(options)
 
 

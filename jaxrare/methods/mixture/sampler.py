@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxrare.core.identity import Identity
 from jaxrare.core.numerics import product, smallest
@@ -47,10 +46,13 @@ class Families(NamedTuple):
     twins: Any  # of the Gaussians, and wider
     intensities: Any
 
+    def ranges(self) -> list[tuple[int, int]]:
+        """Where each family's components start and end among them all."""
+        return list(itertools.pairwise(itertools.accumulate(map(len, self), initial=0)))
+
     def split(self, joined: Any) -> "Families":
         """One array with an entry a component, cut like these."""
-        ends = np.cumsum([0, *map(len, self)])
-        return Families(*(joined[start:end] for start, end in itertools.pairwise(ends)))
+        return Families(*(joined[start:end] for start, end in self.ranges()))
 
 
 class Background(NamedTuple):
@@ -152,7 +154,7 @@ class MixtureSampler(SkeletonSampler):
         target = -jnp.expm1(-exponentials[-1]) * totals[-1]
         component = jnp.sum(totals[:-1] <= target[:, None], axis=1)
         # Each path's place in its own family, and -1 in the others.
-        edges = itertools.pairwise(np.cumsum([0, *map(len, mixture.shares)]))
+        edges = mixture.shares.ranges()
         member = Families(
             *(jnp.where((first <= component) & (component < end), component - first, -1) for first, end in edges)
         )

@@ -60,9 +60,9 @@ def _imitation(runner: Runner, findings: Findings, cause: Cause, generator: np.r
 
 def _route(climb: Climb, volleys: Iterable[tuple[np.ndarray, Any]], generator: np.random.Generator) -> Route | None:
     """From volleys of scores with their log weights: the hits, resampled and shaken within the event."""
-    kept, log_total, count, found = None, -math.inf, 0, []
+    kept, log_total, found = None, -math.inf, []
     for scores, log_weights in volleys:
-        log_weights, count = np.where(climb.holding(scores).margins == np.inf, log_weights, -np.inf), count + PATHS
+        log_weights = np.where(climb.holding(scores).margins == np.inf, log_weights, -np.inf)
         found.append(log_weights)
         if (log_sum := logsumexp(log_weights)) > -np.inf:
             drawn = scores[..., generator.choice(PATHS, PATHS, p=fit.tempered(np.maximum(log_weights, -1e30), 8))]
@@ -74,8 +74,9 @@ def _route(climb: Climb, volleys: Iterable[tuple[np.ndarray, Any]], generator: n
             )
     if kept is None:
         return None
-    log_lighter = float(logsumexp(np.sort(np.concatenate(found))[:-1]))
-    return Route(climb.holding(kept), log_total - math.log(count), log_lighter - math.log(count))
+    ordered = np.sort(np.concatenate(found))
+    log_count = math.log(len(ordered))
+    return Route(climb.holding(kept), log_total - log_count, float(logsumexp(ordered[:-1])) - log_count)
 
 
 def relaxed(route: Route) -> Route:
