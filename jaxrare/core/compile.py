@@ -9,6 +9,8 @@ import numpy as np
 
 # jaxlib 0.10.2 hands sums over broadcasts to a library that gets part of a large batch wrong. Plain products are safe.
 _SAFE = ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT")
+# XLA otherwise fills half of each AVX-512 register. Processors with narrower ones are not affected.
+_WIDE = ("xla_cpu_prefer_vector_width", 512)
 # On a CPU, XLA's older code generator and LLVM's cheaper passes take under half the time, and their code takes up to
 # half as long again.
 _QUICK = (
@@ -37,7 +39,7 @@ class Kernel:
 
     @functools.cached_property
     def _jitted(self) -> Any:
-        options = _known(_SAFE, *_QUICK * self._brief) if jax.default_backend() == "cpu" else None
+        options = _known(_SAFE, _WIDE, *_QUICK * self._brief) if jax.default_backend() == "cpu" else None
         return jax.jit(self._function, static_argnums=self._static_argnums, compiler_options=options or None)
 
     def lower(self, *arguments: Any) -> Any:
