@@ -43,6 +43,14 @@ def stored(compute: Callable[[], Any], count: jax.Array) -> Any:
     )
 
 
+def unshared(rows: jax.Array, count: Any) -> jax.Array:
+    """`rows`, for their last reader: XLA's quick CPU code does not vectorise a pass that overwrites its own input.
+
+    A pass that might also read the first path's entry cannot overwrite it. `count` is as for `stored`.
+    """
+    return jax.lax.select(count >= 0, rows, jnp.broadcast_to(rows[..., :1], rows.shape))
+
+
 def smaller(first: Any, second: Any) -> jax.Array:
     return jnp.where(first < second, first, second)
 

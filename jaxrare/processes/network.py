@@ -11,19 +11,17 @@ import numpy as np
 
 from jaxrare.core import checks
 from jaxrare.core.elementary import larger, smaller
-from jaxrare.core.numerics import epsilon, floats, matmul
+from jaxrare.core.numerics import floats
 from jaxrare.core.pytree import Number
 from jaxrare.distributions.base import Distribution
 from jaxrare.distributions.capabilities import UP
 from jaxrare.distributions.host import tail_index
 from jaxrare.distributions.properties import is_nonnegative, scalar_law
-from jaxrare.processes import overload
+from jaxrare.processes import overload, sweeps
 from jaxrare.processes.base import Arrivals, Process, Tick, refuse_redefinition
 from jaxrare.processes.capabilities import Bending, Demands, ExactJumps, Peak, Specialising
 
 _TABULATED_STATIONS = 4
-# Sweeps between tests for convergence, which cost more than a sweep. Sparse routing needs about 4, and dense about 14.
-_FIRST_SWEEPS, _SWEEPS = 8, 4
 
 
 class FluidNetwork(Process, Bending, ExactJumps, Specialising):
@@ -90,7 +88,7 @@ class FluidNetwork(Process, Bending, ExactJumps, Specialising):
         return (
             tuple(map(jnp.add, state, self._arrived(size)))
             if isinstance(state, tuple)
-            else state + floats(self._arrived(size))
+            else state + sweeps.vector(list(map(floats, self._arrived(size))))
         )
 
     def jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
@@ -113,31 +111,21 @@ class FluidNetwork(Process, Bending, ExactJumps, Specialising):
         """
         from_work, from_time = self._policies
         if isinstance(workloads, tuple):
-            stations = range(len(workloads))
+            numbers = range(len(workloads))
             guesses = list(enumerate(_guesses(len(workloads))))
 
             def guessed(i: int, guess: int, empty: tuple[bool, ...]) -> Number:
                 return sum(
-                    (from_work[guess, i, j] * workloads[j] for j in stations if empty[j]),
+                    (from_work[guess, i, j] * workloads[j] for j in numbers if empty[j]),
                     from_time[guess, i] * duration,
                 )
 
             # A station that ends with work is busy throughout, and the inflow to any other does not matter.
             return tuple(
-                functools.reduce(smaller, (guessed(i, *guess) for guess in guesses if not guess[1][i]))
-                for i in stations
+                functools.reduce(smaller, (guessed(i, *guess) for guess in guesses if not guess[1][i])) for i in numbers
             )
-        capacity = self.service_rates * duration
-        tolerance = 64 * epsilon() * capacity
-
-        def improve(served: jax.Array, sweeps: int) -> tuple[jax.Array, jax.Array]:
-            for _ in range(sweeps):
-                before, served = served, smaller(served, workloads + matmul(served, self.routing))
-            return served, jnp.max(before - served - tolerance) > 0
-
-        start = improve(smaller(capacity, matmul(from_work, workloads)), _FIRST_SWEEPS)
-        served, _ = jax.lax.while_loop(lambda pair: pair[1], lambda pair: improve(pair[0], _SWEEPS), start)
-        return matmul(served, self.routing)
+        stations = sweeps.Stations(*map(floats, (self.service_rates, self.routing.T, from_work)))
+        return sweeps.inflow(stations, floats(workloads), floats(duration))
 
     def specialised(self, demands: Demands) -> Process:
         if demands.peaks:
@@ -215,10 +203,10 @@ def _guesses(stations: int) -> list[tuple[bool, ...]]:
 
 
 def _policies(routing: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, Any]:
-    """Inflows per unit of workload and of time, for each guess; or the amounts served if all of many stations empty."""
+    """Inflows per unit of workload and of time, for each guess; with many stations, for all empty alone."""
     identity = np.eye(len(rates))
     if len(rates) > _TABULATED_STATIONS:
-        return np.linalg.inv(identity - routing.T), None
+        return routing.T @ np.linalg.inv(identity - routing.T), None
     empty = np.array(_guesses(len(rates)))
     passed_on = routing.T @ np.linalg.inv(identity - empty[:, :, None] * routing.T)
     return passed_on * empty[:, None, :], (passed_on * ~empty[:, None, :]) @ rates

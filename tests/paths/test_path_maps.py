@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import jaxrare as rare
 from jaxrare.core.modes import broadcasting, float_width
-from jaxrare.core.pytree import canonical
+from jaxrare.core.pytree import canonical, stacked
 from jaxrare.core.streams import Streams
 from jaxrare.paths import fold
 from jaxrare.paths.problem import Problem
@@ -180,3 +180,20 @@ def test_a_network_is_the_skorokhod_map(stations, seed):
     found = follow(network, [rare.Max(-0.1, weights), *map(rare.Final, np.eye(stations))], sizes, durations)
     np.testing.assert_allclose(found[1:], workloads[-1], atol=1e-7)
     assert -1e-7 <= found[0] - (workloads @ weights - 0.1 * grid).max() < 0.02
+
+
+@pytest.mark.parametrize("axes", [(None, 0, 0), (None, 0, None), (None, None, 0), (0, 0, 0), (0, None, None)])
+def test_a_large_network_moves_alike_in_any_batch(axes):
+    generator = np.random.default_rng(0)
+    routings = generator.dirichlet(np.ones(7), (5, 7)) * 0.9
+    networks = [rare.FluidNetwork([rare.Pareto(2.0)] * 7, generator.uniform(1, 3, 7), each, 9.0) for each in routings]
+    columns = networks, generator.exponential(1, (5, 7)) * (generator.random((5, 7)) < 0.5), generator.random(5)
+
+    def tick(network, workloads, duration):
+        return network.jump(network.flow(workloads, duration), (duration, *[1.0] * 6))
+
+    alone = [
+        tick(*(column[0 if axis is None else i] for column, axis in zip(columns, axes, strict=True))) for i in range(5)
+    ]
+    together = (column[0] if axis is None else stacked(column) for column, axis in zip(columns, axes, strict=True))
+    np.testing.assert_allclose(jax.vmap(tick, axes)(*together), alone, rtol=1e-5)

@@ -1,0 +1,65 @@
+"""What each of a network's many stations receives from the others, by sweeps down to a fixed point.
+
+`vmap` would put the paths first, where a CPU does not vectorise over them, so these functions batch themselves.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxrare.core.elementary import unshared
+from jaxrare.core.numerics import epsilon, matmul
+
+_SWEEPS = 4  # between tests for convergence, which cost more than a sweep
+
+
+class Stations(NamedTuple):
+    service_rates: Any
+    passed_on: Any
+    from_work: Any  # the inflows for each unit of workload, if every station empties
+
+
+def _inflows(stations: Stations, workloads: jax.Array, durations: jax.Array) -> jax.Array:
+    """One column a path. A path that has converged is left alone, so it does not depend on its batch."""
+    capacity = stations.service_rates[:, None] * durations
+    workloads = jnp.minimum(capacity, workloads)  # no more can be served, and the first bound is the tighter for it
+
+    def improve(carry: Any) -> Any:
+        turn, inflows, moving = carry
+        for _ in range(_SWEEPS):
+            before = unshared(inflows, turn)
+            inflows = matmul(stations.passed_on, jnp.minimum(capacity, workloads + before))
+        after = unshared(inflows, turn)
+        # A product, since a CPU sums slowly down the first axis.
+        falls = matmul(jnp.ones((1, len(after))), jnp.maximum(before - after - 64 * epsilon() * capacity, 0))
+        return turn + 1, jnp.where(moving, after, unshared(carry[1], turn)), moving & (falls > 0)
+
+    start = 0, matmul(stations.from_work, workloads), jnp.ones((1, len(durations)), bool)
+    return jax.lax.while_loop(lambda carry: carry[2].any(), improve, start)[1]
+
+
+def _inflow(stations: Stations, workloads: jax.Array, duration: jax.Array) -> jax.Array:
+    return _inflows(stations, workloads[:, None], duration[None])[:, 0]
+
+
+inflow = jax.custom_batching.custom_vmap(_inflow)
+
+
+@inflow.def_vmap
+def _along_the_last_axis(paths: int, batched: Any, stations: Stations, workloads: Any, duration: Any) -> Any:
+    if any(batched[0]):
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+        return jax.vmap(_inflow, axes)(stations, workloads, duration), True
+    workloads = jnp.broadcast_to(workloads, (paths, len(stations.passed_on)))
+    return _inflows(stations, workloads.T, jnp.broadcast_to(duration, (paths,))).T, True
+
+
+@jax.custom_batching.custom_vmap
+def vector(numbers: list[jax.Array]) -> jax.Array:
+    return jnp.stack(numbers)
+
+
+@vector.def_vmap
+def _stacked_along_the_last_axis(paths: int, batched: Any, numbers: list[jax.Array]) -> Any:
+    return jnp.stack([jnp.broadcast_to(number, (paths,)) for number in numbers]).T, True
