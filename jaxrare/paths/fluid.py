@@ -1,5 +1,6 @@
 """The paths of large-deviations theory: a few big jumps, with every other jump replaced by its mean."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -11,8 +12,8 @@ from jaxrare.core.compile import kernel
 from jaxrare.core.deadline import check_deadline
 from jaxrare.core.identity import parts_of
 from jaxrare.core.numerics import floats
-from jaxrare.core.pytree import canonical, replaced
-from jaxrare.core.streams import Streams
+from jaxrare.core.pytree import canonical, joined, replaced, select, take
+from jaxrare.core.streams import Streams, rows
 from jaxrare.distributions.multivariate import VectorLaw
 from jaxrare.distributions.properties import typical_value
 from jaxrare.distributions.tails import near
@@ -20,7 +21,7 @@ from jaxrare.events.capabilities import is_stock
 from jaxrare.events.statistics import LargestJump, Linear
 from jaxrare.paths import fold
 from jaxrare.paths.problem import Problem
-from jaxrare.paths.skeleton.completion import even_block, plant
+from jaxrare.paths.skeleton.completion import even_block
 from jaxrare.paths.skeleton.largest import distinct_ticks
 from jaxrare.paths.skeleton.layout import jump_sources, sources_of
 from jaxrare.processes.base import Process, Steps, Tick, is_redefined, sizes_for
@@ -72,32 +73,40 @@ def _is_dear(problem: Problem) -> bool:
     return fold.floats_carried(problem) > _LARGE_STATE
 
 
-@kernel
-def _judge(problem: Problem, means: Any, jumps: Any) -> Verdict:
+def _ticks(problem: Problem) -> int:
+    clock, enough = problem.process.clock(), _COARSE_TICKS if _is_dear(problem) else _CONTINUOUS_TICKS
+    if not isinstance(clock, Steps):
+        return enough
+    return min(clock.steps, enough) if _moves_in_lumps(problem) else clock.steps
+
+
+@functools.partial(kernel, static_argnums=(0,))
+def _judge(ticks: int, problem: Problem, means: Any, jumps: Any, used: jax.Array) -> Verdict:
+    """Each jump's time is its tick. Only the first `used` rows hold any."""
     clock, lanes = problem.process.clock(), jumps.times.shape[1]
     walk = isinstance(clock, Steps)
-    enough = _COARSE_TICKS if _is_dear(problem) else _CONTINUOUS_TICKS
-    ticks = clock.steps if isinstance(clock, Steps) else enough
-    ticks = min(ticks, enough) if _moves_in_lumps(problem) else ticks
-    sizes, stream = jnp.zeros_like(jumps.times), jnp.full_like(jumps.sources, -1)
+    streams, length = Streams(*[jnp.zeros(lanes, np.uint32)] * 2), even_block(ticks, 64)
+    duration = clock.horizon / ticks
+    sizes, stream = jnp.zeros_like(jumps.log_rarities), jnp.full_like(jumps.sources, -1)
     for index, source in enumerate(jump_sources(clock)):
         size = near(source.law, source.side, jumps.log_rarities - jnp.log(source.expected))
         own = jumps.sources == index
         sizes, stream = jnp.where(own, size, sizes), jnp.where(own, source.stream, stream)
     sizes = jnp.clip(sizes, -1e30, 1e30)
-    where = distinct_ticks(jumps.times, stream >= 0, ticks)
-    streams, length = Streams(*[jnp.zeros(lanes, np.uint32)] * 2), even_block(ticks, 64)
-    duration = clock.horizon / ticks
 
     def run_block(number: Any, carry: Any) -> Any:
         first = number * length
-        block = plant(jnp.zeros((length, lanes)), first, where, sizes)
-        labels = plant(jnp.full((length, lanes), -1, stream.dtype), first, where, stream)
+
+        def plant(row: Any, blocks: Any) -> Any:
+            here = rows(length, first) == fold.row_of(jumps.times, row)
+            return select(here, [fold.row_of(each, row) for each in (sizes, stream)], blocks)
+
+        empty = [jnp.zeros((length, lanes)), jnp.full((length, lanes), -1, stream.dtype)]
+        blocks = fold.repeat(used, 1, plant, empty)
 
         def step(row: Any, carry: Any) -> Any:
-            drawn = sizes_for(
-                [jnp.where(labels[row] == i, block[row], mean if walk else 0) for i, mean in enumerate(means)]
-            )
+            size, label = (fold.row_of(block, row) for block in blocks)
+            drawn = sizes_for([jnp.where(label == i, size, mean if walk else 0) for i, mean in enumerate(means)])
             time = floats(first + row + 1) * duration
             if not isinstance(clock, Steps) or ticks < clock.steps:
                 draws = (
@@ -109,7 +118,7 @@ def _judge(problem: Problem, means: Any, jumps: Any) -> Verdict:
                 carry = jax.vmap(problem.process.jump, in_axes=(-1, None), out_axes=-1)(carry[0], lumps), carry[1]
             return fold.advance(problem, carry, Tick(time, None if walk else duration, drawn, None, None))
 
-        return jax.lax.fori_loop(0, jnp.minimum(length, ticks - first), step, carry)
+        return fold.repeat(jnp.minimum(length, ticks - first), 1, step, carry)
 
     carry = fold.begin(problem, streams, jnp.zeros((normals_of(problem.process), lanes)))
     outcome = fold.conclude(problem, jax.lax.fori_loop(0, math.ceil(ticks / length), run_block, carry))
@@ -127,16 +136,18 @@ class FluidPaths:
             problem = replaced(problem, process=problem.process.without_noise())
         self.dear = _is_dear(problem)
         self._lanes = min(_LANES, max(_MEMORY_FLOATS // fold.floats_carried(problem), 1))
-        self._arguments = jax.device_put(canonical((problem, means)))
+        self._ticks, self._arguments = _ticks(problem), jax.device_put(canonical((problem, means)))
 
     def judge(self, jumps: Jumps) -> Verdict:
         """Whether each path is in the event, by what margin, and its statistics."""
         check_deadline()
-        paths, used = jumps.times.shape
-        padding = ((0, MAX_JUMPS - used), (0, -paths % self._lanes))
-        padded = canonical(Jumps(*(np.pad(part.T, padding, constant_values=-1) for part in jumps)))
-        results = [
-            _judge(*self._arguments, Jumps(*(part[:, first : first + self._lanes] for part in padded)))
-            for first in range(0, paths, self._lanes)
-        ]
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[:paths], *jax.device_get(results))
+        (paths, used), (sources, log_rarities, times) = jumps.times.shape, (part.T for part in canonical(jumps))
+        parts = sources, log_rarities, distinct_ticks(times, sources >= 0, self._ticks)
+        padded = [np.full((MAX_JUMPS, paths + -paths % self._lanes), -1, part.dtype) for part in parts]
+        for whole, part in zip(padded, parts, strict=True):
+            whole[:used, :paths] = part
+        batches = (
+            take(Jumps(*padded), np.s_[:, first : first + self._lanes]) for first in range(0, paths, self._lanes)
+        )
+        results = [_judge(self._ticks, *self._arguments, batch, np.int32(used)) for batch in batches]
+        return take(joined(*jax.device_get(results)), slice(paths))

@@ -3,6 +3,7 @@
 Paths lie along the last axis of every array, which is the one that CPUs vectorise.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrare.core.elementary import unshared
 from jaxrare.core.numerics import floats
-from jaxrare.core.pytree import canonical, select
+from jaxrare.core.pytree import canonical, is_key, select
 from jaxrare.core.streams import Streams
 from jaxrare.paths import motion
 from jaxrare.paths.problem import Problem
@@ -19,6 +21,8 @@ from jaxrare.paths.sampler import Draws
 from jaxrare.processes.base import PATHS_AXIS, Arrivals, Point, Tick, jumped, sizes_for
 from jaxrare.processes.capabilities import OwnNoise
 from jaxrare.processes.properties import horizon_of, normals_of
+
+_MOST_ROWS = 32  # a longer part of a state is a record, of which a tick writes little, and too dear to copy
 
 
 class Outcome(NamedTuple):
@@ -105,10 +109,15 @@ def row_of(block: Any, row: Any) -> Any:
     )
 
 
+def _is_short(leaf: Any) -> bool:
+    return np.ndim(leaf) > 0 and math.prod(leaf.shape[:-1]) <= _MOST_ROWS and not is_key(leaf)
+
+
 def repeat(count: Any, unroll: int, step: Callable[[Any, Any], Any], carry: Any) -> Any:
     """`fori_loop` with several steps a turn, which XLA fuses into fewer passes over the batch."""
 
     def turn(number: Any, carry: Any) -> Any:
+        carry = jax.tree.map(lambda leaf: unshared(leaf, number) if _is_short(leaf) else leaf, carry)
         for offset in range(unroll):
             carry = step(number * unroll + offset, carry)
         return carry

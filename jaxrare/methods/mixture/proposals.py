@@ -16,18 +16,14 @@ from scipy import special
 from jaxrare.core.elementary import larger, smaller
 from jaxrare.core.numerics import epsilon, exponential_score, floats, matmul, normal_score, pick, product, smallest
 from jaxrare.core.pytree import numpy_for
-from jaxrare.paths.skeleton.layout import row_sources
+from jaxrare.paths.skeleton.layout import row_ranks, row_sources
 
 _ROUNDING = 1e-5  # a jump forced just inside a rung must still be inside it once its spacings are added again
 
 
-def _ranks(depths: Sequence[int]) -> np.ndarray:
-    return np.concatenate([np.arange(depth) for depth in depths])
-
-
 def chained(depths: Sequence[int]) -> np.ndarray:
     """Marks the coordinates that continue from the one before."""
-    return np.concatenate([_ranks(depths) > 0, np.zeros(sum(depths), bool)])
+    return np.concatenate([row_ranks(depths) > 0, np.zeros(sum(depths), bool)])
 
 
 def spans(depths: Sequence[int], coordinates: Any) -> tuple[Any, Any]:
@@ -52,14 +48,14 @@ class Ladder(NamedTuple):
     def draw(self, depths: Sequence[int], rung: jax.Array, nominal: jax.Array, log_uniforms: jax.Array) -> jax.Array:
         sources, (spacings, times) = row_sources(depths), jnp.split(nominal, 2)
         counts, log_cutoffs, powers = (column[rung].T for column in self)
-        forced = _ranks(depths)[:, None] < counts[sources]
+        forced = row_ranks(depths)[:, None] < counts[sources]
         totals = matmul(floats(np.arange(len(depths))[:, None] == sources), jnp.where(forced, spacings, 0))
         factors = jnp.exp(log_cutoffs + log_uniforms / powers) / jnp.maximum(totals, smallest())
         return jnp.concatenate([jnp.where(forced, spacings * factors[sources], spacings), times])
 
     def log_ratios(self, depths: Sequence[int], ends: Any) -> Any:
         """Each rung has a term for the last forced jump of each source, so the terms add up as matrix products."""
-        xp, sources, ranks = numpy_for(ends), row_sources(depths), _ranks(depths)
+        xp, sources, ranks = numpy_for(ends), row_sources(depths), row_ranks(depths)
         counts, cutoffs, powers = (column[:, sources] for column in self)
         last, rarities = counts == ranks + 1, ends[: len(ranks)]
         constants = xp.log(powers) - powers * cutoffs + special.gammaln(ranks + 1).astype(ends.dtype)

@@ -168,8 +168,7 @@ class MixtureSampler(SkeletonSampler):
         )
         skeleton = build_skeleton(self.clock, self.depths, coordinates[:depth], -jnp.expm1(-coordinates[depth:]))
         outcome, hazards = self.complete(streams, skeleton, twists, normals)
-        low, high = (jnp.stack([jnp.broadcast_to(end, (streams.lanes,)) for end in ends]) for ends in skeleton[-2:])
-        footprint = Footprint(coordinates.T, normals.T, low.T, high.T, hazards.T)
+        footprint = Footprint(coordinates.T, normals.T, skeleton.low.T, skeleton.high.T, hazards.T)
         details = Details(footprint, jnp.where(skeleton.exists, skeleton.sizes, 0).T, outcome.margin, gaussian)
         return outcome.weighted(-self._log_density(footprint), details=details)
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.core.elementary import quick_expm1, stored
+from jaxrare.core.elementary import quick_expm1, stored, unshared
 from jaxrare.core.numerics import floats
 from jaxrare.core.poisson import poisson
 from jaxrare.core.streams import Channel, Streams, rows
@@ -17,7 +17,7 @@ from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Sampler, Unsuited
 from jaxrare.paths.skeleton.largest import Skeleton, distinct_ticks
 from jaxrare.paths.skeleton.layout import finite_clock, groups_of, padded_depths, row_sources, sources_of
-from jaxrare.paths.skeleton.small_jumps import Range, masses, ranks, sizes_at, twisted_range
+from jaxrare.paths.skeleton.small_jumps import Ranges, ranges_of, ranks, sizes_at
 from jaxrare.processes.base import Arrivals, Steps, Tick, sizes_for
 from jaxrare.processes.capabilities import Debiased, IndependentIncrements, OpenEnded, OwnNoise, Pathless
 from jaxrare.processes.properties import normals_of
@@ -90,42 +90,36 @@ class SkeletonSampler(Sampler):
         clock = self.clock
         if normals is None:
             normals = self.own_normals(streams)
-        ranges = [
-            twisted_range(low, high, None if twists is None else twists[index])
-            for index, (low, high) in enumerate(zip(skeleton.low, skeleton.high, strict=True))
-        ]
+        ranges = [ranges_of(clock, group, skeleton.low, skeleton.high, twists) for group in groups_of(clock)]
         carry = fold.begin(self.problem, streams, normals)
         run = self._run_steps if isinstance(clock, Steps) else self._run_arrivals
         carry, hazards = run(clock, streams, skeleton, ranges, carry)
         return fold.conclude(self.problem, carry), hazards
 
-    def _ranks(self, group: list[int], ranges: Sequence[Range], integers: jax.Array) -> tuple[Any, jax.Array]:
-        return ranks([sources_of(self.clock)[i] for i in group], [ranges[i] for i in group], integers)
-
-    def _small_block(self, streams: Streams, group: list[int], ranges: Sequence[Range], first: Any, length: int) -> Any:
+    def _small_block(self, streams: Streams, group: list[int], ranges: Ranges, first: Any, length: int) -> Any:
         """The source, size and hazard of the small jump at each tick of a block."""
 
         def ranked() -> tuple[Any, jax.Array]:
-            return self._ranks(group, ranges, streams.block(Channel.JUMPS + group[0], first, length))
+            return ranks(ranges, streams.block(Channel.JUMPS + group[0], first, length))
 
         label, hazard = stored(ranked, first)
-        return label, sizes_at([sources_of(self.clock)[i] for i in group], label, hazard), hazard
+        return label, sizes_at([sources_of(self.clock)[i] for i in group], label, unshared(hazard, first)), hazard
 
-    def _displaced(self, streams: Streams, group: list[int], ranges: Sequence[Range], ticks: jax.Array) -> Any:
+    def _displaced(self, streams: Streams, group: list[int], ranges: Ranges, ticks: jax.Array) -> Any:
         """Minus the hazards of the draws that the skeleton replaces: cheaper than masking them in every block."""
         if not self._twists:
             return None
         integers = streams.stored(lambda: streams.at_ticks(Channel.JUMPS + group[0], ticks))
-        label, hazard = streams.stored(lambda: self._ranks(group, ranges, integers))
+        label, hazard = streams.stored(lambda: ranks(ranges, integers))
         return -jnp.sum(jnp.where((ticks >= 0) & (label == rows(len(group))[:, None]), hazard, 0), axis=1)
 
-    def _run_steps(self, clock: Any, streams: Streams, skeleton: Skeleton, ranges: list[Range], carry: Any) -> Any:
+    def _run_steps(self, clock: Any, streams: Streams, skeleton: Skeleton, ranges: list[Ranges], carry: Any) -> Any:
         groups, length = groups_of(clock), even_block(clock.steps, self.block)
         members = [np.flatnonzero(np.isin(row_sources(self.depths), group)) for group in groups]
         ticks = [distinct_ticks(skeleton.times[own], skeleton.exists[own], clock.steps) for own in members]
 
-        def run_ticks(first: Any, count: Any, state: Any, ranges: list[Range], planted: bool) -> Any:
-            drawn = [self._small_block(streams, group, ranges, first, length) for group in groups]
+        def run_ticks(first: Any, count: Any, state: Any, ranges: list[Ranges], planted: bool) -> Any:
+            drawn = [self._small_block(streams, *pair, first, length) for pair in zip(groups, ranges, strict=True)]
             sizes = [
                 plant(size, first, where, skeleton.sizes[own]) if planted else size
                 for (_, size, _), own, where in zip(drawn, members, ticks, strict=True)
@@ -146,11 +140,12 @@ class SkeletonSampler(Sampler):
             return run_ticks(number * length, jnp.minimum(length, clock.steps - number * length), state, ranges, True)
 
         blocks = math.ceil(clock.steps / length)
-        start = carry, [self._displaced(streams, group, ranges, own) for group, own in zip(groups, ticks, strict=True)]
+        start = carry, [self._displaced(streams, *own) for own in zip(groups, ranges, ticks, strict=True)]
         carry, hazards = jax.lax.fori_loop(0, blocks, run_block, start)
         if isinstance(process := self.problem.process, OpenEnded):
             # Ticks past the clock's count follow the nominal laws, for as long as any path needs.
-            plain = [Range(0.0, 1.0, 1.0)] * len(ranges)
+            ends = jnp.zeros_like(skeleton.low), jnp.ones_like(skeleton.low)
+            plain = [ranges_of(clock, group, *ends, None) for group in groups]
             _, carry = jax.lax.while_loop(
                 lambda state: ~jnp.all(jax.vmap(process.finished, in_axes=-1)(state[1][0])),
                 lambda state: (state[0] + length, run_ticks(state[0], length, (state[1], hazards), plain, False)[0]),
@@ -158,9 +153,9 @@ class SkeletonSampler(Sampler):
             )
         return carry, jnp.concatenate(hazards) if self._twists else None
 
-    def _run_arrivals(self, clock: Any, streams: Streams, skeleton: Skeleton, ranges: list[Range], carry: Any) -> Any:
+    def _run_arrivals(self, clock: Any, streams: Streams, skeleton: Skeleton, ranges: list[Ranges], carry: Any) -> Any:
         sources, group, length = sources_of(clock), groups_of(clock)[0], even_block(self.block, self.block)
-        arrivals = poisson(streams, sum(masses(sources, ranges))) + jnp.sum(skeleton.exists, axis=0, dtype=np.int32)
+        arrivals = poisson(streams, ranges[0].mass) + jnp.sum(skeleton.exists, axis=0, dtype=np.int32)
         ticks = distinct_ticks(skeleton.times, skeleton.exists, arrivals)
         total = jnp.max(arrivals) + 1  # one more tick runs to the horizon
         planted_labels = np.asarray(row_sources(self.depths), np.int32)[:, None]
@@ -168,13 +163,13 @@ class SkeletonSampler(Sampler):
 
         def run_block(number: Any, state: Any) -> Any:
             first = number * length
-            small_label, size, hazard = self._small_block(streams, group, ranges, first, length)
+            small_label, size, hazard = self._small_block(streams, group, ranges[0], first, length)
             size = plant(size, first, ticks, skeleton.sizes)
             label = plant(small_label, first, ticks, planted_labels) if len(clock.laws) > 1 else 0
             # Given their number, arrival times are uniform: each takes this share of the time that is left.
             to_come = (arrivals - rows(length, first)).astype(float)
             exponentials = streams.exponential_block(Channel.CLOCK, first, length)
-            share = jnp.where(to_come > 0, -quick_expm1(-exponentials / to_come), 1)
+            share = jnp.where(to_come > 0, -quick_expm1(unshared(-exponentials / to_come, first)), 1)
             process = self.problem.process
             noise = process.noise_block(streams, first, length) if isinstance(process, OwnNoise) else None
 
@@ -194,7 +189,7 @@ class SkeletonSampler(Sampler):
 
             return fold.repeat(jnp.minimum(length, total - first), self.unroll, step, state)
 
-        start = carry, jnp.full(streams.lanes, clock.horizon, float), self._displaced(streams, group, ranges, ticks)
+        start = carry, jnp.full(streams.lanes, clock.horizon, float), self._displaced(streams, group, ranges[0], ticks)
         carry, _, hazards = jax.lax.fori_loop(0, (total + length - 1) // length, run_block, start)
         return carry, hazards
 

@@ -1,5 +1,6 @@
 """The largest jumps of each source, as order statistics built from exponential spacings."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -7,22 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.core.numerics import floats, running_sum, smallest
-from jaxrare.core.pytree import select
+from jaxrare.core.numerics import floats, matmul, product, running_sum, smallest
+from jaxrare.core.pytree import numpy_for, select, take
 from jaxrare.distributions.tails import near, quantile
-from jaxrare.paths.skeleton.layout import groups_of, row_slices, row_sources, sources_of
+from jaxrare.paths.skeleton.layout import expected_draws, groups_of, row_ranks, row_slices, row_sources, sources_of
 from jaxrare.processes.base import Arrivals, Steps
 
 
 class Skeleton(NamedTuple):
-    """One row a jump and one column a path; `low` and `high` have one entry a source."""
+    """One row a jump and one column a path; `low` and `high` have one row a source."""
 
     tails: jax.Array  # the probability of a larger jump
     sizes: jax.Array
     exists: jax.Array  # a Poisson stream may have fewer jumps than the skeleton has rows
     times: jax.Array  # as a share of the path
-    low: list[Any]  # the range of tail probabilities left for the other jumps, as a share of the source's extent
-    high: list[Any]
+    low: jax.Array  # the range of tail probabilities left for the other jumps, as a share of the source's extent
+    high: jax.Array
 
 
 class Forced(NamedTuple):
@@ -59,7 +60,7 @@ def _uniform_order(spacings: jax.Array, ends: list[Any], edges: list[Rank]) -> R
     return points
 
 
-def _walk_tails(clock: Steps, spacings: list[jax.Array], forced: Forced | None) -> list[Rank]:
+def _walk_tails(clock: Steps, spacings: list[jax.Array], forced: Forced | None) -> Rank:
     tails: list[Rank] = []
     for group in groups_of(clock):
         remaining, ceiling = clock.steps, Rank(floats(1), floats(0))
@@ -73,26 +74,36 @@ def _walk_tails(clock: Steps, spacings: list[jax.Array], forced: Forced | None) 
             edges = [Rank(jnp.minimum(edge.tail, ceiling.tail), jnp.maximum(edge.rest, ceiling.rest)) for edge in edges]
             tails.append(_uniform_order(spacings[index], ends, [*edges, ceiling]))
             if len(spacings[index]):
-                remaining, ceiling = remaining - len(spacings[index]), _last(tails[-1]).flipped()
-    return tails
+                remaining, ceiling = remaining - len(spacings[index]), take(tails[-1], -1).flipped()
+    return Rank(*map(jnp.concatenate, zip(*tails, strict=True)))
 
 
-def _last(ranks: Rank) -> Rank:
-    nothing = jnp.zeros(ranks.tail.shape[1])
-    return Rank(ranks.tail[-1], ranks.rest[-1]) if len(ranks.tail) else Rank(nothing, nothing + 1)
+def _poisson_tails(clock: Arrivals, depths: Sequence[int], spacings: jax.Array, forced: Forced | None) -> Rank:
+    sources = row_sources(depths)
+    earlier = np.tri(len(sources), dtype=spacings.dtype) * (sources[:, None] == sources)
+    expected = expected_draws(clock)[sources]
+    if forced is None:
+        tails = matmul(earlier, spacings) / expected
+    else:
+        counts, cutoffs = (jnp.stack(jnp.broadcast_arrays(*each))[sources] for each in forced)
+        left = counts - row_ranks(depths)[:, None]
+        decay = matmul(earlier, jnp.where(left > 0, spacings / jnp.maximum(left, 1), 0))
+        beyond = cutoffs + matmul(earlier, jnp.where(left > 0, 0, spacings)) / expected
+        tails = jnp.where(left > 0, -cutoffs * jnp.expm1(-decay), beyond)
+    return Rank(tails, jnp.maximum(1 - tails, 0))
 
 
-def _poisson_tails(clock: Arrivals, spacings: list[jax.Array], forced: Forced | None) -> list[Rank]:
-    tails = []
-    for index, (source, gaps) in enumerate(zip(sources_of(clock), spacings, strict=True)):
-        if forced is None:
-            tails.append(running_sum(gaps) / source.expected)
-            continue
-        count, cutoff = forced.counts[index], forced.cutoffs[index]
-        big = np.arange(len(gaps))[:, None] < count
-        beyond = cutoff + running_sum(jnp.where(big, 0, gaps)) / source.expected
-        tails.append(jnp.where(big, _uniform_order(gaps, [count], [Rank(cutoff, 1 - cutoff)]).tail, beyond))
-    return [Rank(tail, jnp.maximum(1 - tail, 0)) for tail in tails]
+def _left_over(clock: Steps | Arrivals, depths: Sequence[int], ranks: Rank) -> tuple[jax.Array, jax.Array]:
+    """The skeleton's `low` and `high`. On a walk, the two tails of a law bound each other."""
+    sources = sources_of(clock)
+    extents, last = np.array([[source.extent] for source in sources]), np.cumsum(depths) * (np.array(depths) > 0)
+    rivals = np.zeros(len(sources), int)
+    for group in groups_of(clock) if isinstance(clock, Steps) else []:
+        rivals[group] = last[group[::-1]] * (len(group) > 1)
+    # A first row stands for no jump.
+    tails, rests = (jnp.pad(part, ((1, 0), (0, 0)), constant_values=end) for end, part in enumerate(ranks))
+    high = jnp.minimum(rests[rivals] / extents, 1) if rivals.any() else jnp.ones((len(sources), tails.shape[1]))
+    return jnp.minimum(tails[last] / extents, high), high
 
 
 def build_skeleton(
@@ -100,35 +111,36 @@ def build_skeleton(
 ) -> Skeleton:
     """With standard exponential spacings and uniform times, this is the skeleton's own law."""
     sources, walk = sources_of(clock), isinstance(clock, Steps)
-    split = [spacings[rows] for rows in row_slices(depths)]
-    tails = _walk_tails(clock, split, forced) if isinstance(clock, Steps) else _poisson_tails(clock, split, forced)
-    last = [_last(ranks) for ranks in tails]
+    ranks = (
+        _walk_tails(clock, [spacings[rows] for rows in row_slices(depths)], forced)
+        if isinstance(clock, Steps)
+        else _poisson_tails(clock, depths, spacings, forced)
+    )
     largest = jnp.finfo(spacings.dtype).max / 1e3  # so that a few can be added
-    # All the rows at once wherever that is possible, since a network has many sources and each pass must be compiled.
-    ranks = Rank(*map(jnp.concatenate, zip(*tails, strict=True)))
     extents = np.array([source.extent for source in sources])[row_sources(depths), None]
     log_tails = jnp.minimum(ranks.log(), -smallest() if walk else floats(np.log(extents)))
-    sizes, low, high = [], [], []
-    for index, (source, own) in enumerate(zip(sources, row_slices(depths), strict=True)):
-        sizes.append((quantile if walk else near)(source.law, source.side, log_tails[own]))
-        rivals = [last[i] for i, other in enumerate(sources) if walk and i != index and other.stream == source.stream]
-        high.append(jnp.minimum(rivals[0].rest / source.extent, 1) if rivals else 1.0)
-        low.append(jnp.minimum(last[index].tail / source.extent, high[-1]))
+    sizes = [
+        (quantile if walk else near)(source.law, source.side, log_tails[own])
+        for source, own in zip(sources, row_slices(depths), strict=True)
+    ]
     exists = jnp.full(ranks.tail.shape, True) if walk else ranks.tail < floats(extents)
-    return Skeleton(ranks.tail, jnp.clip(jnp.concatenate(sizes), -largest, largest), exists, times, low, high)
+    clipped = jnp.clip(jnp.concatenate(sizes), -largest, largest)
+    return Skeleton(ranks.tail, clipped, exists, times, *_left_over(clock, depths, ranks))
 
 
-def distinct_ticks(times: jax.Array, exists: jax.Array, ticks: Any) -> jax.Array:
+def distinct_ticks(times: Any, exists: Any, ticks: Any) -> Any:
     """Gives each jump its own tick out of `ticks`, uniformly; a jump that does not exist gets -1."""
     if not len(times):
         return times.astype(np.int32)
-    free = ticks - (running_sum(exists.astype(float)) - exists)
-    ranks = jnp.where(exists, jnp.minimum(jnp.floor(times * free), free - 1), -1).astype(np.int32)
-    row = np.arange(len(times))[:, None]
+    xp, row = numpy_for(times), np.arange(len(times))[:, None]
+    free = ticks - product(np.tri(len(times), k=-1, dtype=times.dtype), exists.astype(times.dtype))
+    ranks = xp.where(exists, xp.minimum(xp.floor(times * free), free - 1), -1).astype(np.int32)
 
     # Each rank counts only the ticks that earlier rows left free, so put those back, latest first.
-    def restore(step: Any, ranks: jax.Array) -> jax.Array:
+    def restore(ranks: Any, step: Any) -> Any:
         earlier = len(times) - 2 - step
         return ranks + ((row > earlier) & (ranks >= ranks[earlier]) & (ranks[earlier] >= 0))
 
-    return jax.lax.fori_loop(0, len(times) - 1, restore, ranks)
+    if xp is np:
+        return functools.reduce(restore, range(len(times) - 1), ranks)
+    return jax.lax.fori_loop(0, len(times) - 1, lambda step, ranks: restore(ranks, step), ranks)

@@ -1,11 +1,11 @@
 """The sources of jumps of a process, and how many of the largest each has in the skeleton."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrare.core.pytree import Number
+from jaxrare.core.pytree import Number, numpy_for
 from jaxrare.distributions.base import Distribution
 from jaxrare.processes.base import Arrivals, Process, Steps
 from jaxrare.processes.capabilities import Turns
@@ -36,6 +36,14 @@ def sources_of(clock: Steps | Arrivals) -> list[Source]:
         for stream, law in enumerate(clock.laws)
         for side in law.tails
     ]
+
+
+def expected_draws(clock: Steps | Arrivals) -> Any:
+    """Each source's `expected`, as one column: a network has many sources, and each pass must be compiled."""
+    sources = sources_of(clock)
+    if isinstance(clock, Steps):
+        return np.full((len(sources), 1), float(clock.steps))
+    return numpy_for(clock).array([clock.rates[source.stream] for source in sources])[:, None] * clock.horizon
 
 
 def jump_sources(clock: Steps | Arrivals) -> list[Source]:
@@ -70,3 +78,8 @@ def row_slices(depths: Sequence[int]) -> list[slice]:
 
 def row_sources(depths: Sequence[int]) -> np.ndarray:
     return np.repeat(np.arange(len(depths)), depths)
+
+
+def row_ranks(depths: Sequence[int]) -> np.ndarray:
+    """Each row's place within its source."""
+    return np.concatenate([np.arange(depth) for depth in depths])
