@@ -12,11 +12,12 @@ _SAFE = ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL
 # XLA otherwise fills half of each AVX-512 register. Processors with narrower ones are not affected.
 _WIDE = ("xla_cpu_prefer_vector_width", 512)
 # On a CPU, XLA's older code generator and LLVM's cheaper passes take under half the time, and their code takes up to
-# half as long again.
+# three times as long.
 _QUICK = (
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_backend_optimization_level", 1),
     ("xla_llvm_disable_expensive_passes", True),
+    ("xla_cpu_parallel_codegen_split_count", 8),  # each part has a cost of its own
 )
 
 

@@ -16,7 +16,8 @@ _CHUNK = 2048  # paths whose densities fit in a cache
 
 
 def component_log_ratios(sampler: MixtureSampler, footprint: Footprint) -> np.ndarray:
-    sampler, footprint = replaced(sampler, mixture=canonical(sampler.mixture)), canonical(footprint)
+    mixture, tables, footprint = canonical((sampler.mixture, sampler.tables, footprint))
+    sampler = replaced(sampler, mixture=mixture, tables=tables)
     starts = range(0, len(footprint.coordinates), _CHUNK)
     with np.errstate(all="ignore"):
         return np.hstack([sampler.log_ratios(take(footprint, slice(start, start + _CHUNK))) for start in starts])

@@ -7,8 +7,10 @@ from scipy import stats
 
 from jaxrare.core.elementary import half_turn_sine, quick_expm1, quick_log
 from jaxrare.core.modes import broadcasting
+from jaxrare.core.numerics import normal_score
 from jaxrare.core.poisson import poisson
 from jaxrare.core.streams import Streams, rows, threefry
+from jaxrare.methods.mixture.scores import from_score, to_score
 
 
 def streams(count):
@@ -47,6 +49,16 @@ def test_quick_normals_are_normal_and_uncorrelated():
 def test_elementary_functions_keep_float32_accuracy(quick, exact, points):
     points = points.astype(np.float32)
     np.testing.assert_allclose(jax.jit(quick)(points), exact(points.astype(float)), rtol=4e-7)
+
+
+@broadcasting
+def test_the_mixtures_scores_keep_float32_accuracy():
+    exact = np.linspace(-12.5, 12.5, 100_001).astype(np.float32)
+    coordinates = -stats.norm.logsf(exact.astype(float))
+    narrowed = coordinates.astype(np.float32)
+    for found in (to_score(narrowed), jax.jit(to_score)(narrowed)):
+        np.testing.assert_allclose(found, exact, rtol=1e-6, atol=5e-7)
+    np.testing.assert_allclose(normal_score(np.asarray(jax.jit(from_score)(exact), float)), exact, rtol=1e-6, atol=5e-7)
 
 
 @pytest.mark.parametrize("mean", [0.01, 3.0, 10.0, 197.0, 900_000.5])

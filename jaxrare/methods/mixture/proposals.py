@@ -14,8 +14,9 @@ import numpy as np
 from scipy import special
 
 from jaxrare.core.elementary import larger, smaller
-from jaxrare.core.numerics import epsilon, exponential_score, floats, matmul, normal_score, pick, product, smallest
+from jaxrare.core.numerics import epsilon, floats, matmul, pick, product, smallest
 from jaxrare.core.pytree import numpy_for
+from jaxrare.methods.mixture.scores import from_score, to_score
 from jaxrare.paths.skeleton.layout import row_ranks, row_sources
 
 _ROUNDING = 1e-5  # a jump forced just inside a rung must still be inside it once its spacings are added again
@@ -53,16 +54,31 @@ class Ladder(NamedTuple):
         factors = jnp.exp(log_cutoffs + log_uniforms / powers) / jnp.maximum(totals, smallest())
         return jnp.concatenate([jnp.where(forced, spacings * factors[sources], spacings), times])
 
-    def log_ratios(self, depths: Sequence[int], ends: Any) -> Any:
-        """Each rung has a term for the last forced jump of each source, so the terms add up as matrix products."""
-        xp, sources, ranks = numpy_for(ends), row_sources(depths), row_ranks(depths)
-        counts, cutoffs, powers = (column[:, sources] for column in self)
-        last, rarities = counts == ranks + 1, ends[: len(ranks)]
-        constants = xp.log(powers) - powers * cutoffs + special.gammaln(ranks + 1).astype(ends.dtype)
-        slopes, log_rarities = xp.where(last, powers - (ranks + 1).astype(ends.dtype), 0), xp.log(rarities)
-        total = product(slopes, log_rarities) + product(last.astype(ends.dtype), rarities)
-        outside = (log_rarities > xp.where(last, cutoffs + _ROUNDING, np.inf)[:, :, None]).any(1)
-        return xp.where(outside, -np.inf, total + xp.where(last, constants, 0).sum(1, keepdims=True))
+    def density(self, depths: Sequence[int]) -> "LadderDensity":
+        xp, ranks = numpy_for(self), row_ranks(depths)
+        counts, cutoffs, powers = (column[:, row_sources(depths)] for column in self)
+        last, constants = counts == ranks + 1, xp.log(powers) - powers * cutoffs + special.gammaln(ranks + 1)
+        return LadderDensity(
+            xp.where(last, powers - (ranks + 1), 0),
+            last.astype(float),
+            xp.where(last, cutoffs + _ROUNDING, np.inf),
+            xp.where(last, constants, 0).sum(1, keepdims=True),
+        )
+
+
+class LadderDensity(NamedTuple):
+    """Each rung has a term for the last forced jump of each source, so the terms add up as matrix products."""
+
+    slopes: Any
+    last: Any
+    log_limits: Any
+    constants: Any
+
+    def log_ratios(self, ends: Any) -> Any:
+        xp, rarities = numpy_for(ends), ends[: len(ends) // 2]
+        log_rarities = xp.log(rarities)
+        total = product(self.slopes, log_rarities) + product(self.last, rarities) + self.constants
+        return xp.where((log_rarities > self.log_limits[:, :, None]).any(1), -np.inf, total)
 
 
 class Gaussians(NamedTuple):
@@ -74,20 +90,32 @@ class Gaussians(NamedTuple):
 
     def draw(self, width: jax.Array, law: jax.Array, nominal: jax.Array) -> jax.Array:
         laws, size = self.means.shape
-        stretched = normal_score(nominal) * pick(width * laws + law, self.scales.reshape(2 * laws, size, 1))
+        stretched = to_score(nominal) * pick(width * laws + law, self.scales.reshape(2 * laws, size, 1))
         turned = matmul(self.axes.reshape(-1, size), stretched).reshape(laws, size, -1)
-        return exponential_score(pick(law, self.means[:, :, None] + turned))
+        return from_score(pick(law, self.means[:, :, None] + turned))
+
+    def density(self) -> "GaussianDensity":
+        xp, (laws, size) = numpy_for(self), self.means.shape
+        precisions = (self.scales[:, :, None, :] ** -2 * np.eye(laws)[:, :, None]).reshape(2 * laws, -1)
+        # The nominal law comes last, as one more normal, so that its exponent is taken off in the same product.
+        return GaussianDensity(
+            xp.vstack([xp.swapaxes(self.axes, 1, 2).reshape(-1, size), xp.eye(size)]),
+            xp.append(xp.sum(self.axes * self.means[:, :, None], axis=1), xp.zeros(size))[:, None],
+            xp.hstack([-precisions, xp.ones((2 * laws, size))]) / 2,
+            -xp.sum(xp.log(self.scales), axis=2).reshape(-1, 1),
+        )
+
+
+class GaussianDensity(NamedTuple):
+    """Two plain matrix products, which a CPU runs far faster than batched ones and sums."""
+
+    turned: Any
+    centres: Any
+    weights: Any
+    constants: Any
 
     def log_ratios(self, coordinates: Any) -> Any:
-        """Written as two plain matrix products, which a CPU runs far faster than batched ones and sums."""
-        xp, scores, (laws, size) = numpy_for(coordinates), normal_score(coordinates), self.means.shape
-        # The nominal law comes last, as one more normal, so that its exponent is taken off in the same product.
-        turned = xp.vstack([xp.swapaxes(self.axes, 1, 2).reshape(-1, size), xp.eye(size)])
-        centres = xp.append(xp.sum(self.axes * self.means[:, :, None], axis=1), xp.zeros(size))
-        precisions = (self.scales[:, :, None, :] ** -2 * np.eye(laws)[:, :, None]).reshape(2 * laws, -1)
-        weights = xp.hstack([-precisions, xp.ones((2 * laws, size))]) / 2
-        exponents = product(weights, (product(turned, scores) - centres[:, None]) ** 2)
-        return exponents - xp.sum(xp.log(self.scales), axis=2).reshape(-1, 1)
+        return product(self.weights, (product(self.turned, to_score(coordinates)) - self.centres) ** 2) + self.constants
 
 
 class Intensities(NamedTuple):
@@ -100,32 +128,45 @@ class Intensities(NamedTuple):
         xp = numpy_for(self.edges)
         return xp.diff(self.edges, append=xp.full((len(self.edges), 1), 1e3))
 
+    def bins(self) -> "Bins":
+        xp, widths = numpy_for(self), self.widths()
+        rates = xp.swapaxes(self.rates, 0, 1)
+        before = product(rates * widths[:, None], np.tri(rates.shape[2], k=-1).T)
+        steps = xp.diff(xp.log(rates), prepend=0.0)
+        return Bins(self.edges[..., None], widths[..., None], rates, 1 / rates, before, steps, rates - 1)
+
+
+class Bins(NamedTuple):
+    """The intensities, coordinate by coordinate. Sums over bins are products: a CPU sums slowly down the first axis."""
+
+    edges: Any
+    widths: Any
+    rates: Any
+    paces: Any
+    before: Any  # the integral of the rate up to each bin
+    steps: Any  # in the log of the rate
+    excesses: Any
+
     def draw(self, depths: Sequence[int], law: jax.Array, nominal: jax.Array) -> jax.Array:
         def one(previous: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
-            continues, edges, widths, rates, paces, before, exponential = row
-            start, edges, widths = jnp.where(continues, previous, 0), edges[:, None], widths[:, None]
-            # Sums over the bins are matrix products, since a CPU sums slowly down the first axis.
-            target = exponential + pick(law, matmul(rates, larger(smaller(start - edges, widths), 0.0)))
-            spent = (target - pick(law, before[:, :, None])) * pick(law, paces[:, :, None])
-            end = matmul(jnp.ones((1, len(edges))), larger(smaller(spent, widths), 0.0))[0]
+            continues, own, exponential = row
+            start = jnp.where(continues, previous, 0)
+            target = exponential + pick(law, matmul(own.rates, larger(smaller(start - own.edges, own.widths), 0.0)))
+            spent = (target - pick(law, own.before[:, :, None])) * pick(law, own.paces[:, :, None])
+            end = matmul(jnp.ones((1, len(own.edges))), larger(smaller(spent, own.widths), 0.0))[0]
             return end, jnp.maximum(end - start, epsilon() * end)
 
-        rates = jnp.swapaxes(self.rates, 0, 1)
-        before = matmul(rates * self.widths()[:, None], np.tri(rates.shape[2], k=-1, dtype=rates.dtype).T)
-        return jax.lax.scan(
-            one, nominal[0], (chained(depths), self.edges, self.widths(), rates, 1 / rates, before, nominal)
-        )[1]
+        return jax.lax.scan(one, nominal[0], (chained(depths), self, nominal))[1]
 
     def log_ratios(self, starts: Any, ends: Any) -> Any:
         xp = numpy_for(ends)
 
-        def own(edges: Any, tops: Any, steps: Any, excesses: Any, start: Any, end: Any) -> Any:
-            exposure = xp.maximum(xp.minimum(end, tops[:, None]) - xp.maximum(start, edges[:, None]), 0)
-            return product(steps, (end >= edges[:, None]).astype(end.dtype)) - product(excesses, exposure)
+        def own(edges: Any, widths: Any, steps: Any, excesses: Any, start: Any, end: Any) -> Any:
+            exposure = xp.maximum(xp.minimum(end, edges + widths) - xp.maximum(start, edges), 0)
+            return product(steps, (end >= edges).astype(end.dtype)) - product(excesses, exposure)
 
-        rates, tops = xp.swapaxes(self.rates, 0, 1), (self.edges + self.widths()).astype(ends.dtype)
-        rows = (self.edges, tops, xp.diff(xp.log(rates), prepend=0.0).astype(ends.dtype), rates - 1, starts, ends)
+        rows = (self.edges, self.widths, self.steps, self.excesses, starts, ends)
         if xp is np:
             return sum(map(own, *rows))
-        nothing = jnp.zeros((len(self.rates), ends.shape[1]))
+        nothing = jnp.zeros((self.rates.shape[1], ends.shape[1]))
         return jax.lax.scan(lambda total, row: (total + own(*row), None), nothing, rows)[0]

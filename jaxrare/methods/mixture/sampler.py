@@ -7,13 +7,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxrare.core.identity import Identity
 from jaxrare.core.numerics import product, smallest
 from jaxrare.core.pytree import Aside, numpy_for
 from jaxrare.core.streams import Channel, Streams
 from jaxrare.methods.base import Fitted, Method
-from jaxrare.methods.mixture.proposals import Gaussians, Intensities, Ladder, spans
+from jaxrare.methods.mixture.proposals import (
+    Bins,
+    GaussianDensity,
+    Gaussians,
+    Intensities,
+    Ladder,
+    LadderDensity,
+    spans,
+)
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws
 from jaxrare.paths.skeleton.completion import SkeletonSampler
@@ -95,6 +104,32 @@ class Mixture(Method, Fitted):
         return f"Mixture({sum(map(len, self.shares))} components on the {sum(self.depths)} largest jumps)"
 
 
+class Tables(NamedTuple):
+    """What follows from a mixture alone. It is worked out on the host, since each pass of a kernel must be compiled."""
+
+    rungs: LadderDensity
+    gaussians: GaussianDensity
+    bins: Bins | None
+    log_shares: Families
+    thresholds: Any  # the running sums of the shares
+    backgrounds: Background  # one column each, after the plain one of the components that are not fitted
+
+    @classmethod
+    def of(cls, mixture: Mixture) -> "Tables":
+        xp = numpy_for(mixture)
+        totals = xp.cumsum(xp.concatenate(mixture.shares))
+        with np.errstate(divide="ignore"):
+            log_shares = Families(*(xp.log(own)[:, None] for own in mixture.shares))
+        return cls(
+            mixture.ladder.density(mixture.depths),
+            mixture.gaussians.density(),
+            mixture.intensities and mixture.intensities.bins(),
+            log_shares,
+            totals[:-1, None] / totals[-1],
+            Background(*(xp.pad(each, ((1, 0), (0, 0))).T for each in mixture.backgrounds)),
+        )
+
+
 class MixtureSampler(SkeletonSampler):
     _twists = True
 
@@ -107,7 +142,7 @@ class MixtureSampler(SkeletonSampler):
             mixture.backgrounds.shifts.shape[1],
         ):
             raise ValueError("method was tuned for another kind of process: call tune on this one")
-        self.mixture = mixture
+        self.mixture, self.tables = mixture, Tables.of(mixture)
 
     def _propose(self, exponentials: jax.Array, member: Families) -> jax.Array:
         mixture, depths = self.mixture, self.depths
@@ -117,8 +152,8 @@ class MixtureSampler(SkeletonSampler):
             [nominal, mixture.ladder.draw(depths, jnp.maximum(member.rungs, 0), nominal, log_uniforms)],
             mixture.gaussians.draw(member.twins >= 0, jnp.maximum(member.gaussians, member.twins), nominal),
         )
-        if mixture.intensities:
-            drawn = mixture.intensities.draw(depths, member.intensities, nominal)
+        if self.tables.bins:
+            drawn = self.tables.bins.draw(depths, member.intensities, nominal)
             coordinates = jnp.where(member.intensities >= 0, drawn, coordinates)
         return jnp.clip(coordinates, smallest(), largest_coordinate())
 
@@ -127,45 +162,40 @@ class MixtureSampler(SkeletonSampler):
         return numpy_for(footprint).concatenate(self._log_ratios_by_family(footprint))
 
     def _log_ratios_by_family(self, footprint: Footprint) -> Families:
-        mixture, xp = self.mixture, numpy_for(footprint)
+        mixture, tables, xp = self.mixture, self.tables, numpy_for(footprint)
         coordinates, normals, low, high, hazards = (part.T for part in footprint)
         starts, ends = spans(self.depths, coordinates)
         twists, shifts = mixture.backgrounds
         background = log_twist_ratio(self.clock, self.depths, low, high, hazards, twists)
         background += product(shifts, normals) - xp.sum(shifts**2, axis=1, keepdims=True) / 2
         of_gaussians, of_intensities = xp.split(background, [len(mixture.shares.gaussians)])
-        gaussians, twins = mixture.gaussians.log_ratios(coordinates).reshape(2, *of_gaussians.shape) + of_gaussians
-        intensities = of_intensities + (mixture.intensities.log_ratios(starts, ends) if mixture.intensities else 0)
-        rungs = mixture.ladder.log_ratios(self.depths, ends)
+        gaussians, twins = tables.gaussians.log_ratios(coordinates).reshape(2, *of_gaussians.shape) + of_gaussians
+        intensities = of_intensities + (tables.bins.log_ratios(starts, ends) if tables.bins else 0)
+        rungs = tables.rungs.log_ratios(ends)
         return Families(xp.zeros_like(ends[:1]), rungs, gaussians, twins, intensities)
 
     def _log_density(self, footprint: Footprint) -> jax.Array:
         """Family by family: XLA does not vectorise a loop over a concatenation."""
         families = self._log_ratios_by_family(footprint)
-        pairs = zip(families, self.mixture.shares, strict=True)
-        terms = [family + jnp.log(own)[:, None] for family, own in pairs if len(own)]
+        pairs = zip(families, self.tables.log_shares, strict=True)
+        terms = [family + own for family, own in pairs if len(own)]
         top = functools.reduce(jnp.maximum, [each.max(0) for each in terms])
         return top + jnp.log(sum(jnp.exp(each - top).sum(0) for each in terms))
 
     def draw(self, streams: Streams) -> Draws:
         mixture, depth = self.mixture, sum(self.depths)
         exponentials = streams.stored_exponentials(Channel.SKELETON, 2 * depth + len(self.depths) + 1)
-        totals = jnp.cumsum(jnp.concatenate(mixture.shares))
-        target = -jnp.expm1(-exponentials[-1]) * totals[-1]
-        component = jnp.sum(totals[:-1] <= target[:, None], axis=1)
+        component = jnp.sum(self.tables.thresholds <= -jnp.expm1(-exponentials[-1]), axis=0)
         # Each path's place in its own family, and -1 in the others.
         edges = mixture.shares.ranges()
         member = Families(
             *(jnp.where((first <= component) & (component < end), component - first, -1) for first, end in edges)
         )
         gaussian = jnp.maximum(member.gaussians, member.twins)
-        # Backgrounds count from one here, after the plain one of the components that are not fitted.
         fitted = 1 + jnp.where(member.intensities >= 0, len(mixture.shares.gaussians) + member.intensities, gaussian)
-        twists, shifts = (jnp.pad(each, ((1, 0), (0, 0))).T[:, fitted] for each in mixture.backgrounds)
-        coordinates, normals = (
-            self._propose(exponentials[:-1], member),
-            shifts + self.own_normals(streams),
-        )
+        twists, shifts = (each[:, fitted] for each in self.tables.backgrounds)
+        coordinates = streams.stored(lambda: self._propose(exponentials[:-1], member))
+        normals = shifts + self.own_normals(streams)
         skeleton = build_skeleton(self.clock, self.depths, coordinates[:depth], -jnp.expm1(-coordinates[depth:]))
         outcome, hazards = self.complete(streams, skeleton, twists, normals)
         footprint = Footprint(coordinates.T, normals.T, skeleton.low.T, skeleton.high.T, hazards.T)
