@@ -1,7 +1,8 @@
 """Checks a `BigJump` estimate against an independent pilot, which sees the part of the event outside B."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,13 +11,14 @@ from jaxrare.driver.request import TUNING_SHARE, Request
 from jaxrare.engine.execute import collect
 from jaxrare.methods.big_jump import BigJump, per_source
 from jaxrare.tuning import fit
-from jaxrare.tuning.pilot import SMALL_ROUND, pilot_rounds
-from jaxrare.tuning.surrogate import log_gammas, pilot_for
+from jaxrare.tuning.pilot import SMALL_ROUND, Pilot, pilot_rounds
+from jaxrare.tuning.surrogate import outward_round, pilot_for, slack_of
 
 # A bias of half a standard error takes a 95% interval down to 92%.
 _TOLERATED_BIAS = 0.5
 _ENOUGH_HITS = 10
 _PILOT_HITS, _LEAST_PILOT_HITS = 2000, 30  # effective ones: wanted, and needed
+_SAMPLES_A_ROUND, _MOST_ROUNDS = 2**20, 6  # a further round costs under a tenth of so many samples
 
 
 class Finding(NamedTuple):
@@ -27,18 +29,38 @@ class Finding(NamedTuple):
 class Audit:
     def __init__(self, request: Request, method: BigJump) -> None:
         with request.stopping.limit(TUNING_SHARE):
-            first, union = pilot_for(request.problem, method, collect, request.seed, SMALL_ROUND)
-        choice = request.tuned(pilot_rounds(first, lambda cv2: _PILOT_HITS * cv2), "")
-        if choice.stop:
+            first, self.union = pilot_for(request.problem, method, collect, request.seed, SMALL_ROUND)
+        self.pilot, stop = request.follow(pilot_rounds(first, lambda cv2: _PILOT_HITS * cv2), "tuning")
+        if stop:
             raise KeyboardInterrupt
-        pilot: Any = choice.tuning
-        self.w, self.probability = float(method.w), math.exp(pilot.log_probability)
-        self.pilot_hits = fit.effective_size(fit.tempered(pilot.hits.log_weight, 0)) if pilot.hit_count else 0.0
-        if pilot.hit_count:
-            gamma = np.array(per_source(method.gamma, len(union[0])), float)
-            slack = (log_gammas(pilot, pilot.hits.details, union) - np.log(gamma)).min(2).max(1)
-            weights = np.exp(pilot.hits.log_weight - pilot.log_probability)
-            self.share_outside = float(weights[slack <= 0].sum())
+        self.request, self.w = request, float(method.w)
+        self.log_gamma = np.log(np.array(per_source(method.gamma, len(self.union[0])), float))
+
+    def look_closer(self, samples: int) -> None:
+        """A long run is misled by a smaller part outside B, and can spare the rounds that find it."""
+
+        def states(pilot: Pilot) -> Iterator[Pilot]:
+            yield pilot
+            for _ in range(min(samples // _SAMPLES_A_ROUND, _MOST_ROUNDS)):
+                log_least = math.log(_TOLERATED_BIAS / math.sqrt(samples))
+                yield (pilot := outward_round(pilot, self.union, self.log_gamma, log_least))
+
+        if samples >= _SAMPLES_A_ROUND and self.pilot_hits >= _LEAST_PILOT_HITS:
+            self.pilot, _ = self.request.follow(states(self.pilot), "auditing", share=1.0)
+
+    @property
+    def probability(self) -> float:
+        return math.exp(self.pilot.log_probability)
+
+    @property
+    def pilot_hits(self) -> float:
+        return fit.effective_size(fit.tempered(self.pilot.hits.log_weight, 0)) if self.pilot.hit_count else 0.0
+
+    @property
+    def share_outside(self) -> float:
+        pilot, hits = self.pilot, self.pilot.hits
+        outside = slack_of(pilot, self.union, self.log_gamma, hits) <= 0
+        return float(np.exp(hits.log_weight[outside] - pilot.log_probability).sum())
 
     def judge(self, samples: int, value: float, std_error: float) -> Finding:
         if self.pilot_hits < _LEAST_PILOT_HITS:

@@ -202,4 +202,8 @@ def run_jobs(jobs: Sequence[Job], stopping: Stopping, settings: Settings, measur
     if measure.scores is not None:
         fixed = canonical((measure.scores, jobs[0].request.problem.event))
         more["read"] = lambda draws: scored(*fixed, draws._replace(details=None))
-    return run(measure.sampler, seed, stopping, settings, columns=measure.columns, focus=measure.focus, **more)
+    outcome = run(measure.sampler, seed, stopping, settings, columns=measure.columns, focus=measure.focus, **more)
+    for job in jobs:
+        if isinstance(job.check, Audit) and outcome.status not in ("interrupted", "max_seconds"):
+            job.check.look_closer(outcome.moments.count)
+    return outcome

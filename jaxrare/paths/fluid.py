@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxrare.core.compile import kernel
 from jaxrare.core.deadline import check_deadline
+from jaxrare.core.elementary import unshared
 from jaxrare.core.identity import parts_of
 from jaxrare.core.numerics import floats
 from jaxrare.core.pytree import canonical, joined, replaced, select, take
@@ -99,10 +100,12 @@ def _judge(ticks: int, problem: Problem, means: Any, jumps: Any, used: jax.Array
 
         def plant(row: Any, blocks: Any) -> Any:
             here = rows(length, first) == fold.row_of(jumps.times, row)
-            return select(here, [fold.row_of(each, row) for each in (sizes, stream)], blocks)
+            return select(
+                here, [fold.row_of(each, row) for each in (sizes, stream)], [unshared(each, row) for each in blocks]
+            )
 
         empty = [jnp.zeros((length, lanes)), jnp.full((length, lanes), -1, stream.dtype)]
-        blocks = fold.repeat(used, 1, plant, empty)
+        blocks = jax.lax.fori_loop(0, used, plant, empty)
 
         def step(row: Any, carry: Any) -> Any:
             size, label = (fold.row_of(block, row) for block in blocks)

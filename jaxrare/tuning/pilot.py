@@ -79,15 +79,14 @@ class Pilot(Tuning):
     ladder: Ladder
     climber: Climber
     jumps: int | None  # that an estimate will turn on. None for an audit or a surrogate, which spare no effort
-    gaussians: Any = None
-    intensities: Any = None
+    fits: Any = None  # () -> the Gaussians' and the intensities'. Fitted when first needed: an audit's last are not
     pool: Pool = dataclasses.field(default_factory=Pool)
     tuned_shares: Families | None = None
 
     @functools.cached_property
     def method(self) -> Mixture:
         """The climber is the last of the Gaussians."""
-        gaussians, intensities, rungs = self.gaussians, self.intensities, len(self.ladder.counts)
+        (gaussians, intensities), rungs = self.fits(), len(self.ladder.counts)
         learning = Families(
             np.array([_LEARNING.nominal]),
             np.full(rungs, _LEARNING.rungs / rungs),
@@ -258,19 +257,21 @@ def _climbed(pilot: Pilot, draws: Draws, generator: np.random.Generator) -> Pilo
 
 
 def _refitted(pilot: Pilot, coordinates: np.ndarray, weights: np.ndarray, footprint: Any, generator: Any) -> Pilot:
-    clock, scores = pilot.problem.process.clock(), normal_score(coordinates)
+    clock, depths, plain = pilot.problem.process.clock(), pilot.depths, pilot.climber.background
+    with_intensities = pilot.jumps is None or pilot.jumps > _FEW_JUMPS or not _is_power_sum(pilot.problem)
 
     def family(laws: Any, members: np.ndarray) -> Fit:
         backgrounds = [
-            fit.fit_background(clock, pilot.depths, footprint, own, generator)
-            if footprint
-            else pilot.climber.background
-            for own in members
+            fit.fit_background(clock, depths, footprint, own, generator) if footprint else plain for own in members
         ]
         return Fit(laws, backgrounds, (1 - _EVEN_PART) * members.sum(1) + _EVEN_PART / len(members))
 
-    gaussians = family(*fit.fit_gaussians(scores, weights, _GAUSSIANS, generator))
-    intensities = Fit(None, [], np.zeros(0))
-    if pilot.jumps is None or pilot.jumps > _FEW_JUMPS or not _is_power_sum(pilot.problem):
-        intensities = family(*fit.fit_intensities(pilot.depths, coordinates, scores, weights, _INTENSITIES, generator))
-    return dataclasses.replace(pilot, gaussians=gaussians, intensities=intensities)
+    @functools.cache
+    def fits() -> tuple[Fit, Fit]:
+        scores = normal_score(coordinates)
+        gaussians = family(*fit.fit_gaussians(scores, weights, _GAUSSIANS, generator))
+        if not with_intensities:
+            return gaussians, Fit(None, [], np.zeros(0))
+        return gaussians, family(*fit.fit_intensities(depths, coordinates, scores, weights, _INTENSITIES, generator))
+
+    return dataclasses.replace(pilot, fits=fits)

@@ -70,25 +70,20 @@ def _typical_log_gammas(pilot: Pilot, union: Counts) -> np.ndarray:
     )
 
 
-def _look_outside(pilot: Pilot, union: Counts, typical: np.ndarray) -> Pilot:
-    """Draws the pilot towards hits with ever smaller jumps. Those outside B matter down to a probability of P(A)²."""
-    depth = max(pilot.log_probability - 2, -25)
+def slack_of(pilot: Pilot, union: Counts, log_gamma: np.ndarray, hits: Draws) -> np.ndarray:
+    """How far inside B each path is: by its best member of the union, which is as good as its weakest source."""
+    return (log_gammas(pilot, hits.details, union) - log_gamma).min(2).max(1)
 
-    def slack(hits: Draws) -> np.ndarray:
-        return (log_gammas(pilot, hits.details, union) - typical).min(2).max(1)
 
-    def emphasis(ranked: np.ndarray, flat: np.ndarray, hits: Draws) -> np.ndarray:
-        return np.interp(slack(hits), ranked, flat)
-
-    for _ in range(min(math.ceil(-depth / math.log(10) / _DECADES_A_ROUND), _MOST_DEEP_ROUNDS)):
-        known = slack(pilot.hits)
-        order = np.argsort(known)
-        ranked = known[order]
-        log_share_below = np.logaddexp.accumulate(pilot.hits.log_weight[order]) - pilot.log_probability
-        # Weighting by one over the share of the event below gives every decade of that share the same attention.
-        flat = -np.logaddexp(log_share_below, max(depth, log_share_below[min(30, len(order) - 1)]))
-        pilot = next_round(pilot, functools.partial(emphasis, ranked, flat))
-    return pilot
+def outward_round(pilot: Pilot, union: Counts, log_gamma: np.ndarray, log_least: float) -> Pilot:
+    """Draws the pilot towards hits with ever smaller jumps, down to this share of the event."""
+    slack = functools.partial(slack_of, pilot, union, log_gamma)
+    known = slack(pilot.hits)
+    order = np.argsort(known)
+    log_share_below = np.logaddexp.accumulate(pilot.hits.log_weight[order]) - pilot.log_probability
+    # Weighting by one over the share of the event below gives every decade of that share the same attention.
+    flat = -np.logaddexp(log_share_below, max(log_least, log_share_below[min(30, len(order) - 1)]))
+    return next_round(pilot, lambda hits: np.interp(slack(hits), known[order], flat))
 
 
 class Surrogate(Pytree):
@@ -104,7 +99,9 @@ class Surrogate(Pytree):
                 "the pilot found no path in the event, so there is nothing to tune: check that it can happen"
             )
         self.typical = _typical_log_gammas(pilot, union)
-        pilot = _look_outside(pilot, union, self.typical)
+        depth = max(pilot.log_probability - 2, -25)  # hits outside B matter down to a probability of P(A)²
+        for _ in range(min(math.ceil(-depth / math.log(10) / _DECADES_A_ROUND), _MOST_DEEP_ROUNDS)):
+            pilot = outward_round(pilot, union, self.typical, depth)
         sizes, log_weights = log_gammas(pilot, pilot.hits.details, union), pilot.hits.log_weight
         padding = -len(sizes) % _PATHS  # so that similar problems share a compilation
         self._sizes = np.pad(sizes, ((0, padding), (0, 0), (0, 0)), mode="edge").transpose(1, 2, 0)
@@ -115,7 +112,6 @@ class Surrogate(Pytree):
     def _log_second_moment(self, gamma: Any, w: Number, softness: Number) -> jax.Array:
         gamma = floats(jnp.stack([floats(value) for value in per_source(gamma, len(self._union[0]))]))
         counts = BigJumpCounts(self._process.clock(), list(gamma * horizon_of(self._process)), self._union)
-        # How far inside B a path is: by its best member of the union, which is as good as its weakest source.
         slack = (floats(self._sizes) - jnp.log(gamma)[:, None]).min(1).max(0) / softness
         inside = logsumexp(self._log_shares + jax.nn.log_sigmoid(slack)) - log_density_inside(
             w, counts.log_probability()

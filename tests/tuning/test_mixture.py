@@ -1,4 +1,5 @@
 import math
+import re
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +20,14 @@ from jaxrare.tuning import pilot
 from jaxrare.tuning.pool import log_density
 
 
-def exact_cv2(gamma, w):
+def outside_b(gamma):
     """Paths with one jump above the threshold are the derivative in the mark that each such jump gets."""
     none, marked = (capped_ruin(80, 2.0, 160, 96, threshold=80 * gamma, mark=mark) for mark in (0, 1e-7))
-    outside, chance = none + (marked - none) / 1e-7, stats.binom.sf(1, 80, (80 * gamma + 2) ** -2)
+    return none + (marked - none) / 1e-7
+
+
+def exact_cv2(gamma, w):
+    outside, chance = outside_b(gamma), stats.binom.sf(1, 80, (80 * gamma + 2) ** -2)
     return ((RUIN - outside) / (w + (1 - w) / chance) + outside / w) / RUIN**2 - 1
 
 
@@ -108,6 +113,14 @@ def test_the_audit_catches_a_large_gamma(gamma):
     with pytest.warns(rare.EstimateWarning, match="too few jumps above gamma"):
         result = rare.estimate(KEY, *ruin(), method=rare.BigJump(gamma, 0.05, 2))
     assert result.value + 4 * result.std_error < RUIN < result.interval[1]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_audit_of_a_long_run_finds_a_small_part_outside(seed):
+    with pytest.warns(rare.EstimateWarning):
+        result = rare.estimate(jax.random.key(seed), *ruin(), method=rare.BigJump(0.33, 0.01, 2), samples=2**23)
+    stated = re.search(r"about ([\d.]+)% of the event has too few jumps", " ".join(result.warnings))
+    assert float(stated[1]) / 100 == pytest.approx(outside_b(0.33) / RUIN, rel=0.25)
 
 
 def test_the_audit_passes_a_sound_gamma():
