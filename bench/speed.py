@@ -90,7 +90,7 @@ def main():
     paths["jaxrare, BigJump, a short run"] = PATHS  # of which the audit is a large part
     contenders["jaxrare, BigJump, a short run"] = lambda: ours(LEVEL, rare.BigJump(0.5, 0.05, 2), PATHS)
     contenders["jaxrare, automatic"] = lambda: ours(LEVEL, None, 16 * PATHS)
-    cost = {name: seconds / paths[name] / STEPS * 1e9 for name, (seconds, _) in warm_seconds(contenders).items()}
+    cost = {name: seconds / paths[name] / STEPS * 1e9 for name, (seconds, _) in warm_seconds(contenders, 7).items()}
     rows = [(name, f"{ns:.2f}", f"{1e3 / ns:.0f}", f"{ns / cost['jaxrare, BigJump']:.2f}") for name, ns in cost.items()]
     print_table(("sampler", "ns a step", "million steps a second", "time over BigJump's"), rows)
 

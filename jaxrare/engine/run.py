@@ -21,6 +21,7 @@ from jaxrare.engine.stopping import Stopping
 from jaxrare.paths.sampler import Draws, Sampler
 
 _HISTORY_GROWTH = 1.1  # history is kept at sample counts this far apart, so it stays short
+_STEPS_A_COLUMN = 500  # beside so many, NumPy's slower sums cost less than waiting for a kernel's turn
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,8 @@ def run(
         ranges = (
             (first + start, size) for start, size in _ranges(batches.size, (stopping.samples or math.inf) - total.count)
         )
-        on_host = settings.brief and batches.workers > 0  # a single CPU, whose batches are the host's already
+        # A single CPU's batches are the host's already.
+        on_host = batches.workers > 0 and (settings.brief or steps > _STEPS_A_COLUMN * columns)
         results = batches.stream(ranges, lambda draws, wanted: reduce_batch(read(draws), wanted, on_host=on_host))
         with deadline(stopping.deadline()), contextlib.closing(results), progress_bar(settings.progress) as show:
             for parts in results:

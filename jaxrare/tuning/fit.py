@@ -58,7 +58,7 @@ def fit_gaussian(scores: np.ndarray, weights: np.ndarray, least_scale: float = _
     """The mean, axes and scales."""
     weights, size = weights / weights.sum(), effective_size(weights)
     mean = weights @ scores
-    covariance = (scores - mean).T * weights @ (scores - mean)
+    covariance = scores.T * weights @ scores - np.outer(mean, mean)
     spread = np.diag(covariance)
     mean *= np.maximum(1 - 4 * spread / np.maximum(size * mean**2, 1e-12), 0)
     prior = min(len(mean) / size, 1) ** 2
@@ -74,6 +74,12 @@ def with_twins(fits: Sequence[tuple[Any, Any, Any]]) -> Gaussians:
     return Gaussians(means, axes, np.stack([scales, np.where(scales < 1, np.minimum(2 * scales, 1), scales**1.3)]))
 
 
+def _log_normal(scores: np.ndarray, mean: np.ndarray, axes: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    standard = (axes / scales).T @ scores.T
+    standard -= (mean @ axes / scales)[:, None]
+    return -np.einsum("ij,ij->j", standard, standard) / 2 - np.log(scales).sum()
+
+
 def fit_gaussians(
     scores: np.ndarray, weights: np.ndarray, count: int, generator: np.random.Generator
 ) -> tuple[list[tuple[Any, Any, Any]], np.ndarray]:
@@ -81,10 +87,8 @@ def fit_gaussians(
     members = _clusters(scores, weights, count, generator) * weights
     for _ in range(_ITERATIONS):
         fits = [fit_gaussian(scores, own) for own in members]
-        log_densities = [
-            -(((scores - mean) @ axes / scales) ** 2).sum(1) / 2 - np.log(scales).sum() for mean, axes, scales in fits
-        ]
-        members = (softmax(np.array(log_densities) + np.log(members.sum(1))[:, None], axis=0) + 1e-9) * weights
+        log_densities = np.array([_log_normal(scores, *each) for each in fits])
+        members = (softmax(log_densities + np.log(members.sum(1))[:, None], axis=0) + 1e-9) * weights
     return fits, members
 
 
