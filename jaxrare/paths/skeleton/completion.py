@@ -22,11 +22,16 @@ from jaxrare.processes.base import Arrivals, Steps, Tick, sizes_for
 from jaxrare.processes.capabilities import Debiased, IndependentIncrements, OpenEnded, OwnNoise, Pathless
 from jaxrare.processes.properties import normals_of
 
+_FEW_JUMPS = 4  # testing for so many at every tick costs less than a scatter
 _SHORT_PATH = 256  # steps
 
 
 def plant(block: jax.Array, first: Any, ticks: jax.Array, values: Any) -> jax.Array:
-    """Writes the skeleton's jumps that fall in this block: a scatter a block, in place of a test every tick."""
+    """Writes the skeleton's jumps that fall in this block."""
+    if len(ticks) <= _FEW_JUMPS:
+        for tick, value in zip(ticks, values, strict=True):
+            block = jnp.where(rows(len(block), first) == tick, value, block)
+        return block
     row = jnp.where(ticks < first, len(block), ticks - first)
     return block.at[row, jnp.arange(block.shape[1])].set(values, mode="drop")
 
