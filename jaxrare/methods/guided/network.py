@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxrare.core.elementary import quick_log
+from jaxrare.core.elementary import quick_log, unshared
 from jaxrare.core.numerics import matmul, smallest
 from jaxrare.core.pytree import Number
 
@@ -109,12 +109,12 @@ def _bent(x: jax.Array) -> jax.Array:
     return (x + jnp.sqrt(1 + x * x) - 1) / 2
 
 
-def outputs(network: Network, frame: Frame, features: jax.Array, kinds: jax.Array) -> jax.Array:
-    """`kinds` has one row a kind, with a one in each column."""
+def outputs(network: Network, frame: Frame, features: jax.Array, kinds: jax.Array, count: Any = 0) -> jax.Array:
+    """`kinds` has one row a kind, with a one in each column. `count` is for `unshared`."""
     standard = jnp.clip((features - frame.centres[:, None]) * frame.factors[:, None], -_FEATURE_LIMIT, _FEATURE_LIMIT)
     standard = jnp.where(jnp.isnan(standard), 0, standard)
-    hidden = _bent(matmul(network.first, standard) + matmul(network.by_kind, kinds))
-    hidden = _bent(matmul(network.second, hidden) + network.bias[:, None])
+    hidden = _bent(unshared(matmul(network.first, standard), count) + matmul(network.by_kind, kinds))
+    hidden = _bent(unshared(matmul(network.second, hidden), count) + network.bias[:, None])
     return matmul(network.last, hidden) + matmul(network.starts, kinds)
 
 

@@ -90,7 +90,7 @@ class GuidedSampler(Sampler):
             raise ValueError(_ANOTHER_KIND)
         kinds = floats(np.arange(runner.kinds) == runner.kind(number))[:, None]
         return [
-            outputs(take(guide.networks, route), take(guide.frames, route), features, kinds)
+            outputs(take(guide.networks, route), take(guide.frames, route), features, kinds, number)
             for route in range(len(guide.shares))
         ]
 
@@ -122,7 +122,11 @@ class GuidedSampler(Sampler):
                 return jnp.where(steered & (route < routes), pick(route, scores), normal)
 
             scores = stored(drawn, number)
-            log_ratios += jnp.stack([sum(jnp.where(steered, law.log_ratios(scores, quick_log), 0)) for law in laws])
+
+            def added() -> jax.Array:
+                return jnp.stack([sum(jnp.where(steered, law.log_ratios(scores, quick_log), 0)) for law in laws])
+
+            log_ratios += stored(added, number)
             if self.recording:
                 wanted = course.running & (guide.learning_past_certain | ~certain)
                 record = record.add(features, jnp.where(used, scores, UNUSED), runner, wanted, number, streams)
