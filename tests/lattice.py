@@ -37,6 +37,14 @@ def capped_ruin(steps, alpha, level, cap, drift=-0.05, threshold=np.inf, mark=1.
     return (4 * fine - coarse) / 3
 
 
+def capped_ruin_outside(steps, alpha, level, cap, threshold, spacing=0.1):
+    """With at most one step above `threshold`. Paths with one are the derivative in the mark."""
+    none, marked = (
+        capped_ruin(steps, alpha, level, cap, threshold=threshold, mark=mark, spacing=spacing) for mark in (0, 1e-7)
+    )
+    return none + (marked - none) / 1e-7
+
+
 def sum_tail(sf, terms, level, poisson=False, cells=2**16):
     """P(sum > level) for terms that are never negative; `terms` is their number, or its Poisson mean."""
     beyond = sf((np.arange(cells) + 0.5) * level / (cells - 0.5))

@@ -22,7 +22,7 @@ class Stations(NamedTuple):
 
 def _inflows(stations: Stations, workloads: jax.Array, durations: jax.Array) -> jax.Array:
     """One column a path. A path that has converged is left alone, so it does not depend on its batch."""
-    capacity = stations.service_rates[:, None] * durations
+    capacity = stations.service_rates[:, None] * durations[None]
     workloads = jnp.minimum(capacity, workloads)  # no more can be served, and the first bound is the tighter for it
 
     def improve(carry: Any) -> Any:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from lattice import capped_ruin
+from lattice import capped_ruin, capped_ruin_outside
 from scipy import integrate, stats
 from support import KEY, RUIN, assert_near, drawn, ruin
 
@@ -21,9 +21,7 @@ from jaxrare.tuning.pool import log_density
 
 
 def outside_b(gamma):
-    """Paths with one jump above the threshold are the derivative in the mark that each such jump gets."""
-    none, marked = (capped_ruin(80, 2.0, 160, 96, threshold=80 * gamma, mark=mark) for mark in (0, 1e-7))
-    return none + (marked - none) / 1e-7
+    return capped_ruin_outside(80, 2.0, 160, 96, 80 * gamma)
 
 
 def exact_cv2(gamma, w):
