@@ -18,7 +18,7 @@ from jaxrare.tuning.surrogate import outward_round, pilot_for, slack_of
 _TOLERATED_BIAS = 0.5
 _ENOUGH_HITS = 10
 _PILOT_HITS, _LEAST_PILOT_HITS = 2000, 30  # effective ones: wanted, and needed
-_SAMPLES_A_ROUND, _MOST_ROUNDS = 2**20, 6  # a further round costs under a tenth of so many samples
+_SAMPLES_A_ROUND, _MOST_ROUNDS = 2**20, 6  # a further round costs a third of so many short paths, or less
 
 
 class Finding(NamedTuple):

@@ -3,6 +3,7 @@
 `vmap` would put the paths first, where a CPU does not vectorise over them, so these functions batch themselves.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ _SWEEPS = 4  # between tests for convergence, which cost more than a sweep
 
 class Stations(NamedTuple):
     service_rates: Any
-    passed_on: Any
+    passed_on: Any  # the routing, transposed
     from_work: Any  # the inflows for each unit of workload, if every station empties
 
 
@@ -43,11 +44,7 @@ def _inflow(stations: Stations, workloads: jax.Array, duration: jax.Array) -> ja
     return _inflows(stations, workloads[:, None], duration[None])[:, 0]
 
 
-inflow = jax.custom_batching.custom_vmap(_inflow)
-
-
-@inflow.def_vmap
-def _along_the_last_axis(paths: int, batched: Any, stations: Stations, workloads: Any, duration: Any) -> Any:
+def _batched_inflow(paths: int, batched: Any, stations: Stations, workloads: Any, duration: Any) -> Any:
     if any(batched[0]):
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
         return jax.vmap(_inflow, axes)(stations, workloads, duration), True
@@ -55,11 +52,18 @@ def _along_the_last_axis(paths: int, batched: Any, stations: Stations, workloads
     return _inflows(stations, workloads.T, jnp.broadcast_to(duration, (paths,))).T, True
 
 
-@jax.custom_batching.custom_vmap
-def vector(numbers: list[jax.Array]) -> jax.Array:
-    return jnp.stack(numbers)
-
-
-@vector.def_vmap
-def _stacked_along_the_last_axis(paths: int, batched: Any, numbers: list[jax.Array]) -> Any:
+def _batched_vector(paths: int, batched: Any, numbers: list[jax.Array]) -> Any:
     return jnp.stack([jnp.broadcast_to(number, (paths,)) for number in numbers]).T, True
+
+
+def _batched_by(rule: Callable[..., Any], function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """Derivatives go through the plain function, since `custom_vmap` has few of them."""
+    batching = jax.custom_batching.custom_vmap(function)
+    batching.def_vmap(rule)
+    whole: Any = jax.custom_jvp(lambda *arguments: batching(*arguments))
+    whole.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    return whole
+
+
+inflow = _batched_by(_batched_inflow, _inflow)
+vector = _batched_by(_batched_vector, lambda numbers: jnp.stack(numbers))

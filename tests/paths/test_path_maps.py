@@ -197,3 +197,11 @@ def test_a_large_network_moves_alike_in_any_batch(axes):
     ]
     together = (column[0] if axis is None else stacked(column) for column, axis in zip(columns, axes, strict=True))
     np.testing.assert_allclose(jax.vmap(tick, axes)(*together), alone, rtol=1e-5)
+
+
+def test_a_large_networks_steps_have_derivatives():
+    tandem = rare.FluidNetwork([rare.Pareto(2.0)] * 6, 4.0, np.eye(6, k=1) / 2, 5.0)
+    assert jax.grad(lambda size: tandem.jump(jnp.ones(6), (size,) * 6).sum())(1.0) == 6
+    # Every station is busy, and all but the first receive half of what they serve.
+    slopes = jax.jacfwd(lambda duration: tandem.flow(jnp.ones(6), duration))(0.1)
+    np.testing.assert_allclose(slopes, [-4, -2, -2, -2, -2, -2], rtol=1e-6)
