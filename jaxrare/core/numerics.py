@@ -14,6 +14,8 @@ from jaxrare.core.modes import is_float64
 from jaxrare.core.pytree import Number, canonical, is_traced, numpy_for
 
 LOG_HALF = math.log(0.5)
+_UNTHREADED = 2**18  # multiplications, up to which OpenBLAS uses one thread
+_MOST_PIECES = 32  # a larger product gains from the threads
 
 
 def smallest() -> float:
@@ -62,8 +64,24 @@ def matmul(left: Number, right: Number) -> jax.Array:
 
 
 def product(left: Any, right: Any) -> Any:
-    """`matmul`, for code that runs on the host too."""
-    return left @ right if numpy_for(left, right) is np else matmul(left, right)
+    """`matmul` by a matrix, for code that runs on the host too.
+
+    BLAS's threads spin long after a product, on the cores that the next batch needs. So a modest product is cut into
+    pieces too small to wake them.
+    """
+    if numpy_for(left, right) is not np:
+        return matmul(left, right)
+    pieces = math.ceil(left.size * right.shape[1] / _UNTHREADED)
+    if not 1 < pieces <= _MOST_PIECES:
+        return left @ right
+    length = max(max(right.shape) // pieces, 1)
+    cuts = [slice(start, start + length) for start in range(0, max(right.shape), length)]
+    if len(right) > right.shape[1]:
+        return sum(left[..., cut] @ right[cut] for cut in cuts)
+    result = np.empty((*left.shape[:-1], right.shape[1]), np.result_type(left, right))
+    for cut in cuts:
+        np.matmul(left, right[:, cut], out=result[..., cut])
+    return result
 
 
 def running_sum(rows: jax.Array) -> jax.Array:

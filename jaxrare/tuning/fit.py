@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
+from jaxrare.core.numerics import product
 from jaxrare.methods.mixture.proposals import Gaussians, Intensities, spans
 from jaxrare.methods.mixture.sampler import Background, Footprint
 from jaxrare.paths.skeleton.small_jumps import log_twist_ratio
@@ -44,13 +45,15 @@ def _clusters(scores: np.ndarray, weights: np.ndarray, count: int, generator: np
     points = (scores - mean) * np.sqrt(np.minimum(divergence, 1) / np.minimum(variance, 1))
     centres = points[[generator.choice(len(points), p=weights)]]
     for turn in range(count + 4):
-        distances = np.maximum((points**2).sum(1) - 2 * centres @ points.T + (centres**2).sum(1)[:, None], 1e-12)
+        distances = np.maximum(
+            (points**2).sum(1) - product(2 * centres, points.T) + (centres**2).sum(1)[:, None], 1e-12
+        )
         members = (distances.argmin(0) == np.arange(len(centres))[:, None]) + 1e-6
         if turn < count - 1:
             far = weights * distances.min(0)
             centres = np.vstack([centres, points[generator.choice(len(points), p=far / far.sum())]])
         else:
-            centres = (members * weights) @ points / (members @ weights)[:, None]
+            centres = product(members * weights, points) / (members @ weights)[:, None]
     return members
 
 
@@ -58,7 +61,7 @@ def fit_gaussian(scores: np.ndarray, weights: np.ndarray, least_scale: float = _
     """The mean, axes and scales."""
     weights, size = weights / weights.sum(), effective_size(weights)
     mean = weights @ scores
-    covariance = scores.T * weights @ scores - np.outer(mean, mean)
+    covariance = product(scores.T * weights, scores) - np.outer(mean, mean)
     spread = np.diag(covariance)
     mean *= np.maximum(1 - 4 * spread / np.maximum(size * mean**2, 1e-12), 0)
     prior = min(len(mean) / size, 1) ** 2
@@ -75,7 +78,7 @@ def with_twins(fits: Sequence[tuple[Any, Any, Any]]) -> Gaussians:
 
 
 def _log_normal(scores: np.ndarray, mean: np.ndarray, axes: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    standard = (axes / scales).T @ scores.T
+    standard = product((axes / scales).T, scores.T)
     standard -= (mean @ axes / scales)[:, None]
     return -np.einsum("ij,ij->j", standard, standard) / 2 - np.log(scales).sum()
 
@@ -110,7 +113,9 @@ def fit_intensities(
     members = _clusters(scores, weights, count, generator) * weights
     for _ in range(_ITERATIONS):
         counted = (members * np.array([effective_size(own) / own.sum() for own in members])[:, None]).astype(np.float32)
-        seen, exposed = ((counted @ table.T).reshape(count, *edges.shape).astype(float) for table in (events, exposure))
+        seen, exposed = (
+            product(counted, table.T).reshape(count, *edges.shape).astype(float) for table in (events, exposure)
+        )
         exposed *= widths
         rates = (seen + 0.5) / (exposed + 0.5 * np.minimum(1, 10 * widths))
         rates[..., :-1] = np.minimum(rates[..., :-1], 8 / widths[:, :-1])
@@ -120,7 +125,7 @@ def fit_intensities(
         rates **= np.clip(1 - (1.5 * edges.shape[1] / np.maximum(deviance, 1e-9)) ** 2, 0, 1)
         gains, losses = (table.reshape(count, -1).astype(np.float32) for table in (np.log(rates), rates * widths))
         members = (
-            softmax(gains @ events - losses @ exposure + np.log(members.sum(1))[:, None], axis=0) + 1e-9
+            softmax(product(gains, events) - product(losses, exposure) + np.log(members.sum(1))[:, None], axis=0) + 1e-9
         ) * weights
     return Intensities(edges, rates), members
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 from jaxrare.core.elementary import half_turn_sine, quick_expm1, quick_log
 from jaxrare.core.modes import broadcasting
-from jaxrare.core.numerics import normal_score
+from jaxrare.core.numerics import normal_score, product
 from jaxrare.core.poisson import poisson
 from jaxrare.core.streams import Streams, rows, threefry
 from jaxrare.methods.mixture.scores import from_score, to_score
@@ -59,6 +59,14 @@ def test_the_mixtures_scores_keep_float32_accuracy():
     for found in (to_score(narrowed), jax.jit(to_score)(narrowed)):
         np.testing.assert_allclose(found, exact, rtol=1e-6, atol=5e-7)
     np.testing.assert_allclose(normal_score(np.asarray(jax.jit(from_score)(exact), float)), exact, rtol=1e-6, atol=5e-7)
+
+
+@pytest.mark.parametrize(
+    ("left", "right"), [((96, 16), (16, 2049)), ((16, 4099), (4099, 16)), ((3, 50, 14), (14, 999)), ((4, 0), (0, 9))]
+)
+def test_a_product_in_pieces_is_the_whole(left, right):
+    left, right = (np.random.default_rng(0).normal(size=shape) for shape in (left, right))
+    np.testing.assert_allclose(product(left, right), left @ right, atol=1e-10)
 
 
 @pytest.mark.parametrize("mean", [0.01, 3.0, 10.0, 197.0, 900_000.5])
