@@ -20,7 +20,7 @@ def ruin(n):
 """
 # Each program, and how many times it is run.
 ROWS = {
-    "readme": ("rare.estimate(key, *ruin(80))", 5),
+    "readme": ("rare.estimate(key, *ruin(80))", 11),
     # A portfolio with the size and the tail of the Danish fire losses, which the project may not carry.
     "year": (
         """
@@ -59,8 +59,7 @@ def rows(earlier, names):
     for name in (name for name in ROWS if name in names):
         program, repeats = ROWS[name]
         pairs = [[seconds(folder, "-c", PREAMBLE + program) for folder in (earlier, ROOT)] for _ in range(repeats)]
-        before, now = map(statistics.median, zip(*pairs, strict=True))
-        yield name, f"{before:.1f}", f"{now:.1f}", f"{now / before:.2f}"
+        yield summary(name, pairs)
     if "restart" in names:
         claims = earlier / "claims.csv"
         claims.write_text(
@@ -73,8 +72,13 @@ def rows(earlier, names):
 def restarted(name, folder, *words):
     caches = [tempfile.mkdtemp(dir=folder) for _ in range(RESTARTS)]
     pairs = [[seconds(ROOT, "-m", "jaxrare", *words, XDG_CACHE_HOME=cache) for _ in range(2)] for cache in caches]
-    first, second = map(statistics.median, zip(*pairs, strict=True))
-    return f"`{name}`, first and second start", f"{first:.1f}", f"{second:.1f}", f"{second / first:.2f}"
+    return summary(f"`{name}`, first and second start", pairs)
+
+
+def summary(name, pairs):
+    """Medians. The ratio is taken pair by pair, since a shared machine's speed drifts."""
+    ratio = statistics.median(second / first for first, second in pairs)
+    return name, *(f"{statistics.median(times):.1f}" for times in zip(*pairs, strict=True)), f"{ratio:.2f}"
 
 
 if __name__ == "__main__":

@@ -26,9 +26,12 @@ _FEW_JUMPS = 4  # testing for so many at every tick costs less than a scatter
 _SHORT_PATH = 256  # steps
 
 
-def plant(block: jax.Array, first: Any, ticks: jax.Array, values: Any) -> jax.Array:
-    """Writes the skeleton's jumps that fall in this block."""
-    if len(ticks) <= _FEW_JUMPS:
+def plant(block: jax.Array, first: Any, ticks: jax.Array, values: Any, *, alone: bool = False) -> jax.Array:
+    """Writes the skeleton's jumps that fall in this block.
+
+    A block that is `alone` has no loop around it, and only the scatter keeps XLA from drawing it anew at every tick.
+    """
+    if len(ticks) <= _FEW_JUMPS and not alone:
         for tick, value in zip(ticks, values, strict=True):
             block = jnp.where(rows(len(block), first) == tick, value, block)
         return block
@@ -126,7 +129,7 @@ class SkeletonSampler(Sampler):
         def run_ticks(first: Any, count: Any, state: Any, ranges: list[Ranges], planted: bool) -> Any:
             drawn = [self._small_block(streams, *pair, first, length) for pair in zip(groups, ranges, strict=True)]
             sizes = [
-                plant(size, first, where, skeleton.sizes[own]) if planted else size
+                plant(size, first, where, skeleton.sizes[own], alone=clock.steps <= length) if planted else size
                 for (_, size, _), own, where in zip(drawn, members, ticks, strict=True)
             ]
 
