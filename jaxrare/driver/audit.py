@@ -41,8 +41,8 @@ class Audit:
 
         def states(pilot: Pilot) -> Iterator[Pilot]:
             yield pilot
+            log_least = math.log(_TOLERATED_BIAS / math.sqrt(samples))
             for _ in range(min(samples // _SAMPLES_A_ROUND, _MOST_ROUNDS)):
-                log_least = math.log(_TOLERATED_BIAS / math.sqrt(samples))
                 yield (pilot := outward_round(pilot, self.union, self.log_gamma, log_least))
 
         if samples >= _SAMPLES_A_ROUND and self.pilot_hits >= _LEAST_PILOT_HITS:

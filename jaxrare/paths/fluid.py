@@ -70,12 +70,8 @@ def _moves_in_lumps(problem: Problem) -> bool:
     return walks and scalar and all(is_stock(each, Linear | LargestJump) for each in problem.statistics)
 
 
-def _is_dear(problem: Problem) -> bool:
-    return fold.floats_carried(problem) > _LARGE_STATE
-
-
-def _ticks(problem: Problem) -> int:
-    clock, enough = problem.process.clock(), _COARSE_TICKS if _is_dear(problem) else _CONTINUOUS_TICKS
+def _ticks(problem: Problem, dear: bool) -> int:
+    clock, enough = problem.process.clock(), _COARSE_TICKS if dear else _CONTINUOUS_TICKS
     if not isinstance(clock, Steps):
         return enough
     return min(clock.steps, enough) if _moves_in_lumps(problem) else clock.steps
@@ -137,9 +133,10 @@ class FluidPaths:
         means = [typical_value(law, draws[stream]) for stream, law in enumerate(clock.laws)]
         if isinstance(problem.process, OwnNoise):
             problem = replaced(problem, process=problem.process.without_noise())
-        self.dear = _is_dear(problem)
-        self._lanes = min(_LANES, max(_MEMORY_FLOATS // fold.floats_carried(problem), 1))
-        self._ticks, self._arguments = _ticks(problem), jax.device_put(canonical((problem, means)))
+        carried = fold.floats_carried(problem)
+        self.dear = carried > _LARGE_STATE
+        self._lanes = min(_LANES, max(_MEMORY_FLOATS // carried, 1))
+        self._ticks, self._arguments = _ticks(problem, self.dear), jax.device_put(canonical((problem, means)))
 
     def judge(self, jumps: Jumps) -> Verdict:
         """Whether each path is in the event, by what margin, and its statistics."""
