@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -19,6 +20,8 @@ _QUICK = (
     ("xla_llvm_disable_expensive_passes", True),
     ("xla_cpu_parallel_codegen_split_count", 8),  # each part has a cost of its own
 )
+# Set by the commands: (a kernel's name, static arguments, the others, what lowers it) -> a stored program, or None.
+KEEPER: ContextVar[Callable[..., Any] | None] = ContextVar("keeper", default=None)
 
 
 @functools.cache
@@ -37,17 +40,28 @@ class Kernel:
     def __init__(self, function: Callable[..., Any], static_argnums: tuple[int, ...], brief: bool) -> None:
         functools.update_wrapper(self, function)
         self._function, self._static_argnums, self._brief = function, static_argnums, brief
+        self.name = f"{function.__module__}.{function.__qualname__}, {brief=}"
 
     @functools.cached_property
     def _jitted(self) -> Any:
         options = _known(_SAFE, _WIDE, *_QUICK * self._brief) if jax.default_backend() == "cpu" else None
         return jax.jit(self._function, static_argnums=self._static_argnums, compiler_options=options or None)
 
-    def lower(self, *arguments: Any) -> Any:
-        return self._jitted.lower(*arguments)
+    def _split(self, arguments: tuple[Any, ...]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        traced = tuple(each for place, each in enumerate(arguments) if place not in self._static_argnums)
+        return tuple(arguments[place] for place in self._static_argnums), traced
+
+    def _kept(self, arguments: tuple[Any, ...]) -> Any:
+        keeper = KEEPER.get()
+        return keeper and keeper(self.name, *self._split(arguments), lambda: self._jitted.lower(*arguments))
+
+    def compiled(self, *arguments: Any) -> Any:
+        """A program that takes the arguments that are not static."""
+        return self._kept(arguments) or self._jitted.lower(*arguments).compile()
 
     def __call__(self, *arguments: Any) -> Any:
-        return self._jitted(*arguments)
+        program = self._kept(arguments)
+        return program(*self._split(arguments)[1]) if program else self._jitted(*arguments)
 
 
 def kernel(function: Callable[..., Any], static_argnums: tuple[int, ...] = (), *, brief: bool = True) -> Kernel:

@@ -91,14 +91,14 @@ def trace_array(name: str, function: Any, *arguments: Any) -> Trace:
     return trace(name, (lambda *values: jnp.asarray(function(*values))) if callable(function) else function, *arguments)
 
 
-def _is_ours(kind: type) -> bool:
+def is_ours(kind: type) -> bool:
     return kind.__module__.partition(".")[0] == "jaxrare" and kind.__name__ in vars(sys.modules[kind.__module__])
 
 
 def overridden(part: Any, *names: str) -> list[str]:
     """Those of `names` that a user's class defines."""
     owners = (next((kind for kind in type(part).__mro__ if name in vars(kind)), Pytree) for name in names)
-    return [name for name, owner in zip(names, owners, strict=True) if not _is_ours(owner)]
+    return [name for name, owner in zip(names, owners, strict=True) if not is_ours(owner)]
 
 
 @functools.singledispatch
@@ -127,7 +127,7 @@ def described(part: Any, *, by_name: bool) -> bytes:
     private attributes: stored estimates hold that description, so it must never change.
     """
     if isinstance(part, Pytree):
-        whole = not by_name and not _is_ours(type(part))
+        whole = not by_name and not is_ours(type(part))
         fields = [item for item in sorted(vars(part).items()) if item[0] != "_dynamic" and (whole or item[0][0] != "_")]
         part = [item[1] for item in fields] if whole else [type(part).__name__, *fields]
     if isinstance(part, dict) and not by_name:

@@ -4,7 +4,6 @@ import dataclasses
 import json
 import math
 import os
-import tempfile
 import time
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxrare.core.files import write_atomically
 from jaxrare.core.identity import Identity, digest_of
 from jaxrare.engine.hosts import exchange
 from jaxrare.engine.moments import Moments
@@ -71,7 +71,6 @@ class Checkpoint:
         return time.perf_counter() - self._written >= _EVERY_SECONDS
 
     def write(self, estimate: Estimate) -> None:
-        """Whole or not at all, whenever the process dies."""
         self._written = time.perf_counter()
         if jax.process_index() or estimate.samples <= self.earlier.count:
             return
@@ -84,14 +83,4 @@ class Checkpoint:
             "next": upcoming,
             "estimate": estimate.to_dict(),
         }
-        with tempfile.NamedTemporaryFile(
-            "w", dir=self.path.parent, prefix=self.path.name, suffix=".part", delete=False
-        ) as file:
-            try:
-                json.dump(state | {"checksum": _checksum(state)}, file, indent=1)
-                file.flush()
-                os.fsync(file.fileno())
-                file.close()
-                os.replace(file.name, self.path)
-            finally:
-                Path(file.name).unlink(missing_ok=True)
+        write_atomically(self.path, json.dumps(state | {"checksum": _checksum(state)}, indent=1).encode())

@@ -102,7 +102,7 @@ class Batches:
         arguments = self.sampler, self.seed, np.array([first % 2**32, first >> 32], np.uint32)
         if self.lanes not in self._programs:
             check_deadline()
-            self._programs[self.lanes] = self._draw.lower(*arguments, self.lanes, self.mesh).compile()
+            self._programs[self.lanes] = self._draw.compiled(*arguments, self.lanes, self.mesh)
             self._grace = time.perf_counter() + _GRACE_SECONDS
         program = self._programs[self.lanes]
         if self.workers:

@@ -1,0 +1,116 @@
+"""Compiled kernels on disk, found without tracing them, as JAX's own cache must.
+
+That is sound only if all that a trace can read is in the key. So it serves jaxrare's own parts alone, as they were
+imported, on one CPU device. Everything else is traced, and left to JAX's cache.
+"""
+
+import contextlib
+import functools
+import operator
+import os
+import pickle
+import platform
+import re
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+import scipy
+from jax.experimental import serialize_executable
+
+from jaxrare.core.files import write_atomically
+from jaxrare.core.identity import digest_of, is_ours
+from jaxrare.core.pytree import Aside, is_traced
+
+_PACKAGE = Path(__file__).parents[1]
+
+
+class _Foreign(Exception):
+    """Something whose behaviour the key cannot vouch for."""
+
+
+def _spelt(value: Any) -> str:
+    """A static value or the structure of a tree, as text that is the same in every process."""
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return _spelt((value.node_data(), *value.children()))
+    if type(value) in (tuple, list):
+        return f"({','.join(map(_spelt, value))})"
+    if isinstance(value, Aside):
+        return "aside"
+    if type(value) in (str, int, bool, type(None)):
+        return repr(value)
+    if isinstance(value, type) and (value in (tuple, list, dict, type(None)) or is_ours(value)):
+        return f"{value.__module__}.{value.__qualname__}"
+    raise _Foreign
+
+
+def _definitions() -> list[Any]:
+    """What each name in jaxrare's modules and classes stands for now. A model's file could replace any."""
+    modules = [module for name, module in sorted(sys.modules.items()) if name.partition(".")[0] == "jaxrare"]
+    classes = [each for module in modules for each in vars(module).values() if isinstance(each, type) and is_ours(each)]
+    return [
+        value
+        for owner in (*modules, *dict.fromkeys(classes))
+        for name, value in vars(owner).items()
+        if callable(value) or not name.startswith("__")  # Python adds notes of its own as it runs
+    ]
+
+
+def _processor() -> str:
+    with contextlib.suppress(OSError):
+        if features := re.search(r"^(flags|Features).*", Path("/proc/cpuinfo").read_text(), re.MULTILINE):
+            return features[0]
+    return f"{platform.node()} {platform.machine()}"
+
+
+class Programs:
+    """`compile` takes a lowered kernel. A file that is damaged is replaced."""
+
+    def __init__(self, folder: Path, compile: Callable[[Any], Any]) -> None:
+        self._folder, self._compile, self._imported = folder, compile, _definitions()
+        self._found: dict[str, Any] = {}
+
+    @functools.cached_property
+    def _installation(self) -> str:
+        versions = (each.__version__ for each in (jax, jaxlib, np, scipy))
+        sources = (path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py")))
+        return digest_of(sys.version, *versions, _processor(), os.environ.get("XLA_FLAGS", ""), *sources)
+
+    def _unpatched(self) -> bool:
+        now = _definitions()
+        return len(now) == len(self._imported) and all(map(operator.is_, now, self._imported))
+
+    def find(self, kernel: str, static: tuple[Any, ...], traced: tuple[Any, ...], lower: Callable[[], Any]) -> Any:
+        leaves, structure = jax.tree.flatten((traced, {}))
+        if jax.default_backend() != "cpu" or jax.device_count() > 1 or is_traced(leaves):
+            return None
+        try:
+            call = kernel, _spelt((static, structure)), *(repr(jax.typeof(leaf)) for leaf in leaves)
+        except _Foreign:
+            return None
+        key = digest_of(self._installation, repr(sorted(jax.config.values.items())), *call)
+        if key not in self._found and self._unpatched():
+            path = self._folder / f"{key}.program"
+            self._found[key] = _read(path, structure) or _written(path, self._compile(lower()))
+        return self._found.get(key)
+
+
+def _read(path: Path, inputs: Any) -> Any:
+    with contextlib.suppress(OSError):
+        checksum, _, content = path.read_bytes().partition(b"\n")
+        if checksum == digest_of(path.name, content).encode():
+            code, outputs = pickle.loads(content)
+            return serialize_executable.deserialize_and_load(code, inputs, outputs)
+    return None
+
+
+def _written(path: Path, program: Any) -> Any:
+    with contextlib.suppress(OSError, ValueError, NotImplementedError):  # no room, or JAX cannot serialise it
+        code, _, outputs = serialize_executable.serialize(program)
+        content = pickle.dumps((code, outputs))
+        write_atomically(path, digest_of(path.name, content).encode() + b"\n" + content)
+    return program
