@@ -66,7 +66,8 @@ def estimate(
     if saved and saved.stored and jax.process_count() == 1 and _is_enough(saved.stored, stopping):
         announce(saved.stored.warnings)
         return saved.stored
-    job = prepare(problem, seed, stopping, method, audit=audit, progress=progress)
+    afresh = None if saved and saved.first else settings
+    job = prepare(problem, seed, stopping, method, audit=audit, settings=afresh, progress=progress)
 
     def watch(moments: Moments) -> Any:
         if saved and saved.due():

@@ -13,7 +13,7 @@ from jaxrare.core.deadline import until_out_of_time
 from jaxrare.core.streams import subseed
 from jaxrare.distributions.host import evaluate, tail_index
 from jaxrare.distributions.properties import centre_and_spread
-from jaxrare.driver.request import POOR_CV2, TUNING_SHARE, Choice, Request
+from jaxrare.driver.request import POOR_CV2, TUNING_SHARE, TYPICAL_CV2, Choice, Request
 from jaxrare.engine.execute import collect
 from jaxrare.engine.result import ASKED_FOR
 from jaxrare.engine.stopping import MIN_EFFECTIVE_HITS
@@ -35,7 +35,6 @@ from jaxrare.tuning.search import Findings, findings_of
 
 # At 4%, a plain run to 1% takes about as long as a pilot and a tuned run. The search's figure can be ten times low.
 _COMMON, _MAYBE_COMMON, _TRIAL = 0.04, 0.004, 1024
-_TYPICAL_CV2 = 10.0
 _GUIDE_OVERHEAD = 2e9  # compiling and training: about four seconds
 _GUIDE_PATHS = 30_000  # guided ones, or their equal in splitting, for tuning and a run to 1%
 # A cause's jumps, over the spread of their stream's sum. A stream with a lighter tail may help by many small moves.
@@ -129,7 +128,7 @@ def _better(request: Request, one: Choice, other: Choice) -> Choice:
 
 
 def _mixture(request: Request, findings: Findings) -> Choice:
-    size = ROUND if request.planned_samples(_TYPICAL_CV2) > 2 * ROUND else SMALL_ROUND
+    size = ROUND if request.planned_samples(TYPICAL_CV2) > 2 * ROUND else SMALL_ROUND
     counts = findings.causes[0].counts
 
     def states() -> Iterator[Tuning]:

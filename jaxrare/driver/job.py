@@ -18,11 +18,12 @@ from jaxrare.driver.audit import Audit, Finding
 from jaxrare.driver.choice import choose
 from jaxrare.driver.cross_check import CrossCheck
 from jaxrare.driver.general import learned
-from jaxrare.driver.request import Choice, Request
+from jaxrare.driver.request import TYPICAL_CV2, Choice, Request
 from jaxrare.engine import diagnostics
+from jaxrare.engine.execute import Batches
 from jaxrare.engine.moments import Moments
 from jaxrare.engine.result import ASKED_FOR, Estimate, Evidence, summarise
-from jaxrare.engine.run import STOPS, Focus, Run, Settings, every_column, run, status_of
+from jaxrare.engine.run import STOPS, Focus, Run, Settings, every_column, head_start, run, status_of
 from jaxrare.engine.stopping import Stopping
 from jaxrare.methods.base import Learned, Method, Trusted
 from jaxrare.methods.big_jump import BigJump
@@ -78,6 +79,7 @@ class Job:
     choice: Choice
     check: Audit | CrossCheck | None = None
     warnings: tuple[str, ...] = ()
+    batches: Batches | None = None  # begun during the check
 
     @property
     def sampler(self) -> Sampler:
@@ -103,6 +105,7 @@ class Job:
         if measure is None and isinstance(self.sampler, Known):
             exact = dataclasses.replace(Moments.empty(), log_scale=np.zeros(1), mean=np.array([self.sampler.value]))
             return Run(exact, "exact", [])
+        more |= {} if measure else {"batches": self.batches}
         return run_jobs([self], self.request.stopping, settings, measure or Measure(self.sampler, 1), **more)
 
     def lasting_doubts(self, moments: Moments) -> Finding:
@@ -158,9 +161,10 @@ def prepare(
     method: Method | None = None,
     *,
     audit: bool = True,
+    settings: Settings | None = None,
     **how: Any,
 ) -> Job:
-    """`how` is for `Request`."""
+    """With the `settings` of a plain run to follow, that begins during the check. `how` is for `Request`."""
     request = Request(problem, subseed(seed, TUNING), stopping, **{"whole_paths": bool(problem.extras), **how})
     job = Job(request, seed, Choice(Method(), Sampler(), "none was chosen in time"))
     try:
@@ -175,7 +179,14 @@ def prepare(
                 if not isinstance(method, Splitting):
                     return job
             trusted = isinstance(job.sampler, Known) or (isinstance(method, Trusted) and method.trusted_on(problem))
-            return _checked(job) if audit and not trusted else job
+            if trusted or not audit:
+                return job
+            # Under a clock the check comes first: the run's compilation would take from its share.
+            if settings is None or stopping.max_seconds or job.choice.stop:
+                return _checked(job)
+            own, samples = dataclasses.replace(settings, brief=job.choice.brief), request.planned_samples(TYPICAL_CV2)
+            with head_start(job.sampler, subseed(seed, SAMPLING), stopping, own, samples) as batches:
+                return dataclasses.replace(_checked(job), batches=batches)
     except STOPS as stop:
         return dataclasses.replace(job, choice=job.choice._replace(stop=status_of(stop)))
 

@@ -20,7 +20,7 @@ from jaxrare.tuning.base import Tuning
 State = TypeVar("State")
 
 _LONG_ENOUGH = 2**15
-POOR_CV2 = 100.0
+TYPICAL_CV2, POOR_CV2 = 10.0, 100.0
 TUNING_SHARE = 0.5  # of max_seconds
 _BRIEF_STEPS = 2**29  # about the second that a slower compilation would cost
 

@@ -1,12 +1,14 @@
 """Runs a sampler's batches on this host's devices."""
 
+import contextlib
 import functools
+import itertools
 import math
 import os
 import re
 import time
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -23,6 +25,7 @@ from jaxrare.engine.plan import Hardware, plan
 
 _EFFORT_GROUPS = 8
 _GRACE_SECONDS = 0.5  # after a compilation that overran the deadline, for the batch that makes it worth something
+_HEAD_START_FLOATS = 2**26  # some 64 batches; their results, which wait in memory, are a small part of it
 Reader = Callable[[Any, int], Any]
 
 
@@ -90,6 +93,7 @@ class Batches:
         self.mesh = Mesh(np.array(devices), ("paths",)) if self.devices > 1 else None
         place = NamedSharding(self.mesh, PartitionSpec()) if self.mesh else devices[0]
         self._programs: dict[int, Any] = {}
+        self._started: dict[tuple[int, int], Future[Any]] = {}
         self._grace = 0.0
         self.sampler, self.seed = jax.device_put((canonical(sampler), seed), place)
 
@@ -97,18 +101,38 @@ class Batches:
     def size(self) -> int:
         return self.lanes * self.devices
 
-    def _launch(self, first: int, wanted: int, reader: Reader, pool: ThreadPoolExecutor) -> Callable[[], Any]:
-        """Starts a batch, and returns what waits for it. Only this thread compiles, so its JAX context holds."""
+    def _program(self, first: int) -> Callable[[], Any]:
+        """Only this thread compiles, so its JAX context holds."""
         arguments = self.sampler, self.seed, np.array([first % 2**32, first >> 32], np.uint32)
         if self.lanes not in self._programs:
             check_deadline()
             self._programs[self.lanes] = self._draw.compiled(*arguments, self.lanes, self.mesh)
             self._grace = time.perf_counter() + _GRACE_SECONDS
-        program = self._programs[self.lanes]
+        return functools.partial(self._programs[self.lanes], *arguments)
+
+    def _submit(self, first: int, pool: ThreadPoolExecutor) -> Future[Any]:
+        program = self._program(first)
+        return pool.submit(lambda: jax.block_until_ready(program()))
+
+    @contextlib.contextmanager
+    def head_start(self, firsts: Iterable[int]) -> Iterator[None]:
+        """While the block has one core of a CPU, the others draw these batches, which `stream` then finds ready."""
+        pool = ThreadPoolExecutor(max(self.workers - 1, 1))
+        most = _HEAD_START_FLOATS // (self.lanes * self.sampler.floats_held()) if self.workers > 1 else 0
+        try:
+            for first in itertools.islice(firsts, most):
+                self._started[first, self.lanes] = self._submit(first, pool)
+            yield
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def _launch(self, first: int, wanted: int, reader: Reader, pool: ThreadPoolExecutor) -> Callable[[], Any]:
+        """Starts a batch, and returns what waits for it."""
         if self.workers:
-            drawn = pool.submit(lambda: jax.block_until_ready(program(*arguments)))
+            early = self._started.pop((first, self.lanes), None)
+            drawn = early if early and not early.cancelled() else self._submit(first, pool)
             return lambda: jax.device_get(reader(self._result(drawn), wanted))
-        read = reader(program(*arguments), wanted)
+        read = reader(self._program(first)(), wanted)
         return lambda: self._result(pool.submit(jax.device_get, read))
 
     def _result(self, future: Future[Any]) -> Any:

@@ -75,6 +75,21 @@ def _ranges(size: int, samples: float) -> Iterator[tuple[int, int]]:
         yield first, int(max(min(size, samples - first), 0))
 
 
+def _batches(sampler: Sampler, seed: np.ndarray, stopping: Stopping, settings: Settings) -> Batches:
+    sizes = settings.batch_size, settings.block_size
+    return Batches(sampler, seed, *sizes, brief=settings.brief, wanted=stopping.samples or math.inf)
+
+
+@contextlib.contextmanager
+def head_start(
+    sampler: Sampler, seed: np.ndarray, stopping: Stopping, settings: Settings, samples: float
+) -> Iterator[Batches]:
+    """Gives `run` its batches, with as many of the first `samples` as idle cores can draw during the block."""
+    batches = _batches(sampler, seed, stopping, settings)
+    with batches.head_start(first for first, _ in _ranges(batches.size, samples)):
+        yield batches
+
+
 def run(
     sampler: Sampler,
     seed: np.ndarray,
@@ -87,6 +102,7 @@ def run(
     read: Callable[[Draws], Draws] = lambda draws: draws,
     earlier: Moments | None = None,
     first: int = 0,
+    batches: Batches | None = None,
 ) -> Run:
     """Adds batches, in order, until there is a reason to stop. Ctrl-C is one.
 
@@ -100,17 +116,7 @@ def run(
     if total.count >= (stopping.samples or math.inf):
         return Run(total, "samples", [])
     try:
-        batches, steps = (
-            Batches(
-                sampler,
-                seed,
-                settings.batch_size,
-                settings.block_size,
-                brief=settings.brief,
-                wanted=stopping.samples or math.inf,
-            ),
-            sampler.steps(),
-        )
+        batches, steps = batches or _batches(sampler, seed, stopping, settings), sampler.steps()
         ranges = (
             (first + start, size) for start, size in _ranges(batches.size, (stopping.samples or math.inf) - total.count)
         )

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +28,7 @@ from jaxrare.paths.skeleton.largest import distinct_ticks
 from jaxrare.paths.skeleton.layout import jump_sources, sources_of
 from jaxrare.processes.base import Process, Steps, Tick, is_redefined, sizes_for
 from jaxrare.processes.capabilities import OwnNoise
+from jaxrare.processes.compound_poisson import CompoundPoisson
 from jaxrare.processes.independent import Independent
 from jaxrare.processes.properties import normals_of
 from jaxrare.processes.random_walk import RandomWalk
@@ -35,6 +37,8 @@ MAX_JUMPS = 32
 _CONTINUOUS_TICKS = 256
 _LARGE_STATE, _COARSE_TICKS = 12, 64  # floats, past which a tick is dear and the search takes fewer
 _LANES, _MEMORY_FLOATS = 1024, 2**24
+# (carry, the tick at its end, how many it spans or None for one, a big jump's size, and its stream or -1) -> carry
+Move = Callable[[Any, Any, Any, jax.Array, jax.Array], Any]
 
 
 class Jumps(NamedTuple):
@@ -59,68 +63,87 @@ class Verdict(NamedTuple):
 
 
 def _moves_in_lumps(problem: Problem) -> bool:
-    """Whether many steps at their mean are one step of their sum, for the process and for every statistic."""
+    """Whether many ticks at their mean are one tick of their sum, for the process and for every statistic."""
     process = problem.process
-    walks = all(
-        isinstance(part, RandomWalk | Independent) and not is_redefined(part)
+    sums = all(
+        isinstance(part, RandomWalk | CompoundPoisson | Independent) and not is_redefined(part)
         for part in parts_of(process)
         if isinstance(part, Process)
     )
     scalar = not any(isinstance(part, VectorLaw) for part in parts_of(process))
-    return walks and scalar and all(is_stock(each, Linear | LargestJump) for each in problem.statistics)
+    return sums and scalar and all(is_stock(each, Linear | LargestJump) for each in problem.statistics)
 
 
-def _ticks(problem: Problem, dear: bool) -> int:
-    clock, enough = problem.process.clock(), _COARSE_TICKS if dear else _CONTINUOUS_TICKS
-    if not isinstance(clock, Steps):
-        return enough
-    return min(clock.steps, enough) if _moves_in_lumps(problem) else clock.steps
+class _Planted(NamedTuple):
+    """One row a jump and one column a path. Only the first `used` rows hold any."""
+
+    ticks: jax.Array
+    sizes: jax.Array
+    streams: jax.Array
+    used: jax.Array
 
 
-@functools.partial(kernel, static_argnums=(0,))
-def _judge(ticks: int, problem: Problem, means: Any, jumps: Any, used: jax.Array) -> Verdict:
-    """Each jump's time is its tick. Only the first `used` rows hold any."""
-    clock, lanes = problem.process.clock(), jumps.times.shape[1]
-    walk = isinstance(clock, Steps)
-    streams, length = Streams(*[jnp.zeros(lanes, np.uint32)] * 2), even_block(ticks, 64)
-    duration = clock.horizon / ticks
-    sizes, stream = jnp.zeros_like(jumps.log_rarities), jnp.full_like(jumps.sources, -1)
-    for index, source in enumerate(jump_sources(clock)):
-        size = near(source.law, source.side, jumps.log_rarities - jnp.log(source.expected))
-        own = jumps.sources == index
-        sizes, stream = jnp.where(own, size, sizes), jnp.where(own, source.stream, stream)
-    sizes = jnp.clip(sizes, -1e30, 1e30)
+def _every_tick(move: Move, ticks: int, planted: _Planted, carry: Any) -> Any:
+    length, lanes = even_block(ticks, 64), planted.ticks.shape[1]
 
     def run_block(number: Any, carry: Any) -> Any:
         first = number * length
 
         def plant(row: Any, blocks: Any) -> Any:
-            here = rows(length, first) == fold.row_of(jumps.times, row)
-            return select(
-                here, [fold.row_of(each, row) for each in (sizes, stream)], [unshared(each, row) for each in blocks]
-            )
+            tick, *jump = (fold.row_of(each, row) for each in planted[:3])
+            return select(rows(length, first) == tick, jump, [unshared(each, row) for each in blocks])
 
-        empty = [jnp.zeros((length, lanes)), jnp.full((length, lanes), -1, stream.dtype)]
-        blocks = jax.lax.fori_loop(0, used, plant, empty)
+        empty = [jnp.zeros((length, lanes)), jnp.full((length, lanes), -1, planted.streams.dtype)]
+        blocks = jax.lax.fori_loop(0, planted.used, plant, empty)
 
         def step(row: Any, carry: Any) -> Any:
-            size, label = (fold.row_of(block, row) for block in blocks)
-            drawn = sizes_for([jnp.where(label == i, size, mean if walk else 0) for i, mean in enumerate(means)])
-            time = floats(first + row + 1) * duration
-            if not isinstance(clock, Steps) or ticks < clock.steps:
-                draws = (
-                    [duration - 1] * len(means)
-                    if isinstance(clock, Steps)
-                    else [rate * duration for rate in clock.rates]
-                )
-                lumps = sizes_for([count * mean for count, mean in zip(draws, means, strict=True)])
-                carry = jax.vmap(problem.process.jump, in_axes=(-1, None), out_axes=-1)(carry[0], lumps), carry[1]
-            return fold.advance(problem, carry, Tick(time, None if walk else duration, drawn, None, None))
+            return move(carry, first + row + 1, None, *(fold.row_of(block, row) for block in blocks))
 
         return fold.repeat(jnp.minimum(length, ticks - first), 1, step, carry)
 
-    carry = fold.begin(problem, streams, jnp.zeros((normals_of(problem.process), lanes)))
-    outcome = fold.conclude(problem, jax.lax.fori_loop(0, math.ceil(ticks / length), run_block, carry))
+    return jax.lax.fori_loop(0, math.ceil(ticks / length), run_block, carry)
+
+
+def _jump_to_jump(move: Move, ticks: int, planted: _Planted, carry: Any) -> Any:
+    """The jumps are in order of time. Turns alternate between all the ticks before one, and its own."""
+
+    def turn(number: Any, state: Any) -> Any:
+        (carry, now), jumping = state, number % 2
+        tick, size, stream = (fold.row_of(each, number // 2) for each in planted[:3])
+        end = jnp.maximum(jnp.where(number < 2 * planted.used, tick + jumping, ticks), now).astype(now.dtype)
+        return select(end > now, move(carry, end, end - now, size, jnp.where(jumping, stream, -1)), carry), end
+
+    return jax.lax.fori_loop(0, 2 * planted.used + 1, turn, (carry, jnp.zeros_like(planted.ticks[0])))[0]
+
+
+@functools.partial(kernel, static_argnums=(0, 1))
+def _judge(ticks: int, in_lumps: bool, problem: Problem, means: Any, jumps: Any, used: jax.Array) -> Verdict:
+    """Each jump's time is its tick."""
+    clock, lanes = problem.process.clock(), jumps.times.shape[1]
+    sizes, streams = jnp.zeros_like(jumps.log_rarities), jnp.full_like(jumps.sources, -1)
+    for index, source in enumerate(jump_sources(clock)):
+        size = near(source.law, source.side, jumps.log_rarities - jnp.log(source.expected))
+        own = jumps.sources == index
+        sizes, streams = jnp.where(own, size, sizes), jnp.where(own, source.stream, streams)
+
+    def move(carry: Any, end: Any, count: Any, size: jax.Array, stream: jax.Array) -> Any:
+        walk, unit = isinstance(clock, Steps), clock.horizon / ticks
+        duration = unit if count is None else floats(count) * unit
+        if count is not None or not walk:
+            draws = (
+                [duration - 1] * len(means) if isinstance(clock, Steps) else [rate * duration for rate in clock.rates]
+            )
+            lumps = sizes_for([number * mean for number, mean in zip(draws, means, strict=True)])
+            jump = jax.vmap(problem.process.jump, in_axes=(-1, None if count is None else -1), out_axes=-1)
+            carry = jump(carry[0], lumps), carry[1]
+        drawn = sizes_for([jnp.where(stream == i, size, mean if walk else 0) for i, mean in enumerate(means)])
+        return fold.advance(problem, carry, Tick(floats(end) * unit, None if walk else duration, drawn, None, None))
+
+    planted = _Planted(jumps.times, jnp.clip(sizes, -1e30, 1e30), streams, used)
+    carry = fold.begin(
+        problem, Streams(*[jnp.zeros(lanes, np.uint32)] * 2), jnp.zeros((normals_of(problem.process), lanes))
+    )
+    outcome = fold.conclude(problem, (_jump_to_jump if in_lumps else _every_tick)(move, ticks, planted, carry))
     return Verdict(outcome.score > 0, jnp.nan_to_num(outcome.margin, nan=-jnp.inf), outcome.values)
 
 
@@ -136,18 +159,21 @@ class FluidPaths:
         carried = fold.floats_carried(problem)
         self.dear = carried > _LARGE_STATE
         self._lanes = min(_LANES, max(_MEMORY_FLOATS // carried, 1))
-        self._ticks, self._arguments = _ticks(problem, self.dear), jax.device_put(canonical((problem, means)))
+        self._ticks = clock.steps if isinstance(clock, Steps) else _COARSE_TICKS if self.dear else _CONTINUOUS_TICKS
+        self._in_lumps, self._arguments = _moves_in_lumps(problem), jax.device_put(canonical((problem, means)))
 
     def judge(self, jumps: Jumps) -> Verdict:
         """Whether each path is in the event, by what margin, and its statistics."""
         check_deadline()
         (paths, used), (sources, log_rarities, times) = jumps.times.shape, (part.T for part in canonical(jumps))
         parts = sources, log_rarities, distinct_ticks(times, sources >= 0, self._ticks)
+        if self._in_lumps:
+            parts = take(parts, (parts[2].argsort(0), np.arange(paths)))
         padded = [np.full((MAX_JUMPS, paths + -paths % self._lanes), -1, part.dtype) for part in parts]
         for whole, part in zip(padded, parts, strict=True):
             whole[:used, :paths] = part
         batches = (
             take(Jumps(*padded), np.s_[:, first : first + self._lanes]) for first in range(0, paths, self._lanes)
         )
-        results = [_judge(self._ticks, *self._arguments, batch, np.int32(used)) for batch in batches]
+        results = [_judge(self._ticks, self._in_lumps, *self._arguments, batch, np.int32(used)) for batch in batches]
         return take(joined(*jax.device_get(results)), slice(paths))
