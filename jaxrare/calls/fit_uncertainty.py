@@ -27,7 +27,7 @@ from jaxrare.methods.exact import bind
 from jaxrare.paths.problem import Problem
 
 _NUDGE = 0.5  # standard errors
-_SLOPE_SAMPLES = 2**14
+_SLOPE_HITS, _SLOPE_SAMPLES = 2000, 2**14  # effective ones, and at most: an error moves an end at second order
 _ENDS_COARSER = 2.0  # times the error that is asked of the estimate itself
 
 
@@ -52,7 +52,9 @@ def _slopes(job: Job, problem_at: Callable[[np.ndarray], Problem], size: int, st
     """Of the log probability, in each entry of a move, on common random numbers."""
     moves = _NUDGE * np.vstack([np.eye(size), -np.eye(size)])
     samplers = [bind(job.choice.method, problem_at(move)) for move in moves]
-    trial, quiet = Stopping(None, _SLOPE_SAMPLES, stopping.max_seconds, stopping.started), Settings(progress=False)
+    cv2 = job.choice.tuning.cv2 if job.choice.tuning else math.inf
+    samples = math.ceil(min(_SLOPE_HITS * (1 + cv2), _SLOPE_SAMPLES))
+    trial, quiet = Stopping(None, samples, stopping.max_seconds, stopping.started), Settings(progress=False)
     runs = [run_jobs([job], trial, quiet, Measure(sampler.like(job.sampler), 1)).whole() for sampler in samplers]
     above, below = np.reshape([each.moments.log_values[0] for each in runs], (2, size))
     return np.nan_to_num(above - below, posinf=1.0, neginf=-1.0)
@@ -65,8 +67,8 @@ def carried(
     probability: float | None,
     stopping: Stopping,
     progress: bool | None,
-) -> FitUncertainty:
-    """`build(move)` gives the process, and the event or the statistic."""
+) -> tuple[FitUncertainty, Job | None]:
+    """`build(move)` gives the process, and the event or the statistic. The job is the estimate's, if sound."""
 
     def solve(move: np.ndarray, own: Stopping) -> Risk:
         if probability is not None:
@@ -114,9 +116,8 @@ def carried(
         (float(np.min(values)), float(np.max(values)))
         for values in np.array([(each.level.value, each.shortfall.value) for each in (centre, *ends)]).T
     )
-    return FitUncertainty(
-        centre.level, levels, *(() if probability is None else (centre.shortfall, shortfalls)), **about
-    )  # type: ignore[arg-type]
+    for_shortfall: Any = () if probability is None else (centre.shortfall, shortfalls)
+    return FitUncertainty(centre.level, levels, *for_shortfall, **about), None if centre.warnings else centre.job
 
 
 @host_call
@@ -150,4 +151,4 @@ def fit_uncertainty(
     stopping = Stopping(rel_error, None, max_seconds)
     return carried(
         seed, lambda move: build(refits.law_at(move) if move.any() else law), refits, probability, stopping, progress
-    )
+    )[0]

@@ -48,16 +48,15 @@ def _spelt(value: Any) -> str:
     raise _Foreign
 
 
-def _definitions() -> list[Any]:
-    """What each name in jaxrare's modules and classes stands for now. A model's file could replace any."""
-    modules = [module for name, module in sorted(sys.modules.items()) if name.partition(".")[0] == "jaxrare"]
-    classes = [each for module in modules for each in vars(module).values() if isinstance(each, type) and is_ours(each)]
-    return [
-        value
-        for owner in (*modules, *dict.fromkeys(classes))
-        for name, value in vars(owner).items()
-        if callable(value) or not name.startswith("__")  # Python adds notes of its own as it runs
-    ]
+def _namespaces() -> list[Any]:
+    modules = [module for name, module in list(sys.modules.items()) if name.partition(".")[0] == "jaxrare"]
+    classes = {each for module in modules for each in vars(module).values() if isinstance(each, type)}
+    return [*modules, *filter(is_ours, classes)]
+
+
+def _definitions(namespaces: list[Any]) -> list[Any]:
+    """What each name stands for now, leaving out the notes that Python adds as it runs."""
+    return [value for each in namespaces for name, value in vars(each).items() if name[:2] != "__" or callable(value)]
 
 
 def _processor() -> str:
@@ -71,7 +70,8 @@ class Programs:
     """`compile` takes a lowered kernel. A file that is damaged is replaced."""
 
     def __init__(self, folder: Path, compile: Callable[[Any], Any]) -> None:
-        self._folder, self._compile, self._imported = folder, compile, _definitions()
+        self._folder, self._compile, self._namespaces = folder, compile, _namespaces()
+        self._imported = _definitions(self._namespaces)
         self._found: dict[str, Any] = {}
 
     @functools.cached_property
@@ -81,7 +81,8 @@ class Programs:
         return digest_of(sys.version, *versions, _processor(), os.environ.get("XLA_FLAGS", ""), *sources)
 
     def _unpatched(self) -> bool:
-        now = _definitions()
+        """A model's file could replace any function or constant."""
+        now = _definitions(self._namespaces)
         return len(now) == len(self._imported) and all(map(operator.is_, now, self._imported))
 
     def find(self, kernel: str, static: tuple[Any, ...], traced: tuple[Any, ...], lower: Callable[[], Any]) -> Any:

@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core as jax_core
 
 from jaxrare.core.modes import broadcasting
 from jaxrare.core.pytree import Pytree, canonical, is_key
@@ -41,6 +40,8 @@ def _plain(value: Any) -> Any:
 
 def _constants(program: Any) -> Iterator[bytes]:
     """The arrays that a program holds, which its text leaves out, down through the programs that it calls."""
+    from jax.extend import core as jax_core  # slow to import
+
     if isinstance(program, tuple | list):
         for each in program:
             yield from _constants(each)
@@ -55,6 +56,8 @@ def _constants(program: Any) -> Iterator[bytes]:
 
 
 def _work(program: Any) -> float:
+    from jax.extend import core as jax_core  # slow to import
+
     if isinstance(program, tuple | list):
         return sum(map(_work, program))
     if not isinstance(program, jax_core.ClosedJaxpr | jax_core.Jaxpr):

@@ -19,24 +19,16 @@ from jaxrare.core.streams import subseed
 from jaxrare.distributions.base import Distribution
 from jaxrare.distributions.discrete import NegativeBinomial, Poisson
 from jaxrare.distributions.fitted import FittedTail, fit_tail
-from jaxrare.distributions.host import evaluate
 from jaxrare.distributions.refits import Refits
 from jaxrare.driver.job import host_seed
-from jaxrare.engine.diagnostics import Z
-from jaxrare.engine.execute import collect
 from jaxrare.engine.quantity import Quantity, Result, plain
 from jaxrare.engine.run import STOPS
 from jaxrare.engine.stopping import Stopping
 from jaxrare.events.statistics import Final
 from jaxrare.insurance.claims import Claims, read_claims
+from jaxrare.insurance.periods import return_periods
 from jaxrare.insurance.report import as_page, as_tables, as_text
-from jaxrare.methods.crude import Crude
-from jaxrare.paths.problem import Problem
 from jaxrare.processes.compound import Compound
-
-RETURN_PERIODS = (10, 20, 50, 100, 200, 500, 1000)
-_TABLE_YEARS, _TABLE_STEPS = 2**20, 3e8  # simulated for the return periods: at most so many, and about a second's work
-_FEWEST_BEYOND = 30
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -89,29 +81,6 @@ class Capital(Result):
     def to_html(self, title: str = "Capital") -> str:
         """One self-contained page, with plots. It needs matplotlib."""
         return as_page(self, title)
-
-
-def _largest_claim(year: Compound, chance: float) -> float:
-    """Exactly: the year's largest claim is below a level with the count's generating function of the claims' cdf."""
-    from scipy.optimize import brentq  # slow to import
-
-    counts, log_masses = year.count.atoms()
-
-    def excess(log_tail: float) -> float:
-        return float(np.exp(log_masses) @ -np.expm1(counts * math.log1p(-math.exp(log_tail))) - chance)
-
-    return float(evaluate(year.jumps, "isf", math.exp(brentq(excess, -80, -1e-12)))) if excess(-1e-12) > 0 else 0.0
-
-
-def _return_periods(year: Compound, seed: np.ndarray) -> dict[int, tuple[Quantity, float]]:
-    """These are not rare, so one plain run serves them all. Its order statistics give the errors."""
-    sampler = Crude().sampler(Problem(year, Final() >= 0, [Final()]))
-    count = int(np.clip(_TABLE_STEPS / sampler.steps(), _FEWEST_BEYOND * RETURN_PERIODS[-1], _TABLE_YEARS))
-    totals, table = collect(sampler, seed, count, lambda draws: draws.values[-1]).astype(float), {}
-    for years in RETURN_PERIODS:
-        high, level, low = np.quantile(totals, 1 - (1 + Z * math.sqrt((years - 1) / count) * np.arange(-1, 2)) / years)
-        table[years] = Quantity(float(level), float(high - low) / (2 * Z)), _largest_claim(year, 1 / years)
-    return table
 
 
 def _terms(layer: Any, net_of: Any) -> tuple[Callable[[Distribution], Distribution], str]:
@@ -180,19 +149,19 @@ def capital(
         count = Poisson(mean) if count_variance is None else NegativeBinomial(mean, spread * mean)
         return Compound(count, terms(claim if limit is None else claim.net_of(math.inf, limit)))
 
-    found: Any = carried(seed, lambda move: (year(move), Final()), refits, probability, stopping, progress)
+    found: Any
+    found, job = carried(seed, lambda move: (year(move), Final()), refits, probability, stopping, progress)
     table = {}
     with contextlib.suppress(*STOPS), stopping.limit():
-        table = (
-            {} if found.status == "interrupted" else _return_periods(year(np.zeros(refits.size)), subseed(seed, 2**10))
-        )
+        if found.status != "interrupted":
+            table = return_periods(year(np.zeros(refits.size)), subseed(seed, 2**10), rel_error, probability, job)
     doubts = tuple(str(each.message) for each in caught if issubclass(each.category, EstimateWarning))
     announce(doubts)
     model = (
         f"{'a Poisson' if count_variance is None else 'a negative binomial'} count of {rate:,.4g} claims a year{words}"
     )
     figures = found.estimate, found.parameter_interval, found.expected_shortfall, found.shortfall_interval
-    about = {
+    about: dict[str, Any] = {
         "samples": found.samples,
         "status": found.status,
         "seconds": stopping.seconds,

@@ -1,5 +1,6 @@
 import json
 import signal
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,10 @@ from support import KEY, RUIN, assert_near, ruin, stored_file
 
 import jaxrare as rare
 from jaxrare.core.modes import broadcasting
+from jaxrare.driver import audit
 from jaxrare.engine import execute
 from jaxrare.engine.moments import Moments
+from jaxrare.engine.plan import Hardware
 from jaxrare.engine.run import _ranges
 from jaxrare.methods.big_jump import BigJumpSampler
 from jaxrare.paths.problem import Problem
@@ -50,6 +53,33 @@ def test_one_key_gives_one_answer_in_either_style_and_any_batch():
     assert run(jax.random.key(1), samples=100_000).value != first.value
     other = run(samples=100_000, batch_size=3000, block_size=7)
     assert (other.hits, other.value) == (first.hits, pytest.approx(first.value, rel=1e-5))
+
+
+def test_batches_drawn_during_the_audit_are_the_runs_own(monkeypatch):
+    drawn, begun, program, pilot_for = [], threading.Event(), execute.Batches._program, audit.pilot_for
+
+    def noted(batches, first):
+        call = program(batches, first)
+        return (lambda: drawn.append(first) or begun.set() or call()) if batches.size == 1000 else call
+
+    def waiting(*arguments):
+        assert begun.wait(60)
+        return pilot_for(*arguments)
+
+    expected = run(samples=100_000, batch_size=1000)
+    monkeypatch.setattr(execute, "hardware_of", lambda devices: Hardware("cpu", cores=2))
+    monkeypatch.setattr(execute.Batches, "_program", noted)
+    monkeypatch.setattr(audit, "pilot_for", waiting)
+    found = rare.estimate(KEY, *ruin(), method=METHOD, samples=100_000, batch_size=1000)
+    assert (found.value, found.std_error) == (expected.value, expected.std_error)
+    assert sorted(drawn) == list(range(0, 100_000, 1000))
+
+
+def test_ctrl_c_in_the_audit_drops_the_batches_that_it_has_not_checked(monkeypatch):
+    monkeypatch.setattr(audit, "pilot_for", lambda *arguments: signal.raise_signal(signal.SIGINT))
+    with pytest.warns(rare.EstimateWarning):
+        found = rare.estimate(KEY, *ruin(), method=METHOD, samples=100_000)
+    assert (found.status, found.samples) == ("interrupted", 0)
 
 
 def test_no_hits_give_zero_a_warning_and_a_valid_bound():

@@ -42,7 +42,9 @@ def test_the_command_gives_the_years_figures_and_a_page(tmp_path, capsys):
     assert found["claims"] == 1000 and chance(level + error) < 0.005 < chance(level - error)
     assert found["parameter_interval"][0] < 0.95 * level < 1.1 * level < found["parameter_interval"][1]
     century = found["return_periods"][3]
-    assert chance(century["total"]) == pytest.approx(0.01, rel=0.05)
+    for row in found["return_periods"]:
+        level, error = row["total"], row["total_error"]
+        assert chance(level + 4 * error) < 1 / row["years"] < chance(level - 4 * error) and error < 0.02 * level
     assert -np.expm1(-10 * law.sf(century["largest_claim"])) == pytest.approx(0.01, rel=1e-4)
     page = (tmp_path / "page.html").read_text()
     assert "&lt;i&gt;loss" in page and "<i>" not in page and page.count("data:image/png") == 4

@@ -1,0 +1,67 @@
+"""The year's total, and its largest claim, that are passed once in so many years."""
+
+import math
+
+import numpy as np
+
+from jaxrare.core.streams import subseed
+from jaxrare.distributions.host import evaluate
+from jaxrare.driver.job import Job
+from jaxrare.engine.diagnostics import Z
+from jaxrare.engine.execute import collect
+from jaxrare.engine.quantity import Quantity
+from jaxrare.events.statistics import Final
+from jaxrare.methods.crude import Crude
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.sampler import Sampler
+from jaxrare.processes.compound import Compound
+
+_PERIODS = (10, 20, 50, 100, 200, 500, 1000)
+_FEWEST_YEARS, _MOST_YEARS, _MOST_STEPS = 30_000, 2**20, 3e8  # 30 beyond the last period; about a second's work
+_ELASTICITY = 1 / 3  # of a year's total to the chance of passing it, for a typical heavy tail
+_REACH = 10  # a sampler serves levels up to so many times rarer than its own
+
+
+def _largest_claim(year: Compound, chance: float) -> float:
+    """Exactly: the year's largest claim is below a level with the count's generating function of the claims' cdf."""
+    from scipy.optimize import brentq  # slow to import
+
+    counts, log_masses = year.count.atoms()
+
+    def excess(log_tail: float) -> float:
+        return float(np.exp(log_masses) @ -np.expm1(counts * math.log1p(-math.exp(log_tail))) - chance)
+
+    return float(evaluate(year.jumps, "isf", math.exp(brentq(excess, -80, -1e-12)))) if excess(-1e-12) > 0 else 0.0
+
+
+def _totals(sampler: Sampler, seed: np.ndarray, count: int, periods: list[int]) -> list[Quantity]:
+    """Each error is from the levels at the ends of the 95% interval for the chance."""
+    log_weights, totals = collect(sampler, seed, count, lambda draws: (draws.log_weight, draws.values[-1]))
+    order = np.argsort(-totals)
+    shares = np.exp(log_weights[order], dtype=float) / count
+    tails, squares = np.cumsum(shares) - shares / 2, np.cumsum(shares**2)
+
+    def passed(chance: float) -> Quantity:
+        spread = Z * math.sqrt(max(np.interp(chance, tails, squares) - chance**2 / count, 0))
+        high, level, low = np.interp(chance + spread * np.arange(-1, 2), tails, totals[order])
+        return Quantity(float(level), float(high - low) / (2 * Z))
+
+    return [passed(1 / years) for years in periods]
+
+
+def return_periods(
+    year: Compound, seed: np.ndarray, rel_error: float, probability: float, job: Job | None
+) -> dict[int, tuple[Quantity, float]]:
+    """The `job` that was tuned for `probability` serves the periods from there on, and plain years the others."""
+    serves = job and job.hits and probability * _PERIODS[-1] <= _REACH
+    far = [years for years in _PERIODS[1:] if serves and probability * years >= 1]
+    near, plain = (
+        [years for years in _PERIODS if years not in far],
+        Crude().sampler(Problem(year, Final() >= 0, [Final()])),
+    )
+    wanted = min(near[-1] * (_ELASTICITY / rel_error) ** 2, _MOST_YEARS, _MOST_STEPS / plain.steps())
+    count = int(max(wanted, _FEWEST_YEARS))
+    totals = _totals(plain, seed, count, near)
+    if job and far:
+        totals += _totals(job.sampler, subseed(seed, 0), count, far)
+    return {years: (total, _largest_claim(year, 1 / years)) for years, total in zip(_PERIODS, totals, strict=True)}
