@@ -72,7 +72,7 @@ class Programs:
     def __init__(self, folder: Path, compile: Callable[[Any], Any]) -> None:
         self._folder, self._compile, self._namespaces = folder, compile, _namespaces()
         self._imported = _definitions(self._namespaces)
-        self._found: dict[str, Any] = {}
+        self._found: dict[Any, Any] = {}
 
     @functools.cached_property
     def _installation(self) -> str:
@@ -80,24 +80,25 @@ class Programs:
         sources = (path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py")))
         return digest_of(sys.version, *versions, _processor(), os.environ.get("XLA_FLAGS", ""), *sources)
 
-    def _unpatched(self) -> bool:
+    def _refuse_patches(self) -> None:
         """A model's file could replace any function or constant."""
         now = _definitions(self._namespaces)
-        return len(now) == len(self._imported) and all(map(operator.is_, now, self._imported))
+        if len(now) != len(self._imported) or not all(map(operator.is_, now, self._imported)):
+            raise _Foreign
 
     def find(self, kernel: str, static: tuple[Any, ...], traced: tuple[Any, ...], lower: Callable[[], Any]) -> Any:
         leaves, structure = jax.tree.flatten((traced, {}))
         if jax.default_backend() != "cpu" or jax.device_count() > 1 or is_traced(leaves):
             return None
-        try:
-            call = kernel, _spelt((static, structure)), *(repr(jax.typeof(leaf)) for leaf in leaves)
-        except _Foreign:
-            return None
-        key = digest_of(self._installation, repr(sorted(jax.config.values.items())), *call)
-        if key not in self._found and self._unpatched():
-            path = self._folder / f"{key}.program"
-            self._found[key] = _read(path, structure) or _written(path, self._compile(lower()))
-        return self._found.get(key)
+        options, types = repr(sorted(jax.config.values.items())), tuple(map(jax.typeof, leaves))
+        if (call := (kernel, options, static, structure, types)) not in self._found:
+            self._found[call] = None
+            with contextlib.suppress(_Foreign):
+                self._refuse_patches()
+                key = digest_of(self._installation, kernel, options, _spelt((static, structure)), repr(types))
+                path = self._folder / f"{key}.program"
+                self._found[call] = _read(path, structure) or _written(path, self._compile(lower()))
+        return self._found[call]
 
 
 def _read(path: Path, inputs: Any) -> Any:

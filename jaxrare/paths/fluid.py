@@ -12,26 +12,20 @@ import numpy as np
 from jaxrare.core.compile import kernel
 from jaxrare.core.deadline import check_deadline
 from jaxrare.core.elementary import unshared
-from jaxrare.core.identity import parts_of
 from jaxrare.core.numerics import floats
 from jaxrare.core.pytree import canonical, joined, replaced, select, take
 from jaxrare.core.streams import Streams, rows
-from jaxrare.distributions.multivariate import VectorLaw
 from jaxrare.distributions.properties import typical_value
 from jaxrare.distributions.tails import near
-from jaxrare.events.capabilities import is_stock
 from jaxrare.events.statistics import LargestJump, Linear
 from jaxrare.paths import fold
-from jaxrare.paths.problem import Problem
+from jaxrare.paths.problem import Problem, is_plain_sum
 from jaxrare.paths.skeleton.completion import even_block
 from jaxrare.paths.skeleton.largest import distinct_ticks
 from jaxrare.paths.skeleton.layout import jump_sources, sources_of
-from jaxrare.processes.base import Process, Steps, Tick, is_redefined, sizes_for
+from jaxrare.processes.base import Steps, Tick, sizes_for
 from jaxrare.processes.capabilities import OwnNoise
-from jaxrare.processes.compound_poisson import CompoundPoisson
-from jaxrare.processes.independent import Independent
 from jaxrare.processes.properties import normals_of
-from jaxrare.processes.random_walk import RandomWalk
 
 MAX_JUMPS = 32
 _CONTINUOUS_TICKS = 256
@@ -60,18 +54,6 @@ class Verdict(NamedTuple):
     hits: Any
     margins: Any
     values: Any
-
-
-def _moves_in_lumps(problem: Problem) -> bool:
-    """Whether many ticks at their mean are one tick of their sum, for the process and for every statistic."""
-    process = problem.process
-    sums = all(
-        isinstance(part, RandomWalk | CompoundPoisson | Independent) and not is_redefined(part)
-        for part in parts_of(process)
-        if isinstance(part, Process)
-    )
-    scalar = not any(isinstance(part, VectorLaw) for part in parts_of(process))
-    return sums and scalar and all(is_stock(each, Linear | LargestJump) for each in problem.statistics)
 
 
 class _Planted(NamedTuple):
@@ -160,7 +142,11 @@ class FluidPaths:
         self.dear = carried > _LARGE_STATE
         self._lanes = min(_LANES, max(_MEMORY_FLOATS // carried, 1))
         self._ticks = clock.steps if isinstance(clock, Steps) else _COARSE_TICKS if self.dear else _CONTINUOUS_TICKS
-        self._in_lumps, self._arguments = _moves_in_lumps(problem), jax.device_put(canonical((problem, means)))
+        # Then many ticks at their mean are one tick of their sum.
+        self._in_lumps, self._arguments = (
+            is_plain_sum(problem, Linear | LargestJump),
+            jax.device_put(canonical((problem, means))),
+        )
 
     def judge(self, jumps: Jumps) -> Verdict:
         """Whether each path is in the event, by what margin, and its statistics."""

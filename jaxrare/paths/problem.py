@@ -10,13 +10,17 @@ import numpy as np
 from jaxrare.core import checks
 from jaxrare.core.identity import Identity, code_of, parts_of
 from jaxrare.core.pytree import Aside, Pytree, is_traced, replaced
+from jaxrare.distributions.multivariate import VectorLaw
 from jaxrare.events.capabilities import bound_to, is_stock
 from jaxrare.events.events import Event, with_conditions, without_infinite_levels
 from jaxrare.events.statistics import Final, LargestJump, Linear, Statistic, demands_of, with_tie
 from jaxrare.events.trend import restated, restated_condition
 from jaxrare.paths.lattice import off_the_lattice
-from jaxrare.processes.base import Point, Process
+from jaxrare.processes.base import Point, Process, is_redefined
+from jaxrare.processes.compound_poisson import CompoundPoisson
+from jaxrare.processes.independent import Independent
 from jaxrare.processes.properties import detrended, horizon_of, is_endless, jumps_are_exact, shape_of, specialised
+from jaxrare.processes.random_walk import RandomWalk
 
 
 class Problem(Pytree):
@@ -69,3 +73,15 @@ class Problem(Pytree):
 
     def judge(self, values: Any) -> tuple[jax.Array, jax.Array]:
         return self.event.judge(jnp.asarray(value, float) for value in values)
+
+
+def is_plain_sum(problem: Problem, statistics: Any) -> bool:
+    """Whether the path only adds up scalar jumps and a drift, and only built-in `statistics` look at it."""
+    parts = list(parts_of(problem.process))
+    sums = all(
+        isinstance(part, RandomWalk | CompoundPoisson | Independent) and not is_redefined(part)
+        for part in parts
+        if isinstance(part, Process)
+    )
+    scalar = not any(isinstance(part, VectorLaw) for part in parts)
+    return sums and scalar and all(is_stock(each, statistics) for each in problem.statistics)

@@ -12,8 +12,9 @@ from jaxrare.core.elementary import quick_expm1, stored, unshared
 from jaxrare.core.numerics import floats
 from jaxrare.core.poisson import poisson
 from jaxrare.core.streams import Channel, Streams, rows
+from jaxrare.events.statistics import Final, LargestJump
 from jaxrare.paths import fold
-from jaxrare.paths.problem import Problem
+from jaxrare.paths.problem import Problem, is_plain_sum
 from jaxrare.paths.sampler import Sampler, Unsuited
 from jaxrare.paths.skeleton.largest import Skeleton, distinct_ticks
 from jaxrare.paths.skeleton.layout import finite_clock, groups_of, padded_depths, row_sources, sources_of
@@ -161,6 +162,13 @@ class SkeletonSampler(Sampler):
             )
         return carry, jnp.concatenate(hazards) if self._twists else None
 
+    def _shares_of_time_left(self, streams: Streams, to_come: jax.Array, first: Any) -> jax.Array:
+        """Given their number, arrival times are uniform. Where no statistic depends on them, even ones will do."""
+        if is_plain_sum(self.problem, Final | LargestJump):
+            return 1 / (jnp.maximum(to_come, 0) + 1)
+        exponentials = streams.exponential_block(Channel.CLOCK, first, len(to_come))
+        return jnp.where(to_come > 0, -quick_expm1(unshared(-exponentials / to_come, first)), 1)
+
     def _run_arrivals(self, clock: Any, streams: Streams, skeleton: Skeleton, ranges: list[Ranges], carry: Any) -> Any:
         sources, group, length = sources_of(clock), groups_of(clock)[0], even_block(self.block, self.block)
         arrivals = poisson(streams, ranges[0].mass) + jnp.sum(skeleton.exists, axis=0, dtype=np.int32)
@@ -174,10 +182,7 @@ class SkeletonSampler(Sampler):
             small_label, size, hazard = self._small_block(streams, group, ranges[0], first, length)
             size = plant(size, first, ticks, skeleton.sizes)
             label = plant(small_label, first, ticks, planted_labels) if len(clock.laws) > 1 else 0
-            # Given their number, arrival times are uniform: each takes this share of the time that is left.
-            to_come = (arrivals - rows(length, first)).astype(float)
-            exponentials = streams.exponential_block(Channel.CLOCK, first, length)
-            share = jnp.where(to_come > 0, -quick_expm1(unshared(-exponentials / to_come, first)), 1)
+            share = self._shares_of_time_left(streams, (arrivals - rows(length, first)).astype(float), first)
             process = self.problem.process
             noise = process.noise_block(streams, first, length) if isinstance(process, OwnNoise) else None
 
