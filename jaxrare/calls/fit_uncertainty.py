@@ -52,8 +52,7 @@ def _slopes(job: Job, problem_at: Callable[[np.ndarray], Problem], size: int, st
     """Of the log probability, in each entry of a move, on common random numbers."""
     moves = _NUDGE * np.vstack([np.eye(size), -np.eye(size)])
     samplers = [bind(job.choice.method, problem_at(move)) for move in moves]
-    cv2 = job.choice.tuning.cv2 if job.choice.tuning else math.inf
-    samples = math.ceil(min(_SLOPE_HITS * (1 + cv2), _SLOPE_SAMPLES))
+    samples = job.samples_for(_SLOPE_HITS, _SLOPE_SAMPLES)
     trial, quiet = Stopping(None, samples, stopping.max_seconds, stopping.started), Settings(progress=False)
     runs = [run_jobs([job], trial, quiet, Measure(sampler.like(job.sampler), 1)).whole() for sampler in samplers]
     above, below = np.reshape([each.moments.log_values[0] for each in runs], (2, size))

@@ -72,21 +72,30 @@ def _work(program: Any) -> float:
 
 
 @broadcasting
-def trace(name: str, function: Callable[..., Any], *arguments: Any) -> Trace:
-    """What a user's function computes, or an error that says why JAX cannot run it."""
+def _program(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Or an error that says why JAX cannot run the function."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, got {function!r}")
     try:
-        program = jax.make_jaxpr(lambda *values: function(*values))(*canonical(arguments))
+        return jax.make_jaxpr(lambda *values: function(*values))(*canonical(arguments))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"JAX cannot trace {name}: use jax.numpy in place of numpy or math, jnp.where in place of `if`, and "
             "jnp.maximum and jnp.minimum in place of max and min"
         ) from error
+
+
+def trace(name: str, function: Callable[..., Any], *arguments: Any) -> Trace:
+    """What a user's function computes."""
+    program = _program(name, function, *arguments)
     text = re.sub(r"0x[0-9a-f]+|name=\S+", "", str(program))
     return Trace(
         program.out_avals[0].shape if program.out_avals else (), digest_of(text, *_constants(program)), _work(program)
     )
+
+
+def traced_shape(name: str, function: Callable[[], Any]) -> tuple[int, ...]:
+    return _program(name, lambda: jnp.asarray(function())).out_avals[0].shape
 
 
 def trace_array(name: str, function: Any, *arguments: Any) -> Trace:

@@ -17,7 +17,8 @@ from jaxrare.paths.sampler import Sampler
 from jaxrare.processes.compound import Compound
 
 _PERIODS = (10, 20, 50, 100, 200, 500, 1000)
-_FEWEST_YEARS, _MOST_YEARS, _MOST_STEPS = 30_000, 2**20, 3e8  # 30 beyond the last period; about a second's work
+_LEAST_BEYOND = 30  # years past a level, for its error to mean something
+_MOST_YEARS, _MOST_STEPS = 2**20, 3e8  # about a second's work
 _ELASTICITY = 1 / 3  # of a year's total to the chance of passing it, for a typical heavy tail
 _REACH = 10  # a sampler serves levels up to so many times rarer than its own
 
@@ -59,9 +60,11 @@ def return_periods(
         [years for years in _PERIODS if years not in far],
         Crude().sampler(Problem(year, Final() >= 0, [Final()])),
     )
-    wanted = min(near[-1] * (_ELASTICITY / rel_error) ** 2, _MOST_YEARS, _MOST_STEPS / plain.steps())
-    count = int(max(wanted, _FEWEST_YEARS))
+    beyond = (_ELASTICITY / rel_error) ** 2
+    count = int(max(min(near[-1] * beyond, _MOST_YEARS, _MOST_STEPS / plain.steps()), _LEAST_BEYOND * _PERIODS[-1]))
     totals = _totals(plain, seed, count, near)
     if job and far:
-        totals += _totals(job.sampler, subseed(seed, 0), count, far)
+        totals += _totals(
+            job.sampler, subseed(seed, 0), job.samples_for(_REACH * max(beyond, _LEAST_BEYOND), count), far
+        )
     return {years: (total, _largest_claim(year, 1 / years)) for years, total in zip(_PERIODS, totals, strict=True)}

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare.core.identity import parts_of, trace_array
+from jaxrare.core.identity import parts_of, traced_shape
 from jaxrare.core.pytree import Number, is_traced
 from jaxrare.processes.base import Arrivals, Process, is_redefined
 from jaxrare.processes.capabilities import (
@@ -48,7 +48,7 @@ def is_plain(process: Process) -> bool:
 
 def shape_of(process: Process) -> tuple[int, ...]:
     """Of what statistics see."""
-    return trace_array(type(process).__name__, lambda: process.observe(process.initial())).shape
+    return traced_shape(type(process).__name__, lambda: process.observe(process.initial()))
 
 
 def normals_of(process: Process) -> int:
