@@ -1,4 +1,5 @@
 import os
+import signal
 import tempfile
 
 # Tests run one process a core, where BLAS's own threads would only contend.
@@ -20,6 +21,7 @@ from hypothesis import settings
 import jaxrare as rare
 from jaxrare.core.modes import float_width
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs inherit it ignored
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

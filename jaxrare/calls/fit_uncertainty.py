@@ -27,7 +27,7 @@ from jaxrare.methods.exact import bind
 from jaxrare.paths.problem import Problem
 
 _NUDGE = 0.5  # standard errors
-_SLOPE_HITS, _SLOPE_SAMPLES = 2000, 2**14  # effective ones, and at most: an error moves an end at second order
+_SLOPE_SAMPLES = 2**14
 _ENDS_COARSER = 2.0  # times the error that is asked of the estimate itself
 
 
@@ -52,8 +52,7 @@ def _slopes(job: Job, problem_at: Callable[[np.ndarray], Problem], size: int, st
     """Of the log probability, in each entry of a move, on common random numbers."""
     moves = _NUDGE * np.vstack([np.eye(size), -np.eye(size)])
     samplers = [bind(job.choice.method, problem_at(move)) for move in moves]
-    samples = job.samples_for(_SLOPE_HITS, _SLOPE_SAMPLES)
-    trial, quiet = Stopping(None, samples, stopping.max_seconds, stopping.started), Settings(progress=False)
+    trial, quiet = Stopping(None, _SLOPE_SAMPLES, stopping.max_seconds, stopping.started), Settings(progress=False)
     runs = [run_jobs([job], trial, quiet, Measure(sampler.like(job.sampler), 1)).whole() for sampler in samplers]
     above, below = np.reshape([each.moments.log_values[0] for each in runs], (2, size))
     return np.nan_to_num(above - below, posinf=1.0, neginf=-1.0)

@@ -91,10 +91,6 @@ class Job:
         tuning = self.choice.tuning
         return tuning.hits if tuning and not self.choice.stop and tuning.log_probability > -math.inf else None
 
-    def samples_for(self, hits: float, most: int) -> int:
-        """That give so many effective hits, by what the tuning predicts."""
-        return math.ceil(min(hits * (1 + self.choice.tuning.cv2), most)) if self.choice.tuning else most
-
     def needs_paths(self) -> "Job":
         if isinstance(self.sampler, Known):
             raise ValueError(f"no paths are sampled, because {self.sampler.why}: use a finite horizon")

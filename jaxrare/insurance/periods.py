@@ -1,6 +1,7 @@
 """The year's total, and its largest claim, that are passed once in so many years."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -35,7 +36,7 @@ def _largest_claim(year: Compound, chance: float) -> float:
     return float(evaluate(year.jumps, "isf", math.exp(brentq(excess, -80, -1e-12)))) if excess(-1e-12) > 0 else 0.0
 
 
-def _totals(sampler: Sampler, seed: np.ndarray, count: int, periods: list[int]) -> list[Quantity]:
+def _totals(sampler: Sampler, seed: np.ndarray, count: int, periods: Sequence[int]) -> list[Quantity]:
     """Each error is from the levels at the ends of the 95% interval for the chance."""
     log_weights, totals = collect(sampler, seed, count, lambda draws: (draws.log_weight, draws.values[-1]))
     order = np.argsort(-totals)
@@ -54,17 +55,12 @@ def return_periods(
     year: Compound, seed: np.ndarray, rel_error: float, probability: float, job: Job | None
 ) -> dict[int, tuple[Quantity, float]]:
     """The `job` that was tuned for `probability` serves the periods from there on, and plain years the others."""
-    serves = job and job.hits and probability * _PERIODS[-1] <= _REACH
-    far = [years for years in _PERIODS[1:] if serves and probability * years >= 1]
-    near, plain = (
-        [years for years in _PERIODS if years not in far],
-        Crude().sampler(Problem(year, Final() >= 0, [Final()])),
-    )
-    beyond = (_ELASTICITY / rel_error) ** 2
-    count = int(max(min(near[-1] * beyond, _MOST_YEARS, _MOST_STEPS / plain.steps()), _LEAST_BEYOND * _PERIODS[-1]))
-    totals = _totals(plain, seed, count, near)
-    if job and far:
-        totals += _totals(
-            job.sampler, subseed(seed, 0), job.samples_for(_REACH * max(beyond, _LEAST_BEYOND), count), far
-        )
+    tuning = job.choice.tuning if job and job.hits and probability * _PERIODS[-1] <= _REACH else None
+    near = [years for years in _PERIODS if not tuning or probability * years < 1]
+    plain = Crude().sampler(Problem(year, Final() >= 0, [Final()]))
+    beyond = max((_ELASTICITY / rel_error) ** 2, _LEAST_BEYOND)
+    count = max(min(near[-1] * beyond, _MOST_YEARS, _MOST_STEPS / plain.steps()), _LEAST_BEYOND * _PERIODS[-1])
+    totals = _totals(plain, seed, int(count), near)
+    if job and tuning and (far := _PERIODS[len(near) :]):
+        totals += _totals(job.sampler, subseed(seed, 0), int(min(_REACH * beyond * (1 + tuning.cv2), count)), far)
     return {years: (total, _largest_claim(year, 1 / years)) for years, total in zip(_PERIODS, totals, strict=True)}

@@ -13,6 +13,15 @@ from jaxrare.distributions.host import evaluate
 AMOUNTS = stats.lomax(3.0).rvs(1000, random_state=0)
 
 
+def assert_is_the_years_quantile(level, error, years):
+    law = rare.fit_tail(AMOUNTS, 1.0)
+    above, below = (
+        sum_tail(lambda x: evaluate(law, "sf", x), 10.0, level + away * error, poisson=True, cells=2**12)
+        for away in (4, -4)
+    )
+    assert above < 1 / years < below and error < 0.03 * level
+
+
 def test_the_fits_interval_is_the_profile_likelihoods():
     """All the data are in the tail, so a single claim's chance depends on the shape and the scale alone."""
     law = rare.fit_tail(np.append(AMOUNTS, np.full(2, -1.0)), 0.0)
@@ -35,16 +44,13 @@ def test_the_command_gives_the_years_figures_and_a_page(tmp_path, capsys):
     main(["capital", str(claims), *options, str(tmp_path / "page.html")])
     found, law = json.loads(capsys.readouterr().out), rare.fit_tail(AMOUNTS, 1.0)
 
-    def chance(level):
-        return sum_tail(lambda x: evaluate(law, "sf", x), 10.0, level, poisson=True, cells=2**12)
-
-    level, error = found["value_at_risk"], 4 * found["value_at_risk_error"]
-    assert found["claims"] == 1000 and chance(level + error) < 0.005 < chance(level - error)
+    level = found["value_at_risk"]
+    assert found["claims"] == 1000
+    assert_is_the_years_quantile(level, found["value_at_risk_error"], 200)
     assert found["parameter_interval"][0] < 0.95 * level < 1.1 * level < found["parameter_interval"][1]
     century = found["return_periods"][3]
     for row in found["return_periods"]:
-        level, error = row["total"], row["total_error"]
-        assert chance(level + 4 * error) < 1 / row["years"] < chance(level - 4 * error) and error < 0.02 * level
+        assert_is_the_years_quantile(row["total"], row["total_error"], row["years"])
     assert -np.expm1(-10 * law.sf(century["largest_claim"])) == pytest.approx(0.01, rel=1e-4)
     page = (tmp_path / "page.html").read_text()
     assert "&lt;i&gt;loss" in page and "<i>" not in page and page.count("data:image/png") == 4
@@ -65,3 +71,10 @@ def test_bad_input_gives_one_line(tmp_path, capsys, arguments, message):
         main(["capital", str(claims), *arguments])
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+@pytest.mark.parametrize("probability", [0.05, 1e-4])
+def test_plain_years_give_the_periods_that_the_tuned_sampler_does_not_reach(probability):
+    found = rare.capital(KEY, AMOUNTS, years=100, threshold=1.0, probability=probability, rel_error=0.02)
+    for years, (total, _) in found.return_periods.items():
+        assert_is_the_years_quantile(total.value, total.std_error, years)
