@@ -45,7 +45,7 @@ rare.estimate(key, network, rare.Final(np.eye(20)[-1]) > 500)""",
         1,
     ),
 }
-RESTARTS = 3
+RESTARTS = 7
 
 
 def seconds(folder, *arguments, **environment):
@@ -66,6 +66,8 @@ def rows(earlier, names):
             "\n".join(["loss", *(f"{1 + 2.2 * (((i + 0.5) / 2167) ** -0.5 - 1):.4f}" for i in range(2167))])
         )
         yield restarted("jaxrare", earlier)
+        (model := earlier / "model.py").write_text(PREAMBLE + "process, event = ruin(80)")
+        yield restarted("jaxrare run", earlier, "run", str(model))
         yield restarted("jaxrare capital", earlier, "capital", str(claims), "--years", "11")
 
 
