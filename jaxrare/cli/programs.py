@@ -5,7 +5,6 @@ imported, on one CPU device. Everything else is traced, and left to JAX's cache.
 """
 
 import contextlib
-import functools
 import operator
 import os
 import pickle
@@ -66,19 +65,19 @@ def _processor() -> str:
     return f"{platform.node()} {platform.machine()}"
 
 
+def _installation() -> str:
+    versions = (each.__version__ for each in (jax, jaxlib, np, scipy))
+    sources = (path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py")))
+    return digest_of(sys.version, *versions, _processor(), *sources)
+
+
 class Programs:
     """`compile` takes a lowered kernel. A file that is damaged is replaced."""
 
     def __init__(self, folder: Path, compile: Callable[[Any], Any]) -> None:
         self._folder, self._compile, self._namespaces = folder, compile, _namespaces()
-        self._imported = _definitions(self._namespaces)
+        self._imported, self._installation = _definitions(self._namespaces), _installation()
         self._found: dict[Any, Any] = {}
-
-    @functools.cached_property
-    def _installation(self) -> str:
-        versions = (each.__version__ for each in (jax, jaxlib, np, scipy))
-        sources = (path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py")))
-        return digest_of(sys.version, *versions, _processor(), os.environ.get("XLA_FLAGS", ""), *sources)
 
     def _refuse_patches(self) -> None:
         """A model's file could replace any function or constant."""
@@ -90,7 +89,8 @@ class Programs:
         leaves, structure = jax.tree.flatten((traced, {}))
         if jax.default_backend() != "cpu" or jax.device_count() > 1 or is_traced(leaves):
             return None
-        options, types = repr(sorted(jax.config.values.items())), tuple(map(jax.typeof, leaves))
+        options = repr((sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS")))
+        types = tuple(map(jax.typeof, leaves))
         if (call := (kernel, options, static, structure, types)) not in self._found:
             self._found[call] = None
             with contextlib.suppress(_Foreign):
@@ -102,7 +102,7 @@ class Programs:
 
 
 def _read(path: Path, inputs: Any) -> Any:
-    with contextlib.suppress(OSError):
+    with contextlib.suppress(OSError, RuntimeError):  # none yet, or XLA cannot load it
         checksum, _, content = path.read_bytes().partition(b"\n")
         if checksum == digest_of(path.name, content).encode():
             code, outputs = pickle.loads(content)
@@ -111,7 +111,7 @@ def _read(path: Path, inputs: Any) -> Any:
 
 
 def _written(path: Path, program: Any) -> Any:
-    with contextlib.suppress(OSError, ValueError, NotImplementedError):  # no room, or JAX cannot serialise it
+    with contextlib.suppress(OSError, ValueError, RuntimeError):  # no room, or JAX cannot serialise it
         code, _, outputs = serialize_executable.serialize(program)
         content = pickle.dumps((code, outputs))
         write_atomically(path, digest_of(path.name, content).encode() + b"\n" + content)
