@@ -13,13 +13,13 @@ from jaxrare.distributions.host import evaluate
 AMOUNTS = stats.lomax(3.0).rvs(1000, random_state=0)
 
 
-def assert_is_the_years_quantile(level, error, years):
+def chance(level):
     law = rare.fit_tail(AMOUNTS, 1.0)
-    above, below = (
-        sum_tail(lambda x: evaluate(law, "sf", x), 10.0, level + away * error, poisson=True, cells=2**12)
-        for away in (4, -4)
-    )
-    assert above < 1 / years < below and error < 0.03 * level
+    return sum_tail(lambda x: evaluate(law, "sf", x), 10.0, level, poisson=True, cells=2**12)
+
+
+def assert_is_the_years_quantile(level, error, years):
+    assert chance(level + 4 * error) < 1 / years < chance(level - 4 * error) and error < 0.03 * level
 
 
 def test_the_fits_interval_is_the_profile_likelihoods():
@@ -49,6 +49,7 @@ def test_the_command_gives_the_years_figures_and_a_page(tmp_path, capsys):
     assert_is_the_years_quantile(level, found["value_at_risk_error"], 200)
     assert found["parameter_interval"][0] < 0.95 * level < 1.1 * level < found["parameter_interval"][1]
     century = found["return_periods"][3]
+    assert chance(century["total"]) == pytest.approx(0.01, rel=0.05)
     for row in found["return_periods"]:
         assert_is_the_years_quantile(row["total"], row["total_error"], row["years"])
     assert -np.expm1(-10 * law.sf(century["largest_claim"])) == pytest.approx(0.01, rel=1e-4)
