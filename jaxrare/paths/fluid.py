@@ -143,10 +143,8 @@ class FluidPaths:
         self._lanes = min(_LANES, max(_MEMORY_FLOATS // carried, 1))
         self._ticks = clock.steps if isinstance(clock, Steps) else _COARSE_TICKS if self.dear else _CONTINUOUS_TICKS
         # Then many ticks at their mean are one tick of their sum.
-        self._in_lumps, self._arguments = (
-            is_plain_sum(problem, Linear | LargestJump),
-            jax.device_put(canonical((problem, means))),
-        )
+        self._in_lumps = is_plain_sum(problem, Linear | LargestJump)
+        self._arguments = jax.device_put(canonical((problem, means)))
 
     def judge(self, jumps: Jumps) -> Verdict:
         """Whether each path is in the event, by what margin, and its statistics."""
