@@ -2,6 +2,8 @@
 
 import contextlib
 import os
+import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,8 +11,7 @@ from typing import Any
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from jaxrare.cli.programs import Programs
-from jaxrare.core.compile import KEEPER
+_UNREADABLE = r"Error reading persistent compilation cache entry for '([\w.<>-]+)'"  # as JAX warns of it
 
 
 @contextlib.contextmanager
@@ -28,10 +29,25 @@ def _cache_options(**settings: Any) -> Iterator[None]:
         apply(before)
 
 
-def _compiled_afresh(lowered: Any) -> Any:
-    """jaxlib leaves out the machine code when it serialises a program that came from JAX's cache."""
-    with _cache_options(jax_enable_compilation_cache=False):
-        return lowered.compile()
+@contextlib.contextmanager
+def _replacing_damaged_entries(folder: Path) -> Iterator[None]:
+    """JAX warns of an entry that it cannot read and compiles again, but never writes over a file that exists."""
+    show = warnings.showwarning
+
+    def remove_or_show(message: Warning | str, *details: Any, **more: Any) -> None:
+        unreadable = re.match(_UNREADABLE, str(message))
+        if not unreadable:
+            show(message, *details, **more)
+            return
+        # The warning names only the kernel, so all its entries go.
+        for entry in folder.glob(f"{unreadable[1]}-*"):
+            with contextlib.suppress(OSError):
+                entry.unlink()
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("always", _UNREADABLE)
+        warnings.showwarning = remove_or_show
+        yield
 
 
 def _folder() -> Path | None:
@@ -51,5 +67,5 @@ def remembering_compilations(wanted: bool) -> Iterator[None]:
             stack.enter_context(
                 _cache_options(jax_compilation_cache_dir=str(folder), jax_persistent_cache_min_compile_time_secs=0.0)
             )
-            stack.callback(KEEPER.reset, KEEPER.set(Programs(folder, _compiled_afresh).find))
+            stack.enter_context(_replacing_damaged_entries(folder))
         yield

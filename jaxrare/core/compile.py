@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -15,13 +14,11 @@ _WIDE = ("xla_cpu_prefer_vector_width", 512)
 # On a CPU, XLA's older code generator and LLVM's cheaper passes take under half the time, and their code takes up to
 # three times as long.
 _QUICK = (
-    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_cpu_use_fusion_emitters", False),  # jaxlib 0.12 has only the newer generator
     ("xla_backend_optimization_level", 1),
     ("xla_llvm_disable_expensive_passes", True),
     ("xla_cpu_parallel_codegen_split_count", 8),  # each part has a cost of its own
 )
-# Set by the commands: (a kernel's name, static arguments, the others, what lowers it) -> a stored program, or None.
-KEEPER: ContextVar[Callable[..., Any] | None] = ContextVar("keeper", default=None)
 
 
 @functools.cache
@@ -29,7 +26,10 @@ def _known(*options: tuple[str, Any]) -> dict[str, Any]:
     """Those that this version of XLA has."""
     try:
         jax.jit(lambda x: x, compiler_options=dict(options)).lower(np.float32(0)).compile()
-    except jax.errors.JaxRuntimeError:
+    except jax.errors.JaxRuntimeError as error:
+        unnamed = [option for option in options if option[0] not in str(error)]
+        if len(unnamed) < len(options):  # which saves a compilation for each of the others
+            return _known(*unnamed)
         return dict(option for option in options if _known(option)) if len(options) > 1 else {}
     return dict(options)
 
@@ -40,28 +40,18 @@ class Kernel:
     def __init__(self, function: Callable[..., Any], static_argnums: tuple[int, ...], brief: bool) -> None:
         functools.update_wrapper(self, function)
         self._function, self._static_argnums, self._brief = function, static_argnums, brief
-        self.name = f"{function.__module__}.{function.__qualname__}, {brief=}"
 
     @functools.cached_property
     def _jitted(self) -> Any:
         options = _known(_SAFE, _WIDE, *_QUICK * self._brief) if jax.default_backend() == "cpu" else None
         return jax.jit(self._function, static_argnums=self._static_argnums, compiler_options=options or None)
 
-    def _split(self, arguments: tuple[Any, ...]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-        traced = tuple(each for place, each in enumerate(arguments) if place not in self._static_argnums)
-        return tuple(arguments[place] for place in self._static_argnums), traced
-
-    def _kept(self, arguments: tuple[Any, ...]) -> Any:
-        keeper = KEEPER.get()
-        return keeper and keeper(self.name, *self._split(arguments), lambda: self._jitted.lower(*arguments))
-
     def compiled(self, *arguments: Any) -> Any:
         """A program that takes the arguments that are not static."""
-        return self._kept(arguments) or self._jitted.lower(*arguments).compile()
+        return self._jitted.lower(*arguments).compile()
 
     def __call__(self, *arguments: Any) -> Any:
-        program = self._kept(arguments)
-        return program(*self._split(arguments)[1]) if program else self._jitted(*arguments)
+        return self._jitted(*arguments)
 
 
 def kernel(function: Callable[..., Any], static_argnums: tuple[int, ...] = (), *, brief: bool = True) -> Kernel:

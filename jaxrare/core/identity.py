@@ -5,10 +5,11 @@ function reads. Here the code is traced afresh. The digest keys every compilatio
 """
 
 import functools
+import gc
 import hashlib
 import numbers
-import re
 import sys
+import uuid
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -16,10 +17,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.core.modes import broadcasting
-from jaxrare.core.pytree import Pytree, canonical, is_key
+from jaxrare.core import jaxprs
+from jaxrare.core.modes import broadcasting, is_float64
+from jaxrare.core.pytree import Pytree, canonical, key_words
 
-_UNKNOWN_TURNS = 100  # of a loop that ends on a condition
+_UNSURE = "?"  # starts the digest of code that could change without changing it
+_WIDTHS_HELD: set[bool] = set()
+_UNKNOWN_WORK = 1000.0  # assumed of a program that cannot be read
 
 
 class Trace(NamedTuple):
@@ -29,73 +33,53 @@ class Trace(NamedTuple):
 
 
 def digest_of(*parts: bytes | str) -> str:
-    return hashlib.sha256(b"|".join(part.encode() if isinstance(part, str) else part for part in parts)).hexdigest()[
-        :32
-    ]
-
-
-def _plain(value: Any) -> Any:
-    return jax.random.key_data(value) if is_key(value) else value
-
-
-def _constants(program: Any) -> Iterator[bytes]:
-    """The arrays that a program holds, which its text leaves out, down through the programs that it calls."""
-    from jax.extend import core as jax_core  # slow to import
-
-    if isinstance(program, tuple | list):
-        for each in program:
-            yield from _constants(each)
-    elif isinstance(program, jax_core.ClosedJaxpr):
-        yield from _constants([*program.consts, program.jaxpr])
-    elif isinstance(program, jax_core.Jaxpr):
-        yield from _constants([*program.outvars, *([*each.invars, *each.params.values()] for each in program.eqns)])
-    elif isinstance(program, jax_core.Literal):
-        yield from _constants(program.val)
-    elif hasattr(program, "__array__") and not isinstance(program, jax.core.Tracer | type):
-        yield np.asarray(_plain(program)).tobytes()
-
-
-def _work(program: Any) -> float:
-    from jax.extend import core as jax_core  # slow to import
-
-    if isinstance(program, tuple | list):
-        return sum(map(_work, program))
-    if not isinstance(program, jax_core.ClosedJaxpr | jax_core.Jaxpr):
-        return 0.0
-    return sum(
-        max(getattr(each.aval, "size", 1) for each in (*step.invars, *step.outvars))
-        + _work(list(step.params.values()))
-        * (_UNKNOWN_TURNS if step.primitive.name == "while" else step.params.get("length", 1))
-        for step in getattr(program, "jaxpr", program).eqns
-        if step.outvars
-    )
+    encoded = (part.encode() if isinstance(part, str) else part for part in parts)
+    return hashlib.sha256(b"|".join(encoded)).hexdigest()[:32]
 
 
 @broadcasting
-def _program(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    """Or an error that says why JAX cannot run the function."""
+def _program(name: str, function: Callable[..., Any], *arguments: Any) -> tuple[Any, tuple[int, ...]]:
+    """Traces a function, and gives the shape of its first result too. An error says why JAX cannot run it."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, got {function!r}")
     try:
-        return jax.make_jaxpr(lambda *values: function(*values))(*canonical(arguments))
+        program, results = jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*canonical(arguments))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"JAX cannot trace {name}: use jax.numpy in place of numpy or math, jnp.where in place of `if`, and "
             "jnp.maximum and jnp.minimum in place of max and min"
         ) from error
+    return program, next((leaf.shape for leaf in jax.tree.leaves(results)), ())
+
+
+def _held_in_another_width() -> bool:
+    """Whether users' arrays were last traced in the other float width. It notes this one for the next time.
+
+    JAX keeps an array in the width that it first had until every trace of it is gone, and then fails to compile.
+    """
+    another = _WIDTHS_HELD - {is_float64()}
+    _WIDTHS_HELD.clear()
+    _WIDTHS_HELD.add(is_float64())
+    return bool(another)
 
 
 def trace(name: str, function: Callable[..., Any], *arguments: Any) -> Trace:
-    """What a user's function computes."""
-    program = _program(name, function, *arguments)
-    text = re.sub(r"0x[0-9a-f]+|name=\S+", "", str(program))
-    return Trace(
-        program.out_avals[0].shape if program.out_avals else (), digest_of(text, *_constants(program)), _work(program)
-    )
+    """What a user's function computes. One that cannot be read gets a new digest each time, and so compiles again."""
+    program, shape = _program(name, function, *arguments)
+    reading = jaxprs.read(program)
+    if reading is None:
+        return Trace(shape, _UNSURE + uuid.uuid4().hex, _UNKNOWN_WORK)
+    if any(each.ndim for each in reading.constants) and _held_in_another_width():
+        del program
+        jax.clear_caches()
+        gc.collect()
+        return trace(name, function, *arguments)
+    mark = _UNSURE if reading.calls_python else ""
+    return Trace(shape, mark + digest_of(*reading.content), reading.work)
 
 
 def traced_shape(name: str, function: Callable[[], Any]) -> tuple[int, ...]:
-    return _program(name, lambda: jnp.asarray(function())).out_avals[0].shape
+    return _program(name, lambda: jnp.asarray(function()))[1]
 
 
 def trace_array(name: str, function: Any, *arguments: Any) -> Trace:
@@ -131,12 +115,26 @@ def parts_of(tree: Any) -> Iterator[Pytree]:
 def code_of(tree: Any, shape: tuple[int, ...] = ()) -> str:
     """Empty where there is no user's code. Attributes that JAX traces can change without changing it."""
     digests = [digest for part in parts_of(tree) for digest in user_code(part, shape)]
-    return digest_of(*dict.fromkeys(digests)) if digests else ""
+    mark = _UNSURE if any(_UNSURE in digest for digest in digests) else ""
+    return mark + digest_of(*dict.fromkeys(digests)) if digests else ""
 
 
-def described(part: Any, *, by_name: bool) -> bytes:
-    """Numbers to float32's precision. `by_name` adds the names of users' classes and functions, and leaves out their
-    private attributes: stored estimates hold that description, so it must never change.
+def is_sure(code: str) -> bool:
+    """Whether any change to the code behind this digest would change the digest, and nothing else would."""
+    return not code.startswith(_UNSURE)
+
+
+@functools.singledispatch
+def private_numbers(part: Any) -> list[Any]:
+    """What defines a built-in part beyond its public attributes. The few that have any register it."""
+    return []
+
+
+def described(part: Any, *, by_name: bool, width: str = "<f4") -> bytes:
+    """A model as bytes, with numbers of this `width`.
+
+    `by_name` adds the names of users' classes and functions, and leaves out their private attributes. Stored estimates
+    hold that description, so it must never change.
     """
     if isinstance(part, Pytree):
         whole = not by_name and not is_ours(type(part))
@@ -145,17 +143,23 @@ def described(part: Any, *, by_name: bool) -> bytes:
     if isinstance(part, dict) and not by_name:
         part = sorted(part.items(), key=repr)
     if isinstance(part, tuple | list):
-        return b"(" + b",".join(described(item, by_name=by_name) for item in part) + b")"
+        return b"(" + b",".join(described(item, by_name=by_name, width=width) for item in part) + b")"
     if isinstance(part, numbers.Real | np.ndarray | jax.Array):
         with np.errstate(over="ignore"):
-            return np.asarray(_plain(part), "<f4").tobytes()
+            return np.asarray(key_words(part), width).tobytes()
     if isinstance(part, str):
         return part.encode()
     return getattr(part, "__name__", type(part).__name__).encode() if by_name else b""
 
 
+def exact_numbers(parts: list[Any]) -> str:
+    """A digest of a model's built-in classes and of all its numbers, to the last bit."""
+    private = [private_numbers(part) for part in parts_of(parts)]
+    return digest_of(described([parts, private], by_name=False, width="<f8"))
+
+
 class Identity(NamedTuple):
-    """`code` is empty without user's code. Two of them compare only on one `basis`, since traces vary with it."""
+    """`code` is empty without readable user's code. Two compare only on one `basis`, since traces vary with it."""
 
     description: str = ""
     code: str = ""
@@ -164,7 +168,7 @@ class Identity(NamedTuple):
     @classmethod
     def of(cls, parts: list[Any], code: str) -> "Identity":
         description = hashlib.sha256(described(parts, by_name=True)).hexdigest()[:16]
-        if not code:
+        if not code or not is_sure(code):
             return cls(description)
         basis = f"jax {jax.__version__}, {jax.dtypes.canonicalize_dtype(float)}"
         return cls(description, digest_of(code, described(parts, by_name=False)), basis)

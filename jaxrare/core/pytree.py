@@ -100,6 +100,11 @@ def is_key(value: Any) -> bool:
     return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
+def key_words(value: Any) -> Any:
+    """A PRNG key as the array that holds it, and anything else as it is."""
+    return jax.random.key_data(value) if is_key(value) else value
+
+
 @dataclass(frozen=True)
 class Aside:
     """Host-side notes on a pytree, which neither reach the device nor tell compilations apart."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.identity import overridden, parts_of, trace, user_code
+from jaxrare.core.identity import code_of, overridden, parts_of, trace, user_code
 from jaxrare.core.modes import broadcasting, is_float64, on_host
 from jaxrare.core.numerics import argument, epsilon, fits, floats, just_below, log_complement, smallest
 from jaxrare.core.pytree import Number, Pytree, is_traced
@@ -150,7 +150,7 @@ class LogTailed(Distribution, LogTails):
     def _invert(self, side: str, tail: Number) -> jax.Array:
         if not is_float64() and not is_traced((self, tail)) and not isinstance(tail, jax.Array):
             tail = np.asarray(tail, float)
-            if not fits(tail) or np.any((tail > _NEARLY_ONE) & (tail < 1)):
+            if (not fits(tail) or np.any((tail > _NEARLY_ONE) & (tail < 1))) and not code_of(self):
                 with on_host():
                     wide = np.asarray(self._invert(side, tail))
                 return argument(wide)

@@ -1,5 +1,6 @@
 """A law's functions as NumPy arrays, and integrals over it."""
 
+import contextlib
 import functools
 import math
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 
 from jaxrare.core.compile import kernel
 from jaxrare.core.identity import code_of
-from jaxrare.core.modes import broadcasting
+from jaxrare.core.modes import broadcasting, on_host
 from jaxrare.core.numerics import LOG_HALF
 from jaxrare.core.pytree import canonical
 from jaxrare.distributions.capabilities import DOWN, UP, LogTails
@@ -29,6 +30,11 @@ def evaluate(law: Any, name: str, values: Any) -> np.ndarray:
     code = code_of(law)
     with jax.ensure_compile_time_eval():
         return np.asarray(_call(canonical(law), name, canonical(np.asarray(values, float)), code), float)
+
+
+def widest_for(law: Any) -> contextlib.AbstractContextManager[None]:
+    """Float64 for a built-in law. A user's stays as it is: JAX cannot trace its NumPy arrays in two widths."""
+    return contextlib.nullcontext() if code_of(law) else on_host()
 
 
 def index_from_quantiles(law: Any, side: str, depth: float = 32.0) -> float:

@@ -9,20 +9,21 @@ import numpy as np
 from scipy import special
 
 from jaxrare.core import checks
-from jaxrare.core.modes import on_host
+from jaxrare.core.modes import is_float64
 from jaxrare.core.numerics import argument
 from jaxrare.core.pytree import Number
 from jaxrare.distributions.base import Affine, Distribution, LogTailed, as_defined, support_of
 from jaxrare.distributions.capabilities import DOWN, UP, Bounded, HasAtoms, Integrable
-from jaxrare.distributions.host import evaluate, tail_index
+from jaxrare.distributions.host import evaluate, tail_index, widest_for
 from jaxrare.distributions.tails import log_cdf, near, quantile
 
 _PANELS, _NODES = 1024, 8
 _FARTHEST = 1e100  # past this a tail is taken as its power
+_FARTHEST_IN_FLOAT32 = 1e15  # whose square is finite
 
 
 def integral_of_sf(law: Distribution, low: float, high: float) -> float:
-    """E[min(max(X, low), high)] - low, in float64."""
+    """E[min(max(X, low), high)] - low."""
     least, most = support_of(law)
     sure, low, high = max(min(least, high) - low, 0), max(low, least), min(high, most)
     if low >= high:
@@ -33,8 +34,9 @@ def integral_of_sf(law: Distribution, low: float, high: float) -> float:
         return sure + law.integral_of_sf(low, high)
     if isinstance(law, Affine) and not law.flipped:
         return sure + law.scale * integral_of_sf(law.law, *((end - law.shift) / law.scale for end in (low, high)))
-    end, (nodes, weights) = min(high, _FARTHEST), np.polynomial.legendre.leggauss(_NODES)
-    with on_host():
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    with widest_for(law):
+        end = min(high, _FARTHEST if is_float64() else _FARTHEST_IN_FLOAT32)
         # Panels follow the law's quantiles as well as the distance, so that neither its body nor its tail is missed.
         quantiles = evaluate(law, "isf", special.expit(np.linspace(-40, 40, _PANELS)))
         edges = np.sort(

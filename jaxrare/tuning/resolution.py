@@ -13,15 +13,17 @@ from jaxrare.core.compile import kernel
 from jaxrare.core.doubt import wider_floats
 from jaxrare.core.identity import parts_of
 from jaxrare.core.modes import float_width, is_float64
-from jaxrare.core.numerics import epsilon, fits, floats
+from jaxrare.core.numerics import epsilon, fits, floats, smallest
 from jaxrare.core.pytree import Pytree, Static, canonical
 from jaxrare.core.streams import Channel, Streams
+from jaxrare.core.widening import widened
 from jaxrare.distributions.base import Affine, Distribution
 from jaxrare.distributions.capabilities import DOWN, UP, Trusting
 from jaxrare.distributions.discrete import Atoms, Discrete
+from jaxrare.distributions.host import evaluate
 from jaxrare.distributions.joint import laws_in
 from jaxrare.distributions.multivariate import VectorLaw
-from jaxrare.distributions.properties import centre_and_spread, without_location
+from jaxrare.distributions.properties import centre_and_spread, has_atoms, is_nonnegative, without_location
 from jaxrare.distributions.tails import value_at
 from jaxrare.events.events import Condition
 from jaxrare.events.trend import Retrended
@@ -43,9 +45,9 @@ _SQUARABLE = 1e15  # in float32
 @kernel
 def _lost_shares(process: Process, ticks: jax.Array, code: Any) -> Any:
     """Runs a few nominal paths in float64: the share of each number's movement that float32 would round away."""
-    clock = process.clock()
 
     def move(state: Any, streams: Streams, number: Any) -> Any:
+        clock = process.clock()
         sizes = [value_at(law, *streams.tail(Channel.JUMPS + place, number)) for place, law in enumerate(clock.laws)]
         if isinstance(clock, Arrivals):
             arrived = streams.choice(Channel.CHOICE, floats(clock.rates), number)
@@ -58,7 +60,7 @@ def _lost_shares(process: Process, ticks: jax.Array, code: Any) -> Any:
 
     def tick(number: Any, carry: Any) -> Any:
         before, sums = carry
-        after = fold.typed_like(jax.vmap(move, (0, 0, None))(before, paths, number), before)
+        after = fold.typed_like(move_all(before, paths, number), before)
         values = flat(after)
         moves, errors = values - flat(before), jnp.abs(jax.lax.reduce_precision(values, 8, 23) - values)
         # What two paths' moves differ by is the noise; the moves themselves stand in where there is none.
@@ -67,20 +69,38 @@ def _lost_shares(process: Process, ticks: jax.Array, code: Any) -> Any:
 
     numbers = np.arange(2 * _PAIRS, dtype=np.uint32)
     paths, one = Streams.numbered(numbers[:2], numbers, numbers), Streams(*numbers[:2])
-    first = fold.settled_types(process.initial(), lambda state: move(state, one, 0))
-    states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (2 * _PAIRS, *leaf.shape)), first)
-    lost, moved = jax.lax.fori_loop(0, ticks, tick, (states, jnp.zeros((2, 2, flat(states).shape[1]))))[1]
+
+    def first_states() -> Any:
+        first = fold.settled_types(process.initial(), lambda state: move(state, one, 0))
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (2 * _PAIRS, *leaf.shape)), first)
+
+    with float_width(False):
+        examples = jax.eval_shape(first_states), paths, ticks
+    move_all = widened(jax.vmap(move, (0, 0, None)), *examples)
+    states = widened(first_states)()
+    lost, moved = jax.lax.fori_loop(np.int32(0), ticks, tick, (states, jnp.zeros((2, 2, flat(states).shape[1]))))[1]
     return jnp.nan_to_num(jnp.where(moved[0] > _COARSE * lost[1], lost[0] / moved[0], lost[1] / moved[1]))
 
 
-def _loses_steps(problem: Problem) -> bool:
+def _loses_steps(problem: Problem) -> bool | None:
+    """Whether float32 rounds away a part of the steps that matters. None if that cannot be told."""
     process, clock = problem.process, problem.process.clock()
     if is_float64() or not (is_plain(process) or is_redefined(process)) or linear_map(process) is not None:
         return False
     ticks = typical_horizon(process) * (sum(clock.rates) if isinstance(clock, Arrivals) else 1)
+    count, narrow = np.int32(min(math.ceil(ticks), checks.MAX_STEPS)), canonical(process)
     with float_width(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
-        count = np.int32(min(math.ceil(ticks), checks.MAX_STEPS))
-        return bool(np.max(_lost_shares(canonical(process), count, Static(problem.code))) > _COARSE)
+        try:
+            shares = _lost_shares(narrow, count, Static(problem.code))
+        except Exception:  # a program that cannot be widened
+            return None
+    return bool(np.asarray(shares).max() > _COARSE)
+
+
+def _underflows(law: Distribution) -> bool:
+    """Whether a thousandth of a law without atoms lies too near zero to be told from it."""
+    lowest, _, _ = evaluate(law, "isf", [0.999, 0.5, 0.25])  # of the shape that is already compiled
+    return abs(lowest) < smallest() and not has_atoms(law) and is_nonnegative(law)
 
 
 def _narrow(centre: float, spread: float) -> bool:
@@ -156,7 +176,13 @@ def resolution_doubts(problem: Problem) -> tuple[str, ...]:
         if isinstance(each.statistic, Retrended)
     ]
     width, cure = jax.dtypes.canonicalize_dtype(float), wider_floats("restate the model")
+    loses_steps = _loses_steps(problem)
+    # A user's code may take a logarithm or a small power, and so tell tiny numbers from zero as a level there does.
+    sees_tiny = bool(problem.code) or any(abs(each.level) < 1 / _SQUARABLE for each in conditions)
     faults = {
+        f"many of a law's values are so near zero that they underflow in {width}": sees_tiny
+        and any(map(_underflows, distinct)),
+        f"whether {width} rounding distorts this model's steps could not be checked": loses_steps is None,
         f"an atom is too rare beside those on each side of it for {width} to draw": any(map(_hides_an_atom, laws)),
         f"a law is so narrow beside its size that {width} rounding distorts it": any(_narrow(*each) for each in shapes),
         f"the model's numbers are so large or small that {width} may over- or underflow": not is_float64()
@@ -165,7 +191,7 @@ def resolution_doubts(problem: Problem) -> tuple[str, ...]:
             and all(1 / _SQUARABLE < (spread or abs(centre) or 1) < _SQUARABLE for centre, spread in shapes)
         ),
         f"the steps are so small beside the state that {width} rounding distorts them": (
-            epsilon() * max(trends, default=0) > _COARSE * spread or _loses_steps(problem)
+            epsilon() * max(trends, default=0) > _COARSE * spread or loses_steps
         ),
     }
     return tuple(

@@ -10,6 +10,8 @@ from scipy import stats
 from support import KEY, assert_near, compilations, stored_file
 
 import jaxrare as rare
+from jaxrare.core import jaxprs
+from jaxrare.core.modes import float_width
 
 NORMAL = rare.Normal(0.0, 1.0)
 
@@ -120,3 +122,35 @@ def test_a_method_tuned_for_another_event_is_checked():
     method = rare.tune(KEY, walk, (rare.Max() > 1e5) | (rare.Min() < -1e15)).method
     with pytest.warns(rare.EstimateWarning, match="misses part"):
         rare.estimate(KEY, walk, either, method=method)
+
+
+@pytest.mark.parametrize("broken", [None, lambda part: iter(())], ids=["fails", "is blind"])
+def test_an_edit_is_seen_when_a_later_jax_defeats_the_reader(monkeypatch, broken):
+    monkeypatch.setattr(jaxprs, "_constants", broken)
+    monkeypatch.setattr(jaxprs, "_sees_constants", jaxprs._sees_constants.__wrapped__)
+    shift = np.zeros(2, np.float32)
+    model = rare.StaticModel(lambda x: x + jnp.mean(shift), NORMAL)
+    assert_near(run_above_one(model, rare.Final()), stats.norm.sf(1))
+    shift = np.ones(2, np.float32)
+    assert_near(run_above_one(model, rare.Final()), 0.5)
+
+
+@pytest.mark.parametrize("kind", [np.float64, np.float16, np.int64])
+def test_numpy_constants_of_any_width_in_either_width(kind):
+    ones = np.ones(2, kind)
+
+    @jax.jit
+    def moved(state, size):
+        scaled = jax.lax.cond(size > 0, lambda: ones * size, lambda: size * ones)
+        return jax.lax.fori_loop(0, 2, lambda place, state: state.at[place].add(scaled[place]), ones * state)
+
+    class Pair(Shifted):
+        def initial(self):
+            return jnp.zeros(2)
+
+        def jump(self, state, size):
+            return moved(state, size)
+
+    for wide in (False, True, False):
+        with float_width(wide):
+            assert_near(run_above_one(Pair({}), rare.Final([1.0, 0.0])), stats.norm.sf(1))

@@ -1,0 +1,99 @@
+"""Reads the program that JAX traces from a user's function. All that depends on a jaxpr's layout is here.
+
+That layout is not a stable interface. So the reader is tried on known programs before it is trusted, and gives None
+for a program that it cannot read.
+"""
+
+import functools
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrare.core.pytree import key_words
+
+_UNKNOWN_TURNS = 100  # assumed of a loop that ends on a condition
+_CALLBACKS = ("pure_callback", "io_callback")
+
+
+class Reading(NamedTuple):
+    text: str
+    constants: list[np.ndarray]  # which the text leaves out
+    work: float  # roughly how many numbers it computes
+
+    @property
+    def content(self) -> list[str | bytes]:
+        return [self.text, *(each.tobytes() for each in self.constants)]
+
+    @property
+    def calls_python(self) -> bool:
+        """Whether part of the result comes from code that JAX does not see."""
+        return any(name in self.text for name in _CALLBACKS)
+
+
+def _equations(program: Any) -> Any:
+    """JAX before 0.11 wraps a jaxpr with its constants in a second class."""
+    return getattr(program, "jaxpr", program).eqns
+
+
+def _constants(part: Any) -> Iterator[np.ndarray]:
+    """Every array in a program, down through the programs that it calls. Stored digests depend on the order."""
+    from jax.extend.core import Literal  # slow to import
+
+    if isinstance(part, tuple | list):
+        for each in part:
+            yield from _constants(each)
+    elif hasattr(part, "eqns"):
+        yield from _constants(list(getattr(part, "consts", ())))
+        yield from _constants(list(getattr(part, "jaxpr", part).outvars))
+        for equation in _equations(part):
+            yield from _constants([*equation.invars, *equation.params.values()])
+    elif isinstance(part, Literal):
+        yield from _constants(part.val)
+    elif hasattr(part, "__array__") and not isinstance(part, jax.core.Tracer | type):
+        yield np.array(key_words(part))
+
+
+def _work(part: Any) -> float:
+    if isinstance(part, tuple | list):
+        return sum(map(_work, part))
+    if not hasattr(part, "eqns"):
+        return 0.0
+    total = 0.0
+    for equation in _equations(part):
+        if equation.outvars:
+            turns = _UNKNOWN_TURNS if equation.primitive.name == "while" else equation.params.get("length", 1)
+            total += max(getattr(each.aval, "size", 1) for each in (*equation.invars, *equation.outvars))
+            total += turns * _work(list(equation.params.values()))
+    return total
+
+
+def _reading(program: Any) -> Reading:
+    text = re.sub(r"0x[0-9a-f]+|name=\S+", "", str(program))
+    return Reading(text, list(_constants(program)), _work(program))
+
+
+@functools.cache
+def _sees_constants() -> bool:
+    """Whether a change to an array shows, in each place where this version of JAX may keep one."""
+
+    def content(outer: float, inner: float, scalar: float) -> list[str | bytes]:
+        def nested(x: jax.Array) -> jax.Array:
+            return jax.lax.add(jax.lax.mul(x, np.full(2, inner, np.float32)), np.float32(scalar))
+
+        def function(x: jax.Array) -> jax.Array:
+            return jax.lax.add(jax.jit(nested)(x), np.full(2, outer, np.float32))
+
+        return _reading(jax.make_jaxpr(function)(np.zeros(2, np.float32))).content
+
+    changed = [content(5, 3, 4), content(2, 5, 4), content(2, 3, 5)]
+    return content(2, 3, 4) not in changed
+
+
+def read(program: Any) -> Reading | None:
+    try:
+        return _reading(program) if _sees_constants() else None
+    except Exception:  # whatever a later JAX has changed
+        return None

@@ -1,0 +1,75 @@
+"""Runs a user's function in float64 without tracing it in that width.
+
+JAX remembers the width that it first gave a NumPy array for as long as any trace holds it. A function that reads such
+an array therefore cannot be traced in both widths. Here it is traced in float32, and each operation is then widened.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.core.modes import float_width
+
+_WITH_BODIES = ("cond", "while", "scan")  # whose bodies can be widened where they stand
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}  # where each keeps its body
+_BOUND_TO_WIDTH = ("bitcast_convert_type", "pure_callback", "io_callback")
+
+
+def _cast(value: Any, old: type, new: type) -> Any:
+    return jnp.asarray(value, new) if value.dtype == old else value
+
+
+def _wide(value: Any) -> Any:
+    return _cast(value, np.float32, np.float64)
+
+
+def _holds_program(parameter: Any) -> bool:
+    return any(hasattr(each, "eqns") for each in jax.tree.leaves(parameter))
+
+
+def _wide_parameter(parameter: Any) -> Any:
+    if type(parameter) is tuple:
+        return tuple(map(_wide_parameter, parameter))
+    if hasattr(parameter, "eqns"):
+        inputs = [jnp.zeros(each.shape, each.dtype) for each in parameter.in_avals]
+        return jax.make_jaxpr(lambda *values: _run(parameter, values))(*map(_wide, inputs))
+    is_float32 = isinstance(parameter, np.dtype) and parameter == np.float32
+    return np.dtype(np.float64) if is_float32 else parameter
+
+
+def _apply(equation: Any, inputs: list[Any]) -> Sequence[Any]:
+    primitive, parameters = equation.primitive, equation.params
+    if primitive.name in _CALLS:
+        return _run(parameters[_CALLS[primitive.name]], inputs)
+    if primitive.name.startswith("scatter"):  # which traces its body again for the operand's type
+        return [primitive.bind(*inputs, **parameters)]
+    unknown = primitive.name not in _WITH_BODIES and _holds_program(parameters)
+    if unknown or primitive.name in _BOUND_TO_WIDTH:
+        inputs = [_cast(each, np.float64, np.float32) for each in inputs]
+    else:
+        parameters = {name: _wide_parameter(each) for name, each in parameters.items()}
+    results = primitive.bind(*inputs, **parameters)
+    return results if primitive.multiple_results else [results]
+
+
+def _run(program: Any, arguments: Sequence[Any]) -> list[Any]:
+    body = getattr(program, "jaxpr", program)
+    values = dict(zip([*body.constvars, *body.invars], [*getattr(program, "consts", ()), *arguments], strict=True))
+
+    def value_of(atom: Any) -> Any:
+        return _wide(jnp.asarray(atom.val, atom.aval.dtype) if hasattr(atom, "val") else values[atom])
+
+    for equation in body.eqns:
+        values.update(zip(equation.outvars, _apply(equation, [*map(value_of, equation.invars)]), strict=True))
+    return [*map(value_of, body.outvars)]
+
+
+def widened(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+    """`function`, for use where float64 is on. `examples` have the shapes and the float32 types of its arguments."""
+    with float_width(False):
+        program, results = jax.make_jaxpr(function, return_shape=True)(*examples)
+    structure = jax.tree.structure(results)
+    return lambda *arguments: jax.tree.unflatten(structure, _run(program, jax.tree.leaves(arguments)))
