@@ -90,6 +90,14 @@ class Atoms(LogTailed, HasAtoms, Bounded, Integrable):
     def integral_of_sf(self, low: float, high: float) -> float:
         return float((np.clip(self._values, low, high) - low) @ np.exp(self._log_masses))
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether the table holds all of the law."""
+        return True
+
+    def _can_map(self, *numbers: Number) -> bool:
+        return self.is_whole and not is_traced((self, numbers))
+
     def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> Distribution:
         """In float64 and once, so that atoms stay exact."""
         values, log_masses = self.atoms()
@@ -102,26 +110,20 @@ class Atoms(LogTailed, HasAtoms, Bounded, Integrable):
         return self._with_terms(super().net_of(limit, attachment))
 
     def _with_terms(self, terms: Any) -> Distribution:
-        return terms if is_traced(terms) else self.mapped(lambda values: terms.of_claim(values, np))
+        return self.mapped(lambda values: terms.of_claim(values, np)) if self._can_map(terms) else terms
 
     def __add__(self, shift: Number) -> Distribution:
-        known = not is_traced((self, shift))
-        return (
-            self.mapped(lambda values: values + checks.number("a law's shift", shift))
-            if known
-            else super().__add__(shift)
-        )
+        if not self._can_map(shift):
+            return super().__add__(shift)
+        return self.mapped(lambda values: values + checks.number("a law's shift", shift))
 
     def __mul__(self, scale: Number) -> Distribution:
-        known = not is_traced((self, scale))
-        return (
-            self.mapped(lambda values: values * checks.number("a law's multiplier", scale))
-            if known
-            else super().__mul__(scale)
-        )
+        if not self._can_map(scale):
+            return super().__mul__(scale)
+        return self.mapped(lambda values: values * checks.number("a law's multiplier", scale))
 
     def __truediv__(self, scale: Number) -> Distribution:
-        return super().__truediv__(scale) if is_traced((self, scale)) else self.mapped(lambda values: values / scale)
+        return self.mapped(lambda values: values / scale) if self._can_map(scale) else super().__truediv__(scale)
 
     __radd__ = __add__
     __rmul__ = __mul__

@@ -9,14 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrare.core.pytree import Aside
 from jaxrare.distributions.base import Distribution
-from jaxrare.distributions.capabilities import UP, Trusting
-from jaxrare.distributions.discrete import MOST_ATOMS, Atoms, Discrete, NegativeBinomial, Poisson
+from jaxrare.distributions.discrete import Discrete, NegativeBinomial, Poisson
+from jaxrare.distributions.enumerated import Enumerated
 from jaxrare.distributions.light import Exponential, Gamma, Normal, Uniform
 from jaxrare.distributions.power import Burr, GeneralizedPareto, Lomax, Pareto
 from jaxrare.distributions.subexponential import LogNormal, Weibull
-from jaxrare.distributions.tabulated import Functions, Tabulated
+from jaxrare.distributions.tabulated import Tabulated
+from jaxrare.distributions.tabulating import Functions, HostFunction
 from jaxrare.distributions.two_sided import StudentT
 
 # The families that jaxrare has, at a location of 0, from their shapes and scale.
@@ -38,41 +38,20 @@ _FAMILIES: dict[str, Callable[..., Distribution]] = {
     "nbinom": lambda size, p, scale: NegativeBinomial(size * (1 - p) / p, size * (1 - p) / p**2),
 }
 _LOCATED = {"norm": Normal, "uniform": lambda low, width: Uniform(low, low + width)}
-_DEEPEST = -700.0
 
 
 def is_scipys(law: Any) -> bool:
     return any(kind.__module__.startswith("scipy.stats") for kind in type(law).__mro__)
 
 
-class Enumerated(Atoms, Trusting):
-    """A discrete law, listed outwards from its median for as long as its probabilities last."""
+def _log_tail(law: Any, name: str) -> HostFunction:
+    """The family's own formula if it has one. SciPy's default solves for the median again at every point."""
+    from scipy import stats
 
-    def __init__(self, law: Functions) -> None:
-        median, reach = float(law.ppf(0.5)), 64
-        while True:
-            values = np.arange(max(median - reach, law.support[0]), min(median + reach, law.support[1]) + 1)
-            log_masses = np.nan_to_num(law.logpdf(values), nan=-np.inf, neginf=-np.inf)
-            cut = [values[end] != law.support[end] and log_masses[end] > _DEEPEST for end in (0, -1)]
-            if not any(cut) or 4 * reach > MOST_ATOMS:
-                break
-            reach *= 4
-        # What lies past a cut is lumped on the last atom, and is what cannot be trusted.
-        lost = [law.logcdf(values[0] - 1) if cut[0] else -np.inf, law.logsf(values[-1]) if cut[1] else -np.inf]
-        log_masses[[0, -1]] = np.logaddexp(log_masses[[0, -1]], lost)
-        self._tabulate(values, np.where(log_masses > _DEEPEST, log_masses, -np.inf))
-        self.values, self.probabilities = self._values, np.exp(self._log_masses)
-        self._lost, self._name = np.where(cut, log_masses[[0, -1]], -np.inf), Aside(law.name)
-        self._support = np.array(law.support, float)
-
-    def support(self) -> tuple[float, float]:
-        return float(self._support[0]), float(self._support[1])
-
-    def log_trusted(self, side: str) -> float:
-        return float(self._lost[int(side == UP)])
-
-    def __repr__(self) -> str:
-        return self._name.value
+    hook = f"_log{name}"
+    if getattr(type(law.dist), hook) is getattr(stats.rv_continuous, hook):
+        return lambda values: np.log(getattr(law, name)(values))
+    return getattr(law, f"log{name}")
 
 
 def _frozen(name: str, law: Any) -> Distribution:
@@ -96,8 +75,9 @@ def _frozen(name: str, law: Any) -> Distribution:
     if hasattr(family, "xk"):
         return Discrete(family.xk + location, family.pk)
     label = f"scipy.stats.{family.name}({', '.join(f'{each}={value}' for each, value in given.items())})"
+    logsf, logcdf = (_log_tail(law, name) for name in ("sf", "cdf"))
     functions = Functions(
-        label, law.logsf, law.logcdf, law.logpmf if discrete else law.logpdf, law.ppf, law.support(), law.mean
+        label, logsf, logcdf, law.logpmf if discrete else law.logpdf, law.ppf, law.support(), law.mean
     )
     return Enumerated(functions) if discrete else Tabulated(functions)
 
@@ -114,6 +94,9 @@ def _variable(name: str, law: Any) -> Distribution:
     functions = Functions(
         str(law), law.logccdf, law.logcdf, law.logpmf if discrete else law.logpdf, law.icdf, law.support(), law.mean
     )
+    if kind == "Mixture":
+        parts = [from_scipy(name, each) for each in law.components]
+        return Tabulated(functions, list(zip(law.weights.tolist(), parts, strict=True)))
     return Enumerated(functions) if discrete else Tabulated(functions)
 
 

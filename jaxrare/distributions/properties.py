@@ -31,8 +31,10 @@ def is_heavy(law: Distribution, side: str) -> bool:
     """Whether a tail is heavier than exponential: its far quantiles then spread further and further apart."""
     if isinstance(law, Affine):
         return is_heavy(law.law, opposite(side) if law.flipped else side)
-    if side not in law.tails or tiltable(law) or isinstance(law, Atoms | Uniform):
+    if side not in law.tails or tiltable(law) or isinstance(law, Uniform):
         return False
+    if isinstance(law, Atoms):
+        return tail_index(law, side) < math.inf
     if isinstance(law, Terms):  # a limit can lie beyond any jump that matters
         return is_heavy(law.law, side)
     if tail_index(law, side) < math.inf:

@@ -71,6 +71,11 @@ class Refits:
             minimize(lambda direction: -slopes @ on_the_edge(direction), slopes, tol=1e-3, options={"eps": 1e-4}).x
         )
 
+    def extremes(self) -> list[np.ndarray]:
+        """The moves to the heaviest and the lightest shape of each tail."""
+        shapes = np.eye(self.size)[: 3 * len(self.tails) : 3]
+        return [self.farthest(sign * direction) for direction in shapes for sign in (1, -1)]
+
     def law_at(self, move: np.ndarray) -> FittedTail:
         """Its data have the same length, so nothing compiles again."""
         size, counts = len(self.law.data), [0, 0]

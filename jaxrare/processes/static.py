@@ -14,6 +14,7 @@ from jaxrare.core.numerics import floats
 from jaxrare.core.pytree import Number
 from jaxrare.distributions.joint import Margins
 from jaxrare.distributions.light import Normal
+from jaxrare.distributions.mixtures import by_component
 from jaxrare.distributions.multivariate import VectorLaw, increment_law
 from jaxrare.distributions.tails import at_score
 from jaxrare.processes.base import Process, Steps, refuse_redefinition
@@ -41,6 +42,7 @@ class StaticModel(Process, Pathless, Specialising):
             else increment_law("each of inputs", each)
             for each in inputs
         )
+        self._drawn = tuple(by_component(each) for each in self.inputs)
         if len(shape := self.traced().shape) > 1:
             raise ValueError(f"function must return a number or a vector, got shape {shape}")
 
@@ -58,10 +60,10 @@ class StaticModel(Process, Pathless, Specialising):
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        return tuple(each.normals if isinstance(each, VectorLaw) else 1 for each in self.inputs)
+        return tuple(each.normals if isinstance(each, VectorLaw) else 1 for each in self._drawn)
 
     def _pairs(self, scores: jax.Array) -> list[tuple[Any, jax.Array]]:
-        return list(zip(self.inputs, jnp.split(scores, np.cumsum(self.sizes)[:-1]), strict=True))
+        return list(zip(self._drawn, jnp.split(scores, np.cumsum(self.sizes)[:-1]), strict=True))
 
     def inputs_at(self, scores: jax.Array) -> tuple[list[jax.Array], jax.Array]:
         pairs = self._pairs(scores)
