@@ -5,7 +5,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from jaxrare.calls.risk.contributions import parts_of_statistic
 from jaxrare.calls.risk.tail_risk import risk_of
 from jaxrare.calls.risk.ultimate import Risk
 from jaxrare.core import checks
+from jaxrare.core.deadline import OutOfTime
 from jaxrare.core.modes import host_call
 from jaxrare.distributions.fitted import FittedTail
 from jaxrare.distributions.refits import Refits
@@ -25,9 +26,12 @@ from jaxrare.engine.stopping import Stopping
 from jaxrare.events.statistics import Statistic
 from jaxrare.methods.exact import bind
 from jaxrare.paths.problem import Problem
+from jaxrare.paths.sampler import Known
 
 _NUDGE = 0.5  # standard errors
 _SLOPE_SAMPLES = 2**14
+_STEEP = 1.5  # the change of a log probability in one standard error, past which it is far from linear
+_SIDES = ((-1, 0.5), (1, 1.0))  # each end's sign, and its share of the time that is left
 _ENDS_COARSER = 2.0  # times the error that is asked of the estimate itself
 
 
@@ -48,14 +52,92 @@ class FitUncertainty(Result):
         return super()._rows() | {name: "{:.4g} to {:.4g}".format(*ends) for name, ends in intervals.items() if ends}
 
 
-def _slopes(job: Job, problem_at: Callable[[np.ndarray], Problem], size: int, stopping: Stopping) -> np.ndarray:
-    """Of the log probability, in each entry of a move, on common random numbers."""
-    moves = _NUDGE * np.vstack([np.eye(size), -np.eye(size)])
-    samplers = [bind(job.choice.method, problem_at(move)) for move in moves]
-    trial, quiet = Stopping(None, _SLOPE_SAMPLES, stopping.max_seconds, stopping.started), Settings(progress=False)
-    runs = [run_jobs([job], trial, quiet, Measure(sampler.like(job.sampler), 1)).whole() for sampler in samplers]
-    above, below = np.reshape([each.moments.log_values[0] for each in runs], (2, size))
-    return np.nan_to_num(above - below, posinf=1.0, neginf=-1.0)
+class Visit(NamedTuple):
+    """The answer at one law of the likelihood region."""
+
+    move: np.ndarray
+    risk: Risk
+
+    @property
+    def figures(self) -> tuple[float, float]:
+        """In the order that ranks laws: where the value at risk is flat, the shortfall decides."""
+        return self.risk.level.value, float(np.nan_to_num(self.risk.shortfall.value, posinf=np.inf))
+
+
+@dataclass
+class RegionSearch:
+    """Looks through the 95% likelihood region for the laws with the lowest and the highest answer."""
+
+    seed: np.ndarray
+    build: Callable[[np.ndarray], Any]
+    refits: Refits
+    probability: float | None
+    stopping: Stopping
+    progress: bool | None
+    visits: list[Visit] = dataclasses.field(default_factory=list)
+
+    def visit(self, move: np.ndarray, stopping: Stopping) -> Visit:
+        process, asked = self.build(move)
+        if self.probability is not None:
+            risk = risk_of(process, asked, self.probability, self.seed, stopping, self.progress)
+        else:
+            job = prepare(Problem(process, asked), self.seed, stopping, progress=self.progress)
+            found = job.estimate(job.run(Settings(progress=self.progress)))
+            chance = Quantity(found.value, found.std_error)
+            risk = Risk(chance, UNKNOWN, found.samples, found.status, found.warnings, None, job)
+        self.visits.append(Visit(move, risk))
+        return self.visits[-1]
+
+    def _visit_edge(self, move: np.ndarray, share: float) -> Visit:
+        rel_error = min(_ENDS_COARSER * (self.stopping.rel_error or 0), 0.5)
+        visit = self.visit(move, dataclasses.replace(self.stopping.share(share), rel_error=rel_error))
+        if visit.risk.status == "interrupted":
+            raise KeyboardInterrupt
+        if math.isnan(visit.risk.level.value) or not (visit.risk.samples or visit.risk.status == "exact"):
+            raise OutOfTime
+        return visit
+
+    def _slopes(self, at: Visit) -> np.ndarray:
+        """Of the log probability, in each entry of a move, on common random numbers. Zeros where it is flat."""
+        size, job = self.refits.size, at.risk.job
+
+        def problem_at(move: np.ndarray) -> Problem:
+            process, asked = self.build(at.move + move)
+            if self.probability is None:
+                return Problem(process, asked)
+            # With the statistics that the tuned method was compiled for, and an event that an atom cannot make certain.
+            extras = [*parts_of_statistic(asked), asked] if at.risk.job else []
+            on_atom = at.risk.level.std_error == 0 and at.risk.shortfall.value > at.risk.level.value
+            return Problem(process, asked > at.risk.level.value if on_atom else asked >= at.risk.level.value, extras)
+
+        job = job or prepare(problem_at(np.zeros(size)), self.seed, self.stopping)
+        if isinstance(job.sampler, Known):
+            return np.zeros(size)
+        trial = Stopping(None, _SLOPE_SAMPLES, self.stopping.max_seconds, self.stopping.started)
+
+        def log_probability(move: np.ndarray) -> float:
+            sampler = bind(job.choice.method, problem_at(move)).like(job.sampler)
+            return run_jobs([job], trial, Settings(progress=False), Measure(sampler, 1)).whole().moments.log_values[0]
+
+        above, below = ([log_probability(sign * move) for move in _NUDGE * np.eye(size)] for sign in (1, -1))
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(np.subtract(above, below), posinf=_STEEP, neginf=-_STEEP)
+
+    def find_ends(self) -> None:
+        """From the first visit, which is to the fit itself."""
+        centre = self.visits[0]
+        slopes = self._slopes(centre)
+        ends = [self._visit_edge(self.refits.farthest(sign * slopes), share) for sign, share in _SIDES if slopes.any()]
+        is_flat = not ends or any(end.risk.level.value == centre.risk.level.value for end in ends)
+        if not is_flat and np.linalg.norm(slopes) < _STEEP:
+            return
+        # The slopes at the fit say little of the region's edge. Look there, and follow the slopes that it has.
+        for move in self.refits.extremes() if is_flat else ():
+            self._visit_edge(move, 1 / 4)
+        for sign, share in _SIDES:
+            best = (max if sign > 0 else min)(self.visits, key=lambda visit: visit.figures)
+            if best is not centre and math.isfinite(best.risk.level.value) and (slopes := self._slopes(best)).any():
+                self._visit_edge(self.refits.farthest(sign * slopes), share)
 
 
 def carried(
@@ -67,53 +149,28 @@ def carried(
     progress: bool | None,
 ) -> tuple[FitUncertainty, Job | None]:
     """`build(move)` gives the process, and the event or the statistic. The job is the estimate's, if sound."""
-
-    def solve(move: np.ndarray, own: Stopping) -> Risk:
-        if probability is not None:
-            return risk_of(*build(move), probability, seed, own, progress)  # type: ignore[call-arg]
-        job = prepare(Problem(*build(move)), seed, own, progress=progress)
-        found = job.estimate(job.run(Settings(progress=progress)))
-        return Risk(
-            Quantity(found.value, found.std_error), UNKNOWN, found.samples, found.status, found.warnings, None, job
-        )
-
-    centre, ends = solve(np.zeros(refits.size), stopping.share(0.5)), []
-    status, warnings, job = centre.status, centre.warnings, centre.job
-
-    def problem_at(move: np.ndarray) -> Problem:
-        process, asked = build(move)
-        if probability is None:
-            return Problem(process, asked)
-        # With the statistics that the tuned method was compiled for.
-        return Problem(process, asked >= centre.level.value, [*parts_of_statistic(asked), asked] if centre.job else [])
-
+    search = RegionSearch(seed, build, refits, probability, stopping, progress)
+    centre = search.visit(np.zeros(refits.size), stopping.share(0.5)).risk
+    is_complete = False
     with contextlib.suppress(*STOPS):
-        if status != "interrupted" and math.isfinite(centre.level.value):
-            job = job or prepare(problem_at(np.zeros(refits.size)), seed, stopping)
-            slopes = _slopes(job, problem_at, refits.size, stopping)
-            for sign, share in ((-1, 0.5), (1, 1.0)):
-                own = dataclasses.replace(
-                    stopping.share(share), rel_error=min(_ENDS_COARSER * (stopping.rel_error or 0), 0.5)
-                )
-                ends.append(solve(refits.farthest(sign * slopes), own))
-                if ends[-1].status == "interrupted":
-                    break
-    if len(ends) < 2 or not all(end.samples or end.status == "exact" for end in ends):
-        ends = [Risk(UNKNOWN, UNKNOWN, 0, "", ())] * 2
-        warnings += ("the run was stopped before it found the fit's interval",)
-    # That the interval reaches an infinite shortfall is its answer, and no fault.
-    doubts = dict.fromkeys(doubt for end in ends for doubt in end.warnings if INFINITE_MEAN not in doubt)
-    about = effort(
-        stopping,
-        centre.samples + sum(end.samples for end in ends),
-        status,
-        *warnings,
-        *(f"at an end of the fit's interval, {doubt}" for doubt in doubts),
-    )
-    levels, shortfalls = (
-        (float(np.min(values)), float(np.max(values)))
-        for values in np.array([(each.level.value, each.shortfall.value) for each in (centre, *ends)]).T
-    )
+        if centre.status != "interrupted" and math.isfinite(centre.level.value):
+            search.find_ends()
+            is_complete = True
+    risks = [visit.risk for visit in search.visits]
+    levels = shortfalls = (math.nan, math.nan)
+    warnings = list(centre.warnings)
+    if is_complete:
+        levels, shortfalls = (
+            (float(np.min(values)), float(np.max(values)))
+            for values in np.array([(each.level.value, each.shortfall.value) for each in risks]).T
+        )
+        ends = [each for each in risks[1:] if each.level.value in levels or each.shortfall.value in shortfalls]
+        # That the interval reaches an infinite shortfall is its answer, and no fault.
+        doubts = dict.fromkeys(doubt for end in ends for doubt in end.warnings if INFINITE_MEAN not in doubt)
+        warnings += [f"at an end of the fit's interval, {doubt}" for doubt in doubts]
+    else:
+        warnings.append("the run was stopped before it found the fit's interval")
+    about = effort(stopping, sum(each.samples for each in risks), centre.status, *warnings)
     for_shortfall: Any = () if probability is None else (centre.shortfall, shortfalls)
     return FitUncertainty(centre.level, levels, *for_shortfall, **about), None if centre.warnings else centre.job
 
@@ -132,7 +189,7 @@ def fit_uncertainty(
     """An estimate, with the 95% interval that the data behind `law`, from `fit_tail`, leave for it.
 
     `build(law)` returns (process, event) for a probability. With a `probability` it returns (process, statistic), for
-    the value at risk there. The interval's ends are estimates at the two least favourable laws within the profile
+    the value at risk there. The interval's ends are estimates at the two least favourable laws found within the profile
     likelihood's region. It does not cover the choice of threshold, or of a generalised Pareto tail.
 
     >>> claims = rare.fit_tail(rare.Lomax(2.0).sample(jax.random.key(0), 2000), threshold=2.0)

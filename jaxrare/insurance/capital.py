@@ -156,11 +156,19 @@ def capital(
         if found.status != "interrupted":
             table = return_periods(year(np.zeros(refits.size)), subseed(seed, 2**10), rel_error, probability, job)
     doubts = tuple(str(each.message) for each in caught if issubclass(each.category, EstimateWarning))
+    value_at_risk = found.estimate
+    if not table:
+        doubts += ("the run was stopped before it found the return periods: raise max_seconds, or let it finish",)
+    elif own_period := next((years for years in table if math.isclose(years * probability, 1)), None):
+        # One figure serves both: the run's own, or else the table's.
+        total, largest = table[own_period]
+        value_at_risk = total if math.isnan(value_at_risk.value) else value_at_risk
+        table[own_period] = value_at_risk, largest
     announce(doubts)
     model = (
         f"{'a Poisson' if count_variance is None else 'a negative binomial'} count of {rate:,.4g} claims a year{words}"
     )
-    figures = found.estimate, found.parameter_interval, found.expected_shortfall, found.shortfall_interval
+    figures = value_at_risk, found.parameter_interval, found.expected_shortfall, found.shortfall_interval
     about: dict[str, Any] = {
         "samples": found.samples,
         "status": found.status,

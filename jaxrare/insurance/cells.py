@@ -11,6 +11,8 @@ from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxrare.insurance.amounts import written
+
 MOST_BYTES = 250 * 2**20  # of text, or of a workbook once unpacked
 _SAMPLE_LINES, _SPARE_COLUMNS = 400, 4
 _STRAY_ZEROS = 4
@@ -76,14 +78,23 @@ def _decoded(content: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]
 
 
 def _widths(lines: list[str], separator: str) -> list[int]:
-    return [len(row) for row in csv.reader(lines, delimiter=separator, skipinitialspace=True)]
+    """The number of fields in each row. A row with a quoted note can take several lines."""
+    widths = []
+    try:
+        for row in csv.reader(lines, delimiter=separator, skipinitialspace=True):
+            widths.append(len(row))
+    except csv.Error:  # a field past the reader's limit
+        raise ValueError(
+            f"row {len(widths) + 1} or one soon after opens a quote that is never closed: close it"
+        ) from None
+    return widths
 
 
 def _separator(lines: list[str]) -> str:
     """A comma comes last, since it is also a mark within numbers."""
     for candidate in "\t;|,":
         width, count = Counter(widths := _widths(lines, candidate)).most_common(1)[0]
-        if width > 1 and count > len(lines) / 2:
+        if width > 1 and count > len(widths) / 2:
             numbers = sum(bool(re.fullmatch(r"[^\w,]*[\d. ']+(,[\d.]+)+[^\w,]*", line)) for line in lines)
             # One name above numbers with commas in them is one column.
             return (
@@ -117,22 +128,27 @@ def _delimited(content: bytes, encoding: str | None, separator: str | None) -> G
     try:
         cells = pandas.read_csv(io.StringIO(text), sep=separator, header=None, names=names, **options)
     except pandas.errors.ParserError as error:
+        if unclosed := re.search(r"EOF inside string starting at row (\d+)", str(error)):
+            raise ValueError(f"row {int(unclosed[1]) + 1} opens a quote that is never closed: close it") from None
         raise ValueError(
             f"the file has an unclosed quote or a row with too many fields: {str(error).strip()}"
         ) from None
-    if len(cells) < text.count("\n"):  # some cell spans lines: a note may, but not whole rows
-        rows = (
-            re.escape(separator).join(
-                [r"\n[^\n]*", *[r"[^\n]*"] * (Counter(_widths(lines, separator)).most_common(1)[0][0] - 1)]
-            )
-            + r"\n"
-        )
-        for name in names:
-            if (swallowed := cells[name].str.contains(rows, na=False)).any():
-                raise ValueError(
-                    f"row {swallowed.idxmax() + 1} opens a quote that swallows the rows after it: close it"
-                )
+    if len(cells) < text.count("\n"):
+        _refuse_swallowed_rows(cells, separator, Counter(_widths(lines, separator)).most_common(1)[0][0])
     return Grid(cells, separator, notes)
+
+
+def _refuse_swallowed_rows(cells: Any, separator: str, width: int) -> None:
+    """A cell may span lines, as a note does. One that holds a row's fields, with a number among them, is a fault."""
+
+    def is_row(line: str) -> bool:
+        fields = line.split(separator)
+        return len(fields) >= width and any(written(field.strip()) for field in fields)
+
+    for name in cells:
+        for number, text in cells[name][cells[name].str.contains("\n", na=False, regex=False)].items():
+            if any(map(is_row, text.split("\n")[1:-1])):
+                raise ValueError(f"row {number + 1} opens a quote that swallows the rows after it: close it")
 
 
 def _text(value: Any) -> str:

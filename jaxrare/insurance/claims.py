@@ -18,6 +18,7 @@ _AMOUNT = re.compile(
     r"amount|loss|\bamt\b|severity|cost|betrag|bel[øo]b|belopp|bedrag|montant|import[eo]|^claims?$|claim (size|value)"
 )
 _MONEY = re.compile(r"paid|reserve|incurred|gross|\bnet\b|outstanding|recover|settled|payment|total|value|expense")
+_PAID = re.compile(r"paid|incurred|settled|payment|gross")  # the only column of money is the amounts if named so
 _LABEL = re.compile(
     r"(^|\W)(id|no|nr|num|number|ref|reference|index|row|rownames|key|code|zip|postcode|policy|month|day)$|^#?$|^unnamed"
 )
@@ -27,6 +28,7 @@ _TOTAL = re.compile(
     r"alt|合計|合计|итого|average|mean|count)\b",
     re.IGNORECASE,
 )
+_WRITE_OFF = re.compile(r"\W*total[ -](loss|write|theft|damage|destruction|disab\w*)\b", re.IGNORECASE)
 _SHOWN = 8  # rows named for each reason
 
 
@@ -129,7 +131,8 @@ def _amount_column(cells: Any, names: dict[Any, str], kinds: dict[Any, str]) -> 
         and cells[column].iloc[:_SAMPLE].str.contains(r"\d").mean() > 0.5
         and "claim" not in _plain(names[column])
     ]
-    for found in (faulty if not money else [], numeric, money if money and money[0] in amounts else []):
+    named = [column for column in money if column in amounts or _PAID.search(_plain(names[column]))]
+    for found in (faulty if not money else [], numeric, named if len(money) == 1 else []):
         if len(found) == 1:
             return found[0]
     cause = (
@@ -140,19 +143,44 @@ def _amount_column(cells: Any, names: dict[Any, str], kinds: dict[Any, str]) -> 
     raise ValueError(f"{cause}: give the `column` of the claims' amounts")
 
 
+def _says_total(others: Any) -> np.ndarray:
+    """Rows labelled as a total, from the cells beside the amounts. A claim's description can begin with such a word."""
+    filled = (others != "").to_numpy()
+    lacks_details = ~filled[:, filled.mean(0) >= _MOSTLY].all(1)
+    at_an_end = np.isin(np.arange(len(others)), [0, len(others) - 1])
+    found = np.zeros(len(others), bool)
+    for column in others:
+        texts = others[column]
+        labels = {text for text in texts.unique() if _TOTAL.match(text) and not _WRITE_OFF.match(text)}
+        if not labels:
+            continue
+        labelled = texts.isin(labels).to_numpy()
+        if _kinds(others[[column]])[column] != "text":  # the label stands where a claim has a date or a number
+            found |= labelled
+            continue
+        # A word that complete claims bear too is a category, as in "Total" against "Partial".
+        labels -= set(texts[labelled & ~lacks_details & ~at_an_end])
+        bare = texts.isin({text for text in labels if _TOTAL.fullmatch(text.rstrip(" :."))}).to_numpy()
+        found |= bare | (texts.isin(labels).to_numpy() & lacks_details)
+    return found
+
+
 def _totals(cells: Any, column: Any, amounts: np.ndarray) -> np.ndarray:
-    """Rows that say they are totals or that add up others, and lack the details that claims have."""
+    """Rows that say they are totals, or that add up others and lack the details that claims have."""
     others = cells.drop(columns=column)
     details = (others != "").sum(axis=1).to_numpy()
-    sparse, found = details < np.median(details), np.zeros(len(cells), bool)
-    suspects = np.union1d(np.flatnonzero(sparse), [0, len(cells) - 1])
-    sums, start = np.append(0, np.cumsum(amounts)), 0
-    for place, row in zip(suspects.tolist(), others.iloc[suspects].to_numpy(), strict=True):
-        labels = [(match.end() == len(text.rstrip(" :."))) for text in row if (match := _TOTAL.match(text))]
-        groups = [(start, place)] + [(0, len(cells))] * (place in (0, len(cells) - 1))
-        adds_up = any(_adds_up(amounts, found, sums, place, *group) for group in groups)
-        if adds_up or (labels and (sparse[place] or any(labels))):
-            found[place], start = True, place + 1
+    labelled = _says_total(others)
+    suspects = np.union1d(np.flatnonzero(labelled | (details < np.median(details))), [0, len(cells) - 1])
+    found = np.zeros(len(cells), bool)
+    sums = np.append(0, np.cumsum(amounts))
+    start = 0
+    for place in suspects.tolist():
+        groups = [(start, place)]
+        if place in (0, len(cells) - 1):
+            groups.append((0, len(cells)))
+        if labelled[place] or any(_adds_up(amounts, found, sums, place, *group) for group in groups):
+            found[place] = True
+            start = place + 1
     return found
 
 

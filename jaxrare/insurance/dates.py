@@ -16,7 +16,11 @@ _NAMED = re.compile(
 _ORDERS = {"year first": (0, 1, 2), "day first": (2, 1, 0), "month first": (2, 0, 1)}
 _SERIAL_ORIGIN = np.datetime64("1899-12-30")  # of a spreadsheet's numbered days
 _PIVOT = 50  # a two-digit year from here on is in the 1900s
-_SAME = 0.01
+_SAME = 0.01  # readings of the period that differ by no more than this share agree
+_LEAST_DATED = 0.5  # of the claims, for a column of dates to show their period
+_CALENDAR_YEAR = re.compile(
+    r"((accident|loss|claim|calendar|occurrence|event)[ _]?)?(year|yr)|år|jahr|année", re.IGNORECASE
+)
 
 
 def date_parts(text: str) -> tuple[int, int, int] | None:
@@ -46,7 +50,9 @@ def _readings(texts: Any, claims: int) -> dict[str, float]:
     if distinct.str.fullmatch(r"(19|20)\d\d(\.0)?").all():
         return {"years": float(np.ptp(distinct.to_numpy().astype(float)) + 1)}
     if distinct.str.fullmatch(r"[1-7]\d{4}(\.\d+)?").all():
-        return {"numbered days": _span(_SERIAL_ORIGIN + distinct.to_numpy().astype(float).astype(int), claims)}
+        return {
+            "numbered days": _span(_SERIAL_ORIGIN + distinct.to_numpy().astype(float).astype("timedelta64[D]"), claims)
+        }
     parts = [date_parts(text) for text in distinct.str.replace(_TIME, "", regex=True).drop_duplicates()]
     if None in parts:
         return {}
@@ -62,17 +68,27 @@ def _readings(texts: Any, claims: int) -> dict[str, float]:
         )
         if sound.all():
             starts = ((_whole_years(years) - 1970) * 12 + months - 1).astype("datetime64[M]")
-            found[name] = _span(starts.astype("datetime64[D]") + days - 1, claims)
+            found[name] = _span(starts.astype("datetime64[D]") + (days - 1).astype("timedelta64[D]"), claims)
     return found
+
+
+def _span_of_short_years(years: np.ndarray) -> float:
+    """They lie within one century or cross into the next, whichever is the shorter period."""
+    return float(min(np.ptp(years), np.ptp(_whole_years(years))) + 1)
 
 
 def years_covered(columns: Mapping[str, Any], claims: int) -> tuple[float | None, str]:
     """From columns of dates with no blanks: the years if there is one reading of them, and how or why not."""
+    filled = {name: texts for name, texts in columns.items() if len(texts) >= _LEAST_DATED * claims}
+    if columns and not filled:
+        return None, f"most claims have no date in {', '.join(map(repr, columns))}"
     readings = {
-        f"{name!r} as {way}": years
-        for name, texts in columns.items()
-        if len(texts)
-        for way, years in _readings(texts, claims).items()
+        f"{name!r} as {way}": years for name, texts in filled.items() for way, years in _readings(texts, claims).items()
+    }
+    readings = readings or {
+        f"{name!r} as years of two digits": _span_of_short_years(texts.to_numpy().astype(int))
+        for name, texts in filled.items()
+        if _CALENDAR_YEAR.fullmatch(name) and texts.str.fullmatch(r"\d\d?").all()
     }
     if not readings:
         return (

@@ -79,3 +79,18 @@ def test_plain_years_give_the_periods_that_the_tuned_sampler_does_not_reach(prob
     found = rare.capital(KEY, AMOUNTS, years=100, threshold=1.0, probability=probability, rel_error=0.02)
     for years, (total, _) in found.return_periods.items():
         assert_is_the_years_quantile(total.value, total.std_error, years)
+
+
+def test_the_fits_interval_reaches_past_the_fitted_tails_end():
+    """An exponential tail is in the likelihood region, so the interval holds its answer."""
+    data = np.random.default_rng(3).exponential(size=1000)
+    law, excesses = rare.fit_tail(data, 2.3), data[data > 2.3] - 2.3
+    found = rare.fit_uncertainty(KEY, lambda claim: (rare.RandomWalk(claim, 1), rare.Final() > 12), law, rel_error=0.05)
+    assert found.estimate.value == 0
+    assert found.parameter_interval[1] > len(excesses) / 1000 * np.exp(-(12 - 2.3) / excesses.mean())
+
+
+def test_a_capital_run_that_is_cut_short_says_what_it_lacks():
+    with pytest.warns(rare.EstimateWarning) as caught:
+        found = rare.capital(KEY, AMOUNTS, years=100, threshold=1.0, max_seconds=1e-3)
+    assert not found.return_periods and any("return periods" in str(each.message) for each in caught)

@@ -95,3 +95,41 @@ def test_a_file_past_the_limit_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(cells, "MOST_BYTES", 100)
     with pytest.raises(ValueError, match="past the limit"):
         read(tmp_path, table())
+
+
+@pytest.mark.parametrize("description", ["Total loss of vehicle", "Total", "Sum insured exceeded", "Count of panes: 3"])
+def test_a_description_is_not_a_total(tmp_path, description):
+    rows = [
+        f"{day},{description if row % 10 in (0, 9) else 'Dent'},{'north' if row % 3 else ''},{size}\n"
+        for row, (day, size) in enumerate(zip(DATES, AMOUNTS, strict=True))
+    ]
+    claims = read(tmp_path, "Date,Description,Region,Amount\n" + "".join(rows) + "Total for 3 years,,,17\n")
+    np.testing.assert_allclose(claims.amounts, AMOUNTS)
+
+
+def test_notes_of_several_lines_are_kept_and_an_unclosed_quote_is_named(tmp_path):
+    note = '"Burst pipe.\nThe hall, the stairs, the cellar, a store and more.\nSettled."'
+    np.testing.assert_allclose(read(tmp_path, table().replace("Århus", note)).amounts, AMOUNTS)
+    for quotes in (1, 2):
+        rows = table().splitlines(keepends=True)
+        rows[5] = rows[5].replace("Århus", '"Århus')
+        rows[9] = rows[9].replace("Århus", 'Århus"' if quotes == 2 else "Århus")
+        with pytest.raises(ValueError, match="row 6 opens a quote"):
+            read(tmp_path, "".join(rows))
+
+
+@pytest.mark.parametrize(
+    ("name", "first", "years"), [("year", 72, 6), ("Loss year", 97, 6), ("Development year", 0, None)]
+)
+def test_years_of_two_digits(tmp_path, name, first, years):
+    rows = [f"{size},{(first + row // 10) % 100}\n" for row, size in enumerate(AMOUNTS)]
+    assert read(tmp_path, f"size,{name}\n" + "".join(rows)).years == years
+
+
+def test_a_mostly_empty_date_and_a_number_that_is_not_money_are_passed_over(tmp_path):
+    rows = [
+        f"{day},{day if row > 50 else ''},{20 + row * 7 % 50},{size}\n"
+        for row, (day, size) in enumerate(zip(DATES, AMOUNTS, strict=True))
+    ]
+    claims = read(tmp_path, "Date,Closing date,AGE,PAID\n" + "".join(rows))
+    assert (claims.column, claims.years) == ("PAID", 3)
