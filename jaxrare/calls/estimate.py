@@ -1,5 +1,6 @@
 """The probability of an event."""
 
+import dataclasses
 import math
 import os
 from collections.abc import Callable
@@ -62,22 +63,35 @@ def estimate(
     stopping, settings = Stopping(rel_error, samples, max_seconds), Settings(batch_size, block_size, progress)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the estimate so far, got {callback!r}")
-    saved = None if checkpoint is None else Checkpoint(checkpoint, problem.identity, seed, repr(method))
-    if saved and saved.stored and jax.process_count() == 1 and _is_enough(saved.stored, stopping):
-        announce(saved.stored.warnings)
-        return saved.stored
+    saved = None if checkpoint is None else Checkpoint(checkpoint, problem, seed, repr(method))
+    if saved and saved.stored and _is_enough(saved.stored, stopping):
+        result = dataclasses.replace(saved.stored, warnings=(*saved.stored.warnings, *saved.doubts))
+        announce(result.warnings)
+        return result
     afresh = None if saved and saved.first else settings
-    job = prepare(problem, seed, stopping, method, audit=audit, settings=afresh, progress=progress)
+    job = prepare(
+        problem,
+        seed,
+        stopping,
+        method,
+        audit=audit,
+        settings=afresh,
+        kept=saved.kept if saved else None,
+        progress=progress,
+    )
 
-    def watch(moments: Moments) -> Any:
+    def watch(moments: Moments) -> bool | None:
         if saved and saved.due():
-            saved.write(job.estimate(Run(moments, "running", [])))
-        return callback and callback(job.estimate(Run(moments, "running", [])))
+            saved.write(job.estimate(Run(moments, "running", [])), job.kept)
+        return callback(job.estimate(Run(moments, "running", []))) if callback else None
 
-    resumed: dict[str, Any] = {"earlier": saved.earlier, "first": saved.first} if saved else {}
-    result = job.estimate(job.run(settings, callback=watch, **resumed))
     if saved:
-        saved.write(result)
+        job = dataclasses.replace(job, warnings=(*job.warnings, *saved.doubts))
+        outcome = job.run(settings, callback=watch, earlier=saved.earlier, first=saved.first)
+        saved.write(job.estimate(outcome), job.kept)
+    else:
+        outcome = job.run(settings, callback=watch)
+    result = job.estimate(outcome)
     announce(result.warnings)
     return result
 

@@ -94,13 +94,13 @@ def _best_sampler(problem: Problem, seed: np.ndarray, start: Any, optimizer: Any
     cv2 = np.zeros(0)
     with contextlib.suppress(KeyboardInterrupt):
         tuning, cv2 = tuning.finished(optimizer, steps or tuning.usual_steps)
-    return Tuned(tuning.method, tuning.cv2, {"cv2": cv2}, None, (*job.warnings, *tuning.doubts(tuning.log_probability)))
+    return Tuned(tuning.method, tuning.cv2, {"cv2": cv2}, None, (*job.warnings, *tuning.doubts()))
 
 
 def _fitted_surrogate(problem: Problem, seed: np.ndarray, method: BigJump) -> tuple[Surrogate, tuple[str, ...]]:
     first, union = pilot_for(problem, method, collect, seed, ROUND)
     *_, pilot = pilot_rounds(first)
-    return Surrogate(pilot, union), pilot.doubts(pilot.log_probability)
+    return Surrogate(pilot, union), pilot.doubts()
 
 
 def _best_big_jump(problem: Problem, seed: np.ndarray, start: BigJump, optimizer: Any, steps: int) -> Tuned:

@@ -73,8 +73,11 @@ class Audit:
         cure = "lower gamma or jumps, tune them with rare.tune(..., start=method), or leave `method` out"
         # Outside B only the nominal component samples, and with few hits there the sample variance shows nothing.
         if samples * self.w * outside < _ENOUGH_HITS and outside > _TOLERATED_BIAS * std_error:
+            missed = outside * (1 + 3 * pilot_error)
+            if outside <= std_error:  # the interval takes it in, and the error bar is still of the right size
+                return Finding(missed, ())
             return Finding(
-                outside * (1 + 3 * pilot_error),
+                missed,
                 (
                     f"about {percent(self.share_outside)} of the event has too few jumps above gamma and is all but "
                     f"unsampled, so the estimate is probably too low and its error bar too narrow: {cure}",

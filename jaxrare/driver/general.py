@@ -165,7 +165,7 @@ def guided(request: Request, findings: Findings, *, insist: bool = False) -> Cho
     log_found = max(climb.log_estimate for climb in climbs)
     plain = request.given(Crude(), NOT_RARE_REASON)._replace(brief=True)
     guide_cost = _GUIDE_OVERHEAD / 4 + _GUIDE_PATHS * GUIDED_COST * float(runner.typical) * runner.width
-    crude_cost = request.planned_samples(math.expm1(min(-log_found, 700))) * max(plain.sampler.steps(), 16)
+    crude_cost = request.planned_samples(math.expm1(min(-log_found, 700))) * plain.sampler.steps()
     seen = log_found > math.log(MIN_EFFECTIVE_HITS * 10 / (request.stopping.samples or math.inf) + 1e-300)
     # An amount with a heavy tail needs its sampler, however common the event.
     if not insist and request.finish and seen and crude_cost < guide_cost:

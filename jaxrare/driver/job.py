@@ -20,6 +20,7 @@ from jaxrare.driver.cross_check import CrossCheck
 from jaxrare.driver.general import learned
 from jaxrare.driver.request import TYPICAL_CV2, Choice, Request
 from jaxrare.engine import diagnostics
+from jaxrare.engine.checkpoint import Kept
 from jaxrare.engine.execute import Batches
 from jaxrare.engine.moments import Moments
 from jaxrare.engine.result import ASKED_FOR, Estimate, Evidence, summarise
@@ -108,6 +109,11 @@ class Job:
         more |= {} if measure else {"batches": self.batches}
         return run_jobs([self], self.request.stopping, settings, measure or Measure(self.sampler, 1), **more)
 
+    @property
+    def kept(self) -> Kept:
+        choice = self.choice
+        return Kept(choice.method, choice.reason, choice.least_samples, choice.tuning_doubts())
+
     def lasting_doubts(self, moments: Moments) -> Finding:
         """Those that more samples would not cure. The first column is the event's probability."""
         found = Finding(0.0, ())
@@ -162,9 +168,14 @@ def prepare(
     *,
     audit: bool = True,
     settings: Settings | None = None,
+    kept: Kept | None = None,
     **how: Any,
 ) -> Job:
-    """With the `settings` of a plain run to follow, that begins during the check. `how` is for `Request`."""
+    """Chooses, tunes and checks a method.
+
+    With the `settings` of a plain run to follow, that begins during the check. A method `kept` in a
+    checkpoint is used in place of tuning. `how` is for `Request`.
+    """
     request = Request(problem, subseed(seed, TUNING), stopping, **{"whole_paths": bool(problem.extras), **how})
     job = Job(request, seed, Choice(Method(), Sampler(), "none was chosen in time"))
     try:
@@ -175,7 +186,7 @@ def prepare(
             check_deadline()
             job = dataclasses.replace(job, warnings=resolution_doubts(problem))
             if method is None or bare:
-                job = dataclasses.replace(job, choice=choose(request) if method is None else learned(request, method))
+                job = dataclasses.replace(job, choice=_tuned(request, method, kept))
                 if not isinstance(method, Splitting):
                     return job
             trusted = isinstance(job.sampler, Known) or (isinstance(method, Trusted) and method.trusted_on(problem))
@@ -189,6 +200,13 @@ def prepare(
                 return dataclasses.replace(_checked(job), batches=batches)
     except STOPS as stop:
         return dataclasses.replace(job, choice=job.choice._replace(stop=status_of(stop)))
+
+
+def _tuned(request: Request, method: Method | None, kept: Kept | None) -> Choice:
+    if kept is not None:
+        sampler = bind(kept.method, request.problem)
+        return Choice(kept.method, sampler, kept.reason, least_samples=kept.least_samples, kept_doubts=kept.doubts)
+    return choose(request) if method is None else learned(request, method)
 
 
 def _checked(job: Job) -> Job:

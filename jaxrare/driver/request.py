@@ -1,6 +1,7 @@
 """What the driver is asked to choose a method for, and what it answers."""
 
 import math
+import time
 from collections import deque
 from collections.abc import Iterable
 from typing import NamedTuple, TypeVar
@@ -33,16 +34,22 @@ class Choice(NamedTuple):
     brief: bool = False  # whether the run will be short enough for the quicker compilation
     least_samples: float = 0
     stop: str | None = None  # what cut the choice short
+    hurried: bool = False  # whether the clock ended the tuning
+    kept_doubts: tuple[str, ...] = ()  # of a tuning that an earlier run did
+
+    def tuning_doubts(self) -> tuple[str, ...]:
+        return self.tuning.doubts() if self.tuning else self.kept_doubts
 
     def doubts(self, moments: Moments) -> tuple[str, ...]:
         """A tuned method whose variance stays high has missed how the event happens: its weights have a long tail."""
-        found = self.tuning.doubts(float(moments.log_values[0])) if self.tuning else ()
+        found = self.tuning_doubts()
         if not isinstance(self.method, Fitted) or not moments.hits[0] or moments.cv2[0] <= POOR_CV2:
             return found
+        cure = "raise max_seconds, which ended tuning" if self.hurried else "take many more samples, and compare keys"
         return (
             *found,
             f"the tuned sampler fits this event poorly (cv² is {moments.cv2[0]:.0f}), so its error bar may be too "
-            "narrow: take many more samples, and compare keys",
+            f"narrow: {cure}",
         )
 
 
@@ -86,4 +93,5 @@ class Request(NamedTuple):
         # them low. Going well past that point lessens it, and costs little while the run is no longer than the pilot's.
         least_samples = 2 * min(math.inf if tuning.cv2 > POOR_CV2 / 2 else planned, max(tuning.samples, _LONG_ENOUGH))
         least_samples = max(least_samples, tuning.ample_samples)
-        return Choice(tuning.method, tuning.sampler(brief), reason, tuning, brief, least_samples, stop)
+        hurried = time.perf_counter() >= self.stopping.deadline(TUNING_SHARE)
+        return Choice(tuning.method, tuning.sampler(brief), reason, tuning, brief, least_samples, stop, hurried)

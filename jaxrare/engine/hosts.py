@@ -1,4 +1,4 @@
-"""The one exchange between hosts under `jax.distributed`: sums, and whether to stop."""
+"""What hosts exchange under `jax.distributed`: sums, whether to stop, and a checkpoint."""
 
 import jax
 import numpy as np
@@ -19,3 +19,14 @@ def exchange(moments: Moments, reason: str | None) -> tuple[Moments, str | None]
     messages = np.array(multihost_utils.process_allgather(message.view(np.uint32))).view(np.float64)
     total = sum((Moments.unpack(int(row[1]), row[2:]) for row in messages), Moments.empty(len(moments.mean)))
     return total, _REASONS[int(messages[:, 0].max())]
+
+
+def from_first_host(message: bytes) -> bytes:
+    """The first host's message, on every host."""
+    if jax.process_count() == 1:
+        return message
+    from jax.experimental import multihost_utils
+
+    length = int(multihost_utils.broadcast_one_to_all(np.int32(len(message))))
+    padded = np.frombuffer(message.ljust(length + 1)[: length + 1], np.uint8)
+    return np.asarray(multihost_utils.broadcast_one_to_all(padded), np.uint8).tobytes()[:length]

@@ -1,5 +1,6 @@
 """Plain Monte Carlo."""
 
+import jax
 import jax.numpy as jnp
 
 from jaxrare.core.streams import Channel, Streams, rows
@@ -11,7 +12,12 @@ from jaxrare.paths.scores.static import StaticRunner
 from jaxrare.paths.skeleton.completion import SkeletonSampler
 from jaxrare.paths.skeleton.largest import build_skeleton
 from jaxrare.paths.skeleton.layout import jump_sources
+from jaxrare.processes.base import Steps
 from jaxrare.processes.capabilities import Pathless
+from jaxrare.processes.properties import is_plain
+
+_SHORT = 16  # steps, up to which finding each law's largest jumps would take longer than the path
+_LARGEST_JUMP_COST = 20  # in steps of a plain walk
 
 
 class Crude(Method, Trusted):
@@ -23,16 +29,27 @@ class Crude(Method, Trusted):
     """
 
     def sampler(self, problem: Problem) -> Sampler:
-        if isinstance(problem.process, Pathless):
+        process, clock = problem.process, problem.process.clock()
+        if isinstance(process, Pathless):
             return NominalScores(StaticRunner(problem))
+        if isinstance(clock, Steps) and is_plain(process) and len(clock.laws) > 1 and _is_short(clock):
+            return ShortPaths(Runner(problem))
         # Drawing the largest jump first keeps the far tail, which 31 random bits a step would clip.
-        return CrudeSampler(problem, [1] * len(jump_sources(problem.process.clock())))
+        return CrudeSampler(problem, [1] * len(jump_sources(clock)))
+
+
+def _is_short(clock: Steps) -> bool:
+    return clock.steps is not None and clock.steps <= _SHORT
 
 
 class CrudeSampler(SkeletonSampler):
     def draw(self, streams: Streams) -> Draws:
         outcome, _ = self.complete(streams, build_skeleton(self.clock, self.depths, *self.nominal_spacings(streams)))
         return outcome.weighted(jnp.zeros(streams.lanes))
+
+    def steps(self) -> float:
+        draws = len(self.clock.laws) if isinstance(self.clock, Steps) else 1
+        return draws * super().steps() + _LARGEST_JUMP_COST * sum(self.depths)
 
     def weight_bound(self) -> float:
         return 1.0
@@ -45,18 +62,29 @@ class NominalScores(Sampler):
     def __init__(self, runner: Runner) -> None:
         self.runner = runner
 
+    def _scores(self, streams: Streams, counters: jax.Array) -> jax.Array:
+        return streams.central_normal(Channel.JUMPS, counters)
+
     def draw(self, streams: Streams) -> Draws:
-        scores = streams.stored(lambda: streams.central_normal(Channel.JUMPS, rows(self.runner.ticks)))
-        return self.runner.outcome(scores[:, None], streams).weighted(jnp.zeros(streams.lanes))
+        ticks, width = self.runner.ticks, self.runner.width
+        scores = streams.stored(lambda: self._scores(streams, rows(ticks * width)))
+        return self.runner.outcome(scores.reshape(ticks, width, -1), streams).weighted(jnp.zeros(streams.lanes))
 
     def steps(self) -> float:
-        return SCORE_COST * self.runner.ticks + self.runner.work
+        return SCORE_COST * self.runner.ticks * self.runner.width + self.runner.work
 
     def floats_held(self) -> int:
-        return 16 + 4 * self.runner.ticks
+        return 16 + 4 * self.runner.ticks * self.runner.width
 
     def weight_bound(self) -> float:
         return 1.0
 
     def rounding(self) -> float:
         return 0.0
+
+
+class ShortPaths(NominalScores):
+    """Its scores have 63 bits of tail, as a skeleton's largest jumps do."""
+
+    def _scores(self, streams: Streams, counters: jax.Array) -> jax.Array:
+        return streams.normal(Channel.JUMPS, counters)

@@ -16,6 +16,8 @@ from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Known, Sampler, Unsuited
 from jaxrare.processes.properties import is_endless, linear_map
 
+_ROUNDING = 4 * float(np.finfo(np.float32).eps)  # in either width, since a law's numbers may have come from float32
+
 
 class Exact(Method, Trusted):
     """What an estimate names as its method when nothing had to be sampled."""
@@ -61,6 +63,15 @@ def _reach(increments: Increments, condition: Condition) -> float:
     return sign * (rise if isinstance(statistic, Final) else max(rise, 0) if condition.lasting else min(rise, 0))
 
 
+def _size(increments: Increments, condition: Condition) -> float:
+    """The size of the finite terms that `_reach` adds up, to which its rounding is in proportion."""
+    ends = np.nan_to_num(np.abs([support_of(law) for law in increments.laws]), posinf=0).max(1)
+    if not is_stock(condition.statistic, Linear) or abs(condition.level) == math.inf:
+        return float(ends.max())
+    along = half_space(condition)
+    return increments.horizon * (abs(increments.slope(along)) + np.abs(along.normal @ increments.matrix) @ ends)
+
+
 def _beyond_the_supports(problem: Problem) -> bool:
     increments, event = Increments(problem, any_count=True), problem.event
     # Without atoms, the very end of a support has no probability.
@@ -69,7 +80,9 @@ def _beyond_the_supports(problem: Problem) -> bool:
     def possible(condition: Condition) -> bool:
         reach = _reach(increments, condition)
         room = condition.sign * (reach - condition.level)
-        return not room <= 0 or (room == 0 and "=" in condition.relation and (ends_count or reach == 0))
+        # The level is at the very end if it could be but for rounding.
+        at_the_end = -room <= _ROUNDING * _size(increments, condition)
+        return not room <= 0 or (at_the_end and "=" in condition.relation and (ends_count or reach == 0))
 
     return not any(all(possible(event.conditions()[i]) for i in way) for way in conjunctions(event) or [()])
 

@@ -1,12 +1,19 @@
-"""Sums of discrete laws live on a lattice. A level on it moves half a step, so that rounding decides no tie."""
+"""Moves a level off the sums of a law's atoms, so that rounding decides no tie.
+
+Sums of discrete laws live on a lattice, and the level moves half a step. Where the laws have values between their
+atoms too, as a layer does, it moves only as far as rounding could.
+"""
 
 import math
 from fractions import Fraction
 
 import numpy as np
 
+from jaxrare.core.numerics import epsilon
 from jaxrare.core.pytree import replaced
+from jaxrare.distributions.base import Affine, Distribution
 from jaxrare.distributions.discrete import Atoms
+from jaxrare.distributions.layers import Terms
 from jaxrare.events.capabilities import is_stock
 from jaxrare.events.events import Condition
 from jaxrare.events.statistics import Linear
@@ -15,6 +22,8 @@ from jaxrare.processes.properties import is_continuous, linear_map
 
 _FINEST = 10**6  # denominator
 _ON_IT = 1e-4  # of a step
+_OTHER_ROUNDINGS = 4  # of the atom, the level and their scales, beside those of the sum
+_MOST_SHIFT = 1e-4  # of the level: more would itself change the probability
 
 
 def _step(numbers: np.ndarray) -> float:
@@ -30,6 +39,20 @@ def _step(numbers: np.ndarray) -> float:
     return float(step)
 
 
+def _atoms(law: Distribution) -> np.ndarray | None:
+    """The values that a law is built to take with a probability of their own."""
+    if isinstance(law, Atoms):
+        return law.atoms()[0]
+    if isinstance(law, Affine):
+        inner = _atoms(law.law)
+        return None if inner is None else law.scale * inner + law.shift
+    if isinstance(law, Terms):
+        inner = _atoms(law.law)
+        claims = np.array([law.attachment, law.attachment + law.limit, *([] if inner is None else inner)], float)
+        return law.of_claim(claims[np.isfinite(claims)], np)
+    return None
+
+
 def off_the_lattice(condition: Condition, process: Process) -> Condition:
     statistic, linear = condition.statistic, linear_map(process)
     if linear is None or not is_stock(statistic, Linear) or abs(condition.level) == math.inf:
@@ -37,11 +60,15 @@ def off_the_lattice(condition: Condition, process: Process) -> Condition:
     clock, weights = process.clock(), np.ones(1) if statistic.weights is None else statistic.weights
     loads, slope = weights @ linear.matrix, weights @ linear.drift + statistic.drift
     moving = [(load, law) for load, law in zip(loads, clock.laws, strict=True) if load]
-    if not all(isinstance(law, Atoms) for _, law in moving) or (slope and is_continuous(process)):
+    atoms = [_atoms(law) for _, law in moving]
+    if any(each is None for each in atoms) or (slope and is_continuous(process)):
         return condition
-    step = _step(np.hstack([slope, *(load * law.atoms()[0] for load, law in moving)]))  # type: ignore[attr-defined]
+    step = _step(np.hstack([slope, *(load * own for (load, _), own in zip(moving, atoms, strict=True))]))
     if not step or abs(condition.level / step - round(condition.level / step)) > _ON_IT:
         return condition
-    return replaced(
-        condition, level=condition.level + condition.sign * step * (-0.5 if "=" in condition.relation else 0.5)
-    )
+    shift = step / 2
+    if not all(isinstance(law, Atoms) for _, law in moving):
+        additions = abs(condition.level) / step + _OTHER_ROUNDINGS
+        shift = min(shift, min(additions * epsilon(), _MOST_SHIFT) * abs(condition.level))
+    outwards = -1 if "=" in condition.relation else 1
+    return replaced(condition, level=condition.level + condition.sign * outwards * shift)

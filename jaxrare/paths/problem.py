@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.identity import Identity, code_of, parts_of
+from jaxrare.core.identity import Identity, code_of, exact_numbers, parts_of
 from jaxrare.core.pytree import Aside, Pytree, is_traced, replaced
 from jaxrare.distributions.multivariate import VectorLaw
 from jaxrare.events.capabilities import bound_to, is_stock
@@ -57,6 +57,12 @@ class Problem(Pytree):
         process, event = self.asked.value
         code = code_of([process, event], shape_of(process)) if self.extras and self.code else self.code
         return Identity.of([process, horizon_of(process), event], code)
+
+    @property
+    def exact_numbers(self) -> str:
+        """Unlike `identity`, it tells apart numbers that float32 cannot."""
+        process, event = self.asked.value
+        return exact_numbers([process, horizon_of(process), event])
 
     @property
     def extras(self) -> tuple[Statistic, ...]:

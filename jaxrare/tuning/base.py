@@ -80,8 +80,8 @@ class Tuning:
         """For a `brief` run, the one that its rounds have already compiled."""
         return self.method.sampler(self.problem)
 
-    def doubts(self, log_value: float) -> tuple[str, ...]:
-        """In the light of the final run's estimate."""
+    def doubts(self) -> tuple[str, ...]:
+        """What its own rounds show to be wrong."""
         raise NotImplementedError
 
     def aimed(self, emphasis: Emphasis, growths: np.ndarray | None = None) -> Iterator["Tuning"]:

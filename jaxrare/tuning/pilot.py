@@ -120,7 +120,7 @@ class Pilot(Tuning):
         """Sums of power-tailed jumps that big ones can take past their levels have no other way there to find."""
         return bool(self.findings.causes) and _is_power_sum(self.problem)
 
-    def doubts(self, log_value: float) -> tuple[str, ...]:
+    def doubts(self) -> tuple[str, ...]:
         found = self.weights.doubts(1 / _LEARNING.nominal)
         if self.hit_count:
             coordinates = self.hits.details.footprint.coordinates

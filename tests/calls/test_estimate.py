@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 from support import KEY, RUIN, assert_near, ruin, stored_file
 
 import jaxrare as rare
@@ -176,3 +177,9 @@ def test_a_sweep_is_one_compilation_and_agrees_with_single_runs(monkeypatch):
     )
     assert len(traces) == 1
     assert [swept[0].value, swept[-1].value] == pytest.approx([each.value for each in singles], rel=1e-4)
+
+
+def test_plain_sampling_of_one_step_of_many_laws():
+    walk = rare.RandomWalk(rare.MultivariateNormal(np.zeros(5), np.eye(5)), 1)
+    result = rare.estimate(KEY, walk, rare.PathFunction(lambda path: path[-1].sum()) < -4, method=rare.Crude())
+    assert_near(result, stats.norm.sf(4 / 5**0.5))

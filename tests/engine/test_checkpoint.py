@@ -1,14 +1,17 @@
 import json
+import shutil
 import subprocess
 import sys
 import time
 
 import jax
 import pytest
-from support import KEY, stored_file
+from support import KEY, autoregression, ruin, stored_file
 
 import jaxrare as rare
 from jaxrare.cli.main import main
+from jaxrare.core.modes import float_width
+from jaxrare.driver import job
 
 MODEL = """
 import jaxrare as rare
@@ -57,3 +60,49 @@ def test_a_damaged_or_foreign_file_is_refused_and_left(tmp_path, change, options
     with pytest.raises(ValueError, match=f"run.json .*{message}"):
         run(300_000, saved, **options)
     assert saved.read_text() == text
+
+
+def standard(function):
+    return rare.StaticModel(function, rare.Normal(0.0, 1.0))
+
+
+def test_format_2_is_continued_from_its_own_sums(tmp_path):
+    (saved := tmp_path / "run.json").write_text(json.dumps(stored := stored_file("checkpoint_format_2.json")))
+    assert run(100_000, saved).to_dict() == stored["estimate"]
+    assert run(300_000, saved).hits == run(300_000).hits
+
+
+@pytest.mark.parametrize(
+    ("process", "level", "wide", "message"),
+    [
+        (standard(lambda x: x), 1, True, "another float width"),
+        (standard(lambda x: x / 3), 1, False, "another problem"),
+        (standard(lambda x: x), 1 + 1e-12, False, "slightly different numbers"),
+        (standard(lambda x: jax.pure_callback(abs, x, x, vmap_method="expand_dims")), 1, False, "hidden from JAX"),
+    ],
+)
+def test_sums_that_may_be_another_problems_are_refused(tmp_path, process, level, wide, message):
+    options = {"method": rare.Crude(), "checkpoint": tmp_path / "run.json"}
+    rare.estimate(KEY, standard(lambda x: x), rare.Final() > 1, samples=5000, **options)
+    with float_width(wide), pytest.raises(ValueError, match=message):
+        rare.estimate(KEY, process, rare.Final() > level, samples=9000, **options)
+
+
+@pytest.mark.parametrize("problem", [ruin(), autoregression()[:2]], ids=["mixture", "guide"])
+def test_a_resumed_run_does_not_tune_again(tmp_path, monkeypatch, problem):
+    before = rare.estimate(KEY, *problem, samples=50_000, checkpoint=tmp_path / "run.json")
+    monkeypatch.setattr(job, "choose", None)
+    after = rare.estimate(KEY, *problem, samples=80_000, checkpoint=tmp_path / "run.json")
+    afresh = rare.estimate(KEY, *problem, samples=80_000, method=before.method)
+    assert (after.reason, after.value) == (before.reason, pytest.approx(afresh.value, rel=1e-3))
+
+
+def test_a_failed_write_warns_and_the_run_goes_on(tmp_path):
+    (folder := tmp_path / "gone").mkdir()
+
+    def remove(_):
+        shutil.rmtree(folder, ignore_errors=True)
+
+    options = {"method": rare.Crude(), "samples": 100_000, "checkpoint": folder / "run.json", "callback": remove}
+    with pytest.warns(RuntimeWarning, match="could not be written"):
+        assert rare.estimate(KEY, WALK, rare.Final() > 100, **options).hits == run(100_000).hits

@@ -130,3 +130,17 @@ def test_a_value_at_risk_on_an_atom_is_that_atom():
     risk = rare.tail_risk(KEY, year, rare.Final(), 0.005)
     assert (risk.value_at_risk.value, risk.value_at_risk.std_error) == (0, 0)
     assert_near(risk.expected_shortfall, 0.002 * math.exp(18.125) / 0.005)
+
+
+@pytest.mark.parametrize(("limit", "count", "level"), [(0.7, 3, 2.1), (0.1, 7, 0.7), (0.3, 3, 0.9)])
+def test_full_layers_reach_their_sum_and_do_not_pass_it(limit, count, level):
+    walk = rare.RandomWalk(rare.Lomax(2.0).layer(limit, 0.2), count)
+    assert_near(crude(walk, rare.Final() >= level, 10**6), (1.2 + limit) ** (-2 * count))
+    assert rare.estimate(KEY, walk, rare.Final() > level).interval == (0, 0)
+
+
+def test_claims_that_underflow_warn_only_where_that_matters():
+    year = rare.Compound(rare.Poisson(0.1), rare.Gamma(0.02, 1.0))
+    with pytest.warns(rare.EstimateWarning, match="underflow in float32"):
+        crude(year, rare.Final() > 0)
+    assert not crude(year, rare.Final() > 0.001).warnings

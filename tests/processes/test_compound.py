@@ -6,6 +6,7 @@ from scipy import stats
 from support import KEY, assert_near, crude
 
 import jaxrare as rare
+from jaxrare.calls.risk.contributions import gap_doubts
 
 COUNT, COUNTS = rare.NegativeBinomial(6.0, 15.0), np.arange(1, 400)
 CHANCES = stats.nbinom.pmf(COUNTS, 4, 0.4)
@@ -44,4 +45,5 @@ def test_contributions_add_up_and_follow_the_variances():
     shortfall = 2 * stats.norm.pdf(stats.norm.isf(1e-4)) / 1e-4
     for part, share in zip(risk.contributions, (0.25, 0.75), strict=True):
         assert_near(part, share * shortfall)
-    assert sum(part.value for part in risk.contributions) == pytest.approx(risk.expected_shortfall.value)
+    assert not gap_doubts(risk.contributions, risk.expected_shortfall)
+    assert "add up to" in gap_doubts(risk.contributions[1:], risk.expected_shortfall)[0]

@@ -17,6 +17,8 @@ from jaxrare.paths.columns import Exceedances
 from jaxrare.processes.base import Point
 
 MOST_COORDINATES = 128  # their errors need every pair's products
+_ERRORS_APART = 4
+_ROUNDING = 1e-5  # of sums over a batch in float32
 
 
 class Parts(Final):
@@ -40,7 +42,7 @@ class WithParts(Exceedances):
         return jnp.concatenate([super().__call__(hit, values), floats(above)[None], *parts])
 
 
-def contributions(moments: Moments, base: float, probability: float, shortfall: Quantity) -> tuple[Quantity, ...]:
+def contributions(moments: Moments, base: float, probability: float) -> tuple[Quantity, ...]:
     """From the columns that `WithParts` adds after the grid's first and last.
 
     Outcomes at the quantile make up whatever the base leaves of the probability, as in the shortfall itself.
@@ -50,7 +52,18 @@ def contributions(moments: Moments, base: float, probability: float, shortfall: 
     typical = near / (lowest - highest) if lowest > highest else beyond / above
     typical = typical * (base / typical.sum()) if typical.sum() else typical
     values, unit = beyond + (1 - above) * typical, np.eye(len(moments.mean))
-    values = values + (shortfall.value - values.sum()) * np.abs(values) / (np.abs(values).sum() or 1)
     return tuple(
         Quantity(float(values[i]), moments.std_error(unit[3 + i] - typical[i] * unit[2])) for i in range(count)
+    )
+
+
+def gap_doubts(parts: tuple[Quantity, ...], shortfall: Quantity) -> tuple[str, ...]:
+    """The parts and the shortfall are summed apart, so that they add up is a check on both."""
+    total = sum(part.value for part in parts)
+    error = math.hypot(shortfall.std_error, *(part.std_error for part in parts))
+    if abs(total - shortfall.value) <= _ERRORS_APART * error + _ROUNDING * sum(abs(part.value) for part in parts):
+        return ()
+    return (
+        f"the contributions add up to {total:.5g}, further from the shortfall of {shortfall.value:.5g} than their "
+        "errors allow, so do not rely on them: lower rel_error, or try another key",
     )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxrare.calls.risk.contributions import WithParts, contributions, parts_of_statistic
+from jaxrare.calls.risk.contributions import WithParts, contributions, gap_doubts, parts_of_statistic
 from jaxrare.calls.risk.ultimate import Risk
 from jaxrare.core.numerics import epsilon, just_below
 from jaxrare.core.pytree import canonical
@@ -31,6 +31,7 @@ from jaxrare.processes.base import Process
 _GRID = 24
 _SURVEY, _FEWEST_BEYOND = 32_768, 30
 _MOST_SURVEYS = 40
+_APPROACH_SHARE = 0.4  # of max_seconds, after which the level is moved no further
 _NEAR_ZERO = 0.01
 
 
@@ -93,7 +94,7 @@ def _approach(
         elif (
             excess < 1
             or survey.quantile(log_aim) <= level
-            or (jax.process_count() == 1 and time.perf_counter() > stopping.deadline(0.4))
+            or (jax.process_count() == 1 and time.perf_counter() > stopping.deadline(_APPROACH_SHARE))
         ):
             break
         else:
@@ -158,10 +159,13 @@ def finite_risk(
     level, shortfall = _from_sums(outcome.moments, grid, base, probability)
     found, shares = job.doubts(outcome, focus), None
     if level is UNKNOWN and outcome.moments.count:
-        found += ("the quantile was not found where the pilot put it: try another key, or look at rare.tail_curve",)
+        short_of_time = stopping.seconds > _APPROACH_SHARE * (stopping.max_seconds or math.inf)
+        cure = "raise max_seconds" if short_of_time else "try another key, or look at rare.tail_curve"
+        found += (f"the quantile was not found where the pilot put it: {cure}",)
     if infinite is not None:
         shortfall = Quantity(math.inf, math.nan)
     elif parts and level is not UNKNOWN:
         own = outcome.moments.take([0, _GRID - 1, *range(_GRID + 1, columns)])
-        shares = contributions(own, base, probability, shortfall)
+        shares = contributions(own, base, probability)
+        found += gap_doubts(shares, shortfall)
     return Risk(level, shortfall, outcome.moments.count, outcome.status, found, shares, job)

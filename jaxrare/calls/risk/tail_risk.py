@@ -26,7 +26,7 @@ class TailRisk(Result):
     """The level exceeded with `probability`, and the mean of the worst outcomes that make up that probability.
 
     For a weighted `Final` of up to 128 coordinates, `contributions` has each one's part of a finite shortfall, and
-    they add up to it. Otherwise it is None.
+    they add up to it within their errors. Otherwise it is None.
     """
 
     value_at_risk: Quantity

@@ -86,10 +86,10 @@ class Learner(Tuning):
             _AMPLE_PATHS,
         )
 
-    def doubts(self, log_value: float) -> tuple[str, ...]:
+    def doubts(self) -> tuple[str, ...]:
         found, (expected, least, error) = self.weights.doubts(1 / NOMINAL_SHARE), self.expected
         low, high = least - _ERRORS_APART * error - _SLACK, expected + 2 * _ERRORS_APART * error + _SLACK
-        if math.isfinite(log_value) and not low < log_value < high:
+        if self.draws and not low < self.log_probability < high:
             found += (
                 f"splitting and the search for big jumps put the probability near {math.exp(expected):.2g}, which is "
                 "further from the estimate than their errors allow, so one of them has missed a way into the event: "
