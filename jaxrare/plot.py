@@ -1,11 +1,13 @@
 """Plots of results. Each draws on `ax`, or on a new figure, and returns the axes. They need matplotlib."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxrare.calls.analyze import Analysis
 from jaxrare.calls.conditioned_paths import Paths, Points
 from jaxrare.calls.tail_curve import TailCurve
 from jaxrare.calls.tune import Tuned
@@ -17,9 +19,20 @@ from jaxrare.distributions.host import evaluate
 from jaxrare.engine.diagnostics import Z
 from jaxrare.engine.result import Estimate
 
-__all__ = ["convergence", "error_surface", "fitted_tail", "inputs", "mean_excess", "paths", "tail_curve", "tail_shape"]
+__all__ = [
+    "convergence",
+    "error_surface",
+    "fitted_tail",
+    "inputs",
+    "mean_excess",
+    "paths",
+    "routes",
+    "tail_curve",
+    "tail_shape",
+]
 
 _FEWEST_EXCESSES = 5
+_LABEL_WIDTH = 28  # characters
 _BIG_JUMP = 0.15  # of a path's range
 _UNUSUAL = 8  # times its median jump
 
@@ -113,6 +126,26 @@ def inputs(points: Points, ax: Any = None, *, most: int = 12, names: Sequence[st
     ax.plot(scores[:, shown].mean(0), np.arange(len(shown)), "D", color="C3", markersize=5, label="mean")
     ax.set_yticks(range(len(shown)), [(labels if names is None else names)[place] for place in shown])
     ax.legend()
+    return ax
+
+
+def routes(analysis: Analysis, ax: Any = None, *, most: int = 12) -> Any:
+    """The `most` likely ways into an event: each one's share, what drives it, and its reliability index β.
+
+    >>> model = rare.StaticModel(lambda a, b: jnp.maximum(a, b - 0.5), rare.Normal(0.0, 1.0), rare.Normal(0.0, 1.0))
+    >>> ax = rare.plot.routes(rare.analyze(jax.random.key(0), model, rare.Final() > 4))
+    """
+    found = checks.instance("analysis", analysis, Analysis, "what analyze returns").routes
+    shown = found[: checks.count("most", most)]
+    if not shown:
+        raise ValueError("analysis has no routes, since no way into the event was found")
+    others = f" ({len(found) - len(shown)} smaller routes are not shown)" if len(found) > len(shown) else ""
+    ax = _axes(ax, xlabel=f"share of the event's probability{others}", xlim=(0, 1.35 * shown[0].share))
+    bars = ax.barh(range(len(shown)), [route.share for route in shown], height=0.6)
+    indices = ["" if route.reliability_index is None else f", β = {route.reliability_index:.2f}" for route in shown]
+    ax.bar_label(bars, [f"{route.share:.1%}{index}" for route, index in zip(shown, indices, strict=True)], padding=4)
+    ax.set_yticks(range(len(shown)), [textwrap.fill(route.label, _LABEL_WIDTH) for route in shown])
+    ax.invert_yaxis()
     return ax
 
 

@@ -2,7 +2,7 @@ from differential import cases, compare, errors_apart
 from hypothesis import Phase, given, settings
 
 
-@settings(max_examples=4, phases=[Phase.generate])
+@settings(max_examples=6, phases=[Phase.generate])
 @given(cases)
 def test_a_random_problem_agrees_with_plain_simulation(case):
     doubts, numbers = compare(case, 0)

@@ -1,11 +1,16 @@
-"""The large-deviations analysis: which big jumps cause an event."""
+"""How an event happens: which big jumps cause it, and the routes into it."""
 
+import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
 import numpy as np
+from scipy import special
 
+from jaxrare.calls.routes import Route, routes_into
 from jaxrare.core.modes import host_call
 from jaxrare.distributions.host import tail_index
 from jaxrare.driver.job import host_seed
@@ -19,11 +24,14 @@ from jaxrare.processes.capabilities import Pathless
 from jaxrare.tuning.asymptote import log_measure
 from jaxrare.tuning.search import Search, Vector
 
+_SHOWN_ROUTES = 6
+
 
 @dataclass(frozen=True, repr=False)
 class Analysis:
-    """Counts are tuples with one entry for each of `sources`.
+    """`routes` lists the ways into the event, the likeliest first, and `reliability_index` is the whole event's.
 
+    Counts of big jumps are tuples with one entry for each of `sources`.
     `jumps` is the cheapest count, or None if no few jumps cause the event. `cheapest` lists it with its ties, and
     `causes` adds the dearer minimal counts: it is the `jumps` to give `BigJump`. With levels that grow like the
     horizon n, the probability falls like n^-`exponent`, and is close to `approximation` for large n. The
@@ -38,39 +46,73 @@ class Analysis:
     approximation: float
     approximation_error: float
     summary: str
+    _find_routes: Callable[[], list[Route]] = dataclasses.field(default=list, compare=False)
+
+    @property
+    def routes(self) -> list[Route]:
+        """Where big jumps cause the event, they are searched for only when first asked for."""
+        return self._find_routes()
+
+    @property
+    def reliability_index(self) -> float:
+        """The normal score whose tail has the probability of all the routes together."""
+        return float(-special.ndtri(min(sum(route.probability.value for route in self.routes), 1)))
 
     def __repr__(self) -> str:
         return self.summary
 
     def _repr_html_(self) -> str:
+        if self.jumps is None:
+            finding, *routes = self.summary.splitlines()
+            return html_table({"finding": finding} | {f"route {number}": line for number, line in enumerate(routes, 1)})
         return html_table({"finding": self.summary, "sources": ", ".join(self.sources), "causes": self.causes})
 
 
 @host_call
 def analyze(key: jax.Array, process: Process, event: Event) -> Analysis:
-    """Searches paths of a few big jumps, with every other jump at its mean, for those that cause the event.
+    """Finds the ways into an event: each one's share, what drives it, and a typical failure.
 
-    These are l* and Results 1 to 3 of Chen, Blanchet, Rhee and Zwart, with the laws' own tails in place of their
-    power-law limits. The approximation can be far off at moderate n, most of all with many jumps.
+    With heavy tails it first searches paths of a few big jumps, with every other jump at its mean. These are l* and
+    Results 1 to 3 of Chen, Blanchet, Rhee and Zwart, with the laws' own tails in place of their power-law limits. Their
+    approximation can be far off at moderate n, most of all with many jumps.
 
     >>> walk = rare.RandomWalk(rare.Pareto(2.0).centered(), steps=80)
     >>> found = rare.analyze(jax.random.key(0), walk, (rare.Max(drift=-0.05) >= 160) & (rare.LargestJump() <= 96))
     >>> found.jumps, found.exponent
     ((2,), 2.0)
+    >>> def frame(load, wind):
+    ...     return jnp.minimum(5e5 - 1e5 * load, 0.0055 - 0.001 * wind)
+    >>> model = rare.StaticModel(frame, rare.Normal(0.0, 1.0), rare.Normal(0.0, 1.0))
+    >>> found = rare.analyze(jax.random.key(0), model, rare.Final() < 0)
+    >>> [(route.drivers, round(route.reliability_index, 1)) for route in found.routes]
+    [(('load',), 5.0), (('wind',), 5.5)]
     """
-    generator, problem = np.random.default_rng(host_seed(key, process, event)), Problem(process, event)
+    seed = host_seed(key, process, event)
+    find_routes = functools.cache(host_call(lambda: routes_into(seed, process, event)))
+    found = dataclasses.replace(big_jumps(seed, process, event), _find_routes=find_routes)
+    if found.jumps is not None:
+        return found
+    if not found.routes:
+        return dataclasses.replace(found, summary=f"{found.summary}No way into the event was found: it may not happen.")
+    finding = f"{found.summary}Its reliability index is {found.reliability_index:.3g}, by {len(found.routes)} route(s)."
+    lines = [finding, *map(repr, found.routes[:_SHOWN_ROUTES])]
+    if len(found.routes) > _SHOWN_ROUTES:
+        lines.append(f"{sum(route.share for route in found.routes[_SHOWN_ROUTES:]):.0%} by the others, in `routes`")
+    return dataclasses.replace(found, summary="\n  ".join(lines))
+
+
+@host_call
+def big_jumps(seed: np.ndarray, process: Process, event: Event) -> Analysis:
+    """The analysis without its routes."""
+    generator, problem = np.random.default_rng(seed), Problem(process, event)
     if isinstance(process, Pathless):
-        summary = "A StaticModel has no jumps: `conditioned_paths` and `plot.inputs` show which inputs cause the event."
-        return Analysis((), None, [], [], math.nan, math.nan, math.nan, summary)
+        return Analysis((), None, [], [], math.nan, math.nan, math.nan, "")
     several = len(finite_clock(problem.process).laws) > 1
     fluid = FluidPaths(problem)
     sources = tuple(f"law {source.stream} {source.side}" if several else source.side for source in fluid.sources)
     causes = sorted(Search(fluid, generator).causes(), key=lambda cause: round(cause.cost, 6))
     if not causes:
-        summary = (
-            "No few big jumps were found to cause the event: it takes many small ones, or cannot happen. "
-            "`estimate` learns a guide for such events, and `conditioned_paths` shows how they happen."
-        )
+        summary = "No few big jumps were found to cause the event. "
         return Analysis(sources, None, [], [], math.nan, math.nan, math.nan, summary)
     counts, jumps = [cause.counts for cause in causes], causes[0].counts
     if not any(jumps):

@@ -20,13 +20,12 @@ from jaxrare.engine.moments import Moments, reduce_batch
 from jaxrare.engine.quantity import Result
 from jaxrare.engine.stopping import Stopping
 from jaxrare.events.events import Event
-from jaxrare.events.recorder import PointCount, Recorder
+from jaxrare.events.recorder import MAX_POINTS, PointCount, Recorder
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws, Sampler
 from jaxrare.processes.base import Process
 from jaxrare.processes.capabilities import Pathless
 
-MAX_POINTS = 4096
 _TRIAL, _MOST_CANDIDATES = 4096, 2**22
 _CANDIDATES_A_PATH = 50  # effective ones, when resampling
 

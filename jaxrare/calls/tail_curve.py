@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxrare.calls.analyze import analyze
+from jaxrare.calls.analyze import big_jumps
 from jaxrare.core import checks
 from jaxrare.core.modes import host_call
 from jaxrare.core.streams import subseed
@@ -48,7 +48,7 @@ class TailCurve(Result):
         """The big-jump approximation at each level; NaN where no few big jumps cause the event."""
         key, process, statistic = self._asked
         if not is_endless(process):
-            found = [analyze(key, process, statistic > level) for level in self.levels]
+            found = [big_jumps(host_seed(key), process, statistic > level) for level in self.levels]
             return np.array([each.approximation if each.exponent else np.nan for each in found])
         try:
             terms = PollaczekKhinchine().sampler(Problem(process, statistic > self.levels[0])).terms  # type: ignore[attr-defined]

@@ -84,6 +84,13 @@ def product(left: Any, right: Any) -> Any:
     return result
 
 
+def log_row_sums(logs: Number) -> Number:
+    """`logsumexp` of rows that each have a finite entry, on the host or in a kernel. SciPy's is many times slower."""
+    xp = numpy_for(logs)
+    largest = logs.max(1, keepdims=True)
+    return (largest + xp.log(product(xp.exp(logs - largest), np.ones((logs.shape[1], 1), logs.dtype))))[:, 0]
+
+
 def running_sum(rows: jax.Array) -> jax.Array:
     """Cumulative sum down a short first axis, as a product: `cumsum` is slow on CPUs."""
     return matmul(np.tri(len(rows), dtype=rows.dtype), rows)

@@ -99,6 +99,11 @@ class Streams(NamedTuple):
     def _any_count(self) -> jax.Array:
         return (self.key0[0] >> 1).astype(np.int32)
 
+    @property
+    def zero(self) -> jax.Array:
+        """A first counter that XLA cannot know, so that a block from it is stored and not drawn again for each use."""
+        return jnp.minimum(self._any_count, 0)
+
     def stored(self, compute: Callable[[], Any]) -> Any:
         """`stored`, outside any loop whose counter could serve it."""
         return stored(compute, self._any_count)

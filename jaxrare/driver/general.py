@@ -11,8 +11,9 @@ import numpy as np
 
 from jaxrare.core.deadline import until_out_of_time
 from jaxrare.core.streams import subseed
+from jaxrare.distributions.capabilities import DOWN, UP
 from jaxrare.distributions.host import evaluate, tail_index
-from jaxrare.distributions.properties import centre_and_spread
+from jaxrare.distributions.properties import centre_and_spread, is_heavy
 from jaxrare.driver.request import POOR_CV2, TUNING_SHARE, TYPICAL_CV2, Choice, Request
 from jaxrare.engine.execute import collect
 from jaxrare.engine.result import ASKED_FOR
@@ -28,8 +29,8 @@ from jaxrare.paths.scores.runner import Runner
 from jaxrare.paths.skeleton.layout import jump_sources
 from jaxrare.tuning.base import NOT_RARE, Tuning
 from jaxrare.tuning.guided.climb import Climb, climbing, starts
-from jaxrare.tuning.guided.learner import first_learner, learner_rounds
-from jaxrare.tuning.guided.routes import routes_of
+from jaxrare.tuning.guided.evidence import gather
+from jaxrare.tuning.guided.rounds import first_learner, learner_rounds
 from jaxrare.tuning.pilot import POWER_TAIL, ROUND, SMALL_ROUND, first_pilot, pilot_rounds
 from jaxrare.tuning.search import Findings, findings_of
 
@@ -49,9 +50,10 @@ def general_method(request: Request) -> Choice:
     findings = findings_of(request.problem, request.seed)
     if request.finish and findings.log_chance > math.log(_MAYBE_COMMON) and (plain := _crude_if_common(request)):
         return plain
-    tries = (
-        [_mixture, guided, _mixture] if _skeleton_suits(findings) else [guided, _mixture][: 1 + bool(findings.causes)]
-    )
+    if _skeleton_suits(findings) and not _may_hide_a_light_route(request.problem):
+        tries = [_mixture, guided, _mixture]
+    else:
+        tries = [guided, _mixture] if findings.causes else [guided]
     best = tries[0](request, findings)
     for number, another in enumerate(tries[1:]):
         if best.stop or _good_enough(request, best, findings):
@@ -68,6 +70,12 @@ def _crude_if_common(request: Request) -> Choice | None:
     share = np.mean(collect(plain.sampler, request.seed, _TRIAL, lambda draws: draws.score > 0))
     brief = request.planned_samples(1 / max(share, _COMMON)) * plain.sampler.steps() < _GUIDE_OVERHEAD
     return plain._replace(brief=brief) if share >= _COMMON else None
+
+
+def _may_hide_a_light_route(problem: Problem) -> bool:
+    """The mixture finds a way by light-tailed moves only along the margin, which a user's code can bend anywhere."""
+    laws = problem.process.clock().laws
+    return bool(problem.code) and not all(is_heavy(law, UP) or is_heavy(law, DOWN) for law in laws)
 
 
 def _skeleton_suits(findings: Findings) -> bool:
@@ -170,16 +178,12 @@ def guided(request: Request, findings: Findings, *, insist: bool = False) -> Cho
     # An amount with a heavy tail needs its sampler, however common the event.
     if not insist and request.finish and seen and crude_cost < guide_cost:
         return plain
-    routes = routes_of(runner, climbs, findings, subseed(request.seed, 2**8))
-    if not routes.groups:
-        return plain._replace(reason="no path into the event was found, by splitting or by big jumps")
-    first = first_learner(
-        problem, findings, collect, routes.runner, routes.groups, routes.expected, subseed(request.seed, 2**9)
-    )
-    ways = "both many small moves and big jumps lead" if len(routes.groups) > 1 else "paths lead"
-    return request.tuned(
-        learner_rounds(first, request.planned_samples), f"a guide was learned from how {ways} to the event"
-    )
+    evidence = gather(climbs, findings, subseed(request.seed, 2**8))
+    if evidence.is_empty:
+        return plain._replace(reason="no path into the event was found, by splitting, big jumps or widened scores")
+    first = first_learner(problem, findings, collect, runner, evidence, subseed(request.seed, 2**9))
+    reason = "a guide was fitted to every way into the event that the search found"
+    return request.tuned(learner_rounds(first, request.planned_samples), reason)
 
 
 def splitting(request: Request) -> Choice:

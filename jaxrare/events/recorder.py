@@ -9,6 +9,8 @@ from jaxrare.core.pytree import Number
 from jaxrare.events.statistics import Statistic
 from jaxrare.processes.base import Point
 
+MAX_POINTS = 4096  # of a path that is shown
+
 
 class PointCount(Statistic):
     def start(self, point: Point) -> Number:

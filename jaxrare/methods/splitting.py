@@ -12,7 +12,7 @@ from jaxrare.methods.base import Learned, Method
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws, Sampler
 from jaxrare.paths.scores.choice import runner_for
-from jaxrare.paths.scores.moves import KINDS, MOVES, Scale, blank, shaken
+from jaxrare.paths.scores.moves import KINDS, MOVES, Moves, Scale, blank, shaken
 from jaxrare.paths.scores.runner import SCORE_COST, Runner
 
 POPULATION = 128  # the variance of one grows like exp(levels / size), and small ones give an error bar sooner
@@ -81,7 +81,7 @@ class SplittingSampler(Sampler):
             )
             copies = population.take((parents + POPULATION * np.arange(count)[:, None]).ravel())
             moves, own = jnp.where(number == 0, 1, MOVES), members.split(Channel.COUNT, number)
-            population, _ = shaken(self.runner, scale, copies, floors[number], sizes[number], own, moves)
+            population, _ = shaken(self.runner, scale, copies, Moves(floors[number], sizes[number], moves), own)
             return population, log_weight + jnp.log(totals[:, -1] / POPULATION)
 
         start = blank(self.runner, count * POPULATION), jnp.zeros(count)

@@ -29,12 +29,12 @@ def _log_second_moment(logits: jax.Array, progress: jax.Array, data: Any) -> jax
     return jnp.log(jnp.sum(weights / matmul(_shares(logits, least), ratios)))
 
 
-def _rescaled(
-    logits: np.ndarray, least: np.ndarray, ratios: np.ndarray, weights: np.ndarray
+def rescaled_shares(
+    logits: np.ndarray, least: np.ndarray, ratios: np.ndarray, weights: np.ndarray, steps: int = STEPS
 ) -> tuple[np.ndarray, np.ndarray]:
     """At the optimum every share that is in use has the same slope, so each is scaled by its own."""
     route, losses = [], []
-    for _ in range(STEPS):
+    for _ in range(steps):
         densities = (least + (1 - least.sum()) * special.softmax(logits)).astype(ratios.dtype) @ ratios
         route.append(logits)
         losses.append(np.log(np.sum(weights / densities)))
@@ -69,6 +69,6 @@ def tune_shares(
         optimizer = optimizer or default_optimizer(steps, 0.3)
         route, losses = jax.device_get(descend(_log_second_moment, optimizer, steps, start, data))
     else:
-        route, losses = _rescaled(start, *data)
+        route, losses = rescaled_shares(start, *data)
     logits = route[np.nanargmin(losses)].astype(float)
     return families.split(least + (1 - least.sum()) * np.exp(logits - logsumexp(logits))), losses + logsumexp(parts)

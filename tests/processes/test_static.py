@@ -9,7 +9,7 @@ from scipy import integrate, stats
 from support import KEY, assert_near, crude
 
 import jaxrare as rare
-from jaxrare.tuning.guided.routes import _standing_out
+from jaxrare.tuning.guided.ordering import _standing_out
 
 NORMAL = rare.Normal(0.0, 1.0)
 

@@ -1,51 +1,58 @@
-"""Paths whose scores are drawn from the network's law, with their exact weights."""
+"""Paths whose scores are drawn from a mixture of routes and networks, with their exact weights."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.nn import logsumexp
 
 from jaxrare.core.elementary import quick_log, stored
 from jaxrare.core.identity import Identity
-from jaxrare.core.numerics import epsilon, floats, pick
-from jaxrare.core.pytree import Aside, replaced, take
-from jaxrare.core.streams import Channel, Streams, rows, unit
+from jaxrare.core.numerics import epsilon, floats, log_row_sums, pick
+from jaxrare.core.pytree import Aside, Number, replaced
+from jaxrare.core.streams import Channel, Streams, rows, to_normal, unit
 from jaxrare.methods.base import Fitted, Learned, Method
 from jaxrare.methods.guided.network import FIELDS, Frame, Network, outputs, score_law
+from jaxrare.methods.guided.routes import LAWS, Routes
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws, Sampler
 from jaxrare.paths.scores.choice import runner_for
 from jaxrare.paths.scores.record import UNUSED, Record
-from jaxrare.paths.scores.runner import Runner
+from jaxrare.paths.scores.runner import SCORE_COST, Course, Runner
 
 NOMINAL_SHARE = 0.02  # which bounds every weight by 50
 _ANOTHER_KIND = "method was tuned for another kind of process or event: call tune on this one"
-GUIDED_COST = 50  # of a score, in steps of a plain walk
+GUIDED_COST = 50  # of a score under a network, in steps of a plain walk
+_ROUTE_COST = 0.1  # of weighing a score by one route
+_ROUTE_OVERHEAD = 40  # scores that a route's exponentials are worth
 
 
 class Guide(NamedTuple):
-    """One network a route into the event, stacked along the first axis."""
+    """A mixture of networks, which steer a path from its state, and of routes, which are fixed beforehand."""
 
-    networks: Network
-    frames: Frame
-    shares: Any  # of the routes
-    past_certain: Any  # whether to steer on once the event is certain, for the sake of an amount
-    learning_past_certain: Any
+    networks: tuple[Network, ...]
+    frames: tuple[Frame, ...]
+    routes: Routes
+    shares: Number  # of the networks, and then of the routes' laws, law by law
+    past_certain: Number  # whether to steer on once the event is certain, for the sake of an amount
+    learning_past_certain: Number
     layout: Any = None  # what the runner needs of the tuning
 
 
 class Trail(NamedTuple):
-    record: Record
-    log_ratios: Any  # of each route
+    """What a tuner keeps of each path."""
+
+    scores: Number  # flattened
+    record: Record | None  # for networks to learn from
+    log_ratios: Number  # of each network
 
 
 class Guided(Method, Fitted, Learned):
-    """Draws each random input of a path from a law that a small network chooses from the path's state.
+    """Draws paths from a mixture that covers every way into the event that a search finds.
 
-    It suits any model on a finite horizon. Bare, it is learned from paths that splitting finds; `tune` returns it
-    learned, to be used again. Weights are exact, so the estimate is unbiased whatever was learned.
+    Each way gets laws of its own for the whole path. Where those do not suffice, a small network also chooses each
+    random input's law from the path's state. It suits any model on a finite horizon. Bare, it is learned first; `tune`
+    returns it learned, to be used again. Weights are exact, so the estimate is unbiased whatever was learned.
 
     >>> rare.Guided()
     Guided()
@@ -65,10 +72,17 @@ class Guided(Method, Fitted, Learned):
         runner, layout = runner_for(problem), self._guide.layout
         if jax.tree.map(np.shape, layout) != jax.tree.map(np.shape, runner.layout):
             raise ValueError(_ANOTHER_KIND)
-        return GuidedSampler(replaced(runner, layout=layout), self._guide._replace(layout=None))
+        guide = self._guide._replace(layout=None)
+        if guide.routes.directions.shape[1] != runner.size:  # as for a nearby rate of arrivals
+            guide = guide._replace(routes=guide.routes.resized(runner.size))
+        return GuidedSampler(replaced(runner, layout=layout), guide)
 
     def __repr__(self) -> str:
-        return f"Guided({len(self._guide.shares)} learned route(s))" if self.ready else "Guided()"
+        if not self.ready:
+            return "Guided()"
+        networks = len(self._guide.networks)
+        routes = np.count_nonzero(np.reshape(self._guide.shares[networks:], (len(LAWS), -1)).sum(0))
+        return f"Guided({routes} route(s), {networks} network(s))"
 
 
 class GuidedSampler(Sampler):
@@ -86,21 +100,28 @@ class GuidedSampler(Sampler):
 
     def _fields(self, features: jax.Array, number: jax.Array) -> list[jax.Array]:
         runner, guide = self.runner, self.guide
-        if (len(features), FIELDS * runner.width) != (guide.frames.centres.shape[1], guide.networks.last.shape[1]):
+        if (len(features), FIELDS * runner.width) != (len(guide.frames[0].centres), len(guide.networks[0].last)):
             raise ValueError(_ANOTHER_KIND)
         kinds = floats(np.arange(runner.kinds) == runner.kind(number))[:, None]
-        return [
-            outputs(take(guide.networks, route), take(guide.frames, route), features, kinds, number)
-            for route in range(len(guide.shares))
-        ]
+        return [outputs(*pair, features, kinds, number) for pair in zip(guide.networks, guide.frames, strict=True)]
 
-    def draw(self, streams: Streams) -> Draws:
+    def _route_scores(self, streams: Streams, component: jax.Array) -> jax.Array:
+        """One row a path. Paths that no route draws get nominal scores."""
+        routes, size = self.guide.routes, self.runner.size
+        even = size + size % 2
+        exponentials = streams.exponential_block(Channel.JUMPS, streams.zero, even)
+        angles = streams.block(Channel.ANGLE, streams.zero, even)
+        normals = streams.stored(lambda: to_normal(exponentials, angles))[:size].T
+        law, route = jnp.divmod(component - len(self.guide.networks), routes.size)
+        return routes.draw(law, route, normals, streams.exponential(Channel.PEAK))
+
+    def _steered(self, streams: Streams, component: jax.Array, scores: jax.Array) -> tuple[Course, Trail]:
+        """Runs the paths, with a network's scores in place of the given ones where the component is a network."""
         runner, guide, width = self.runner, self.guide, self.runner.width
-        shares = jnp.append(guide.shares * (1 - NOMINAL_SHARE), NOMINAL_SHARE)
-        routes, route = len(guide.shares), streams.choice(Channel.CHOICE, shares)
+        networks = len(guide.networks)
 
         def step(number: jax.Array, state: Any) -> Any:
-            course, memory, log_ratios, record = state
+            course, memory, whole, log_ratios, record = state
             (certain, impossible), counters = runner.decided(memory), rows(width, number * width)
             used = runner.used(course)
             steered = used & course.running & ~impossible & (guide.past_certain | ~certain)
@@ -108,18 +129,18 @@ class GuidedSampler(Sampler):
             fields = self._fields(features, number)
             laws = stored(
                 lambda: [
-                    score_law(own, guide.frames.leans[i, runner.kind(number) + 0], features[1], runner.typical * width)
-                    for i, own in enumerate(fields)
+                    score_law(own, frame.leans[runner.kind(number) + 0], features[1], runner.typical * width)
+                    for own, frame in zip(fields, guide.frames, strict=True)
                 ],
                 number,
             )
             choice, uniform = stored(lambda: [unit(each) for each in streams.pair(Channel.PROPOSAL, counters)], number)
-            normal = stored(lambda: streams.central_normal(Channel.JUMPS, counters), number)
+            normal = runner.row(whole, number, streams)
             looseness = stored(lambda: streams.uniform(Channel.COUNT, counters), number)
 
             def drawn() -> jax.Array:
                 scores = [law.draw(choice, looseness, jnp.minimum(uniform, 1 - epsilon()), normal) for law in laws]
-                return jnp.where(steered & (route < routes), pick(route, scores), normal)
+                return jnp.where(steered & (component < networks), pick(component, scores), normal)
 
             scores = stored(drawn, number)
 
@@ -131,20 +152,42 @@ class GuidedSampler(Sampler):
                 wanted = course.running & (guide.learning_past_certain | ~certain)
                 record = record.add(features, jnp.where(used, scores, UNUSED), runner, wanted, number, streams)
             course = runner.advance(course, scores, number, streams)
-            return course, runner.remember(memory, course, scores, number), log_ratios, record
+            memory = runner.remember(memory, course, scores, number)
+            return course, memory, runner.with_row(whole, scores, number), log_ratios, record
 
         course = runner.start(streams)
         memory = runner.first_memory(course)
         record = Record.empty(runner, runner.features(course, memory, jnp.zeros((), int))) if self.recording else None
-        course, _, log_ratios, record = runner.loop(step, (course, memory, jnp.zeros((routes, streams.lanes)), record))
-        log_density = logsumexp(jnp.log(shares)[:, None] + jnp.pad(log_ratios, ((0, 1), (0, 0))), axis=0)
-        return runner.conclude(course).weighted(-log_density, details=record and Trail(record.by_path(), log_ratios.T))
+        start = course, memory, scores, jnp.zeros((networks, streams.lanes)), record
+        course, _, scores, log_ratios, record = runner.loop(step, start)
+        return course, Trail(scores.reshape(runner.size, -1).T, record and record.by_path(), log_ratios.T)
+
+    def draw(self, streams: Streams) -> Draws:
+        runner, guide = self.runner, self.guide
+        shares = jnp.append(guide.shares * (1 - NOMINAL_SHARE), NOMINAL_SHARE)
+        component = streams.choice(Channel.CHOICE, shares)
+        flat = self._route_scores(streams.split(Channel.SKELETON, 0), component)
+        scores = flat.T.reshape(runner.ticks, runner.width, -1)
+        if guide.networks:
+            course, trail = self._steered(streams, component, scores)
+            outcome = runner.conclude(course)
+        else:
+            trail = Trail(flat, None, jnp.zeros((streams.lanes, 0)))
+            outcome = runner.outcome(scores, streams)
+        log_ratios = [trail.log_ratios, guide.routes.log_ratios(trail.scores), jnp.zeros((streams.lanes, 1))]
+        terms = streams.stored(lambda: jnp.log(shares) + jnp.hstack(log_ratios))
+        return outcome.weighted(-log_row_sums(terms), details=trail if self.recording else None)
 
     def steps(self) -> float:
-        return GUIDED_COST * len(self.guide.shares) * float(self.runner.typical) * self.runner.width + self.runner.work
+        runner, guide = self.runner, self.guide
+        by_networks = GUIDED_COST * len(guide.networks) * float(runner.typical) * runner.width
+        by_routes = _ROUTE_COST * guide.routes.size * (runner.size + _ROUTE_OVERHEAD)
+        return by_networks + by_routes + SCORE_COST * runner.size + runner.work
 
     def floats_held(self) -> int:
-        return max(512, 2 * self.runner.floats)  # about 2,000 paths keep the layers in a CPU's cache
+        return max(
+            512, 2 * self.runner.floats, self.runner.size // 2
+        )  # about 2,000 paths keep the layers in a CPU's cache
 
     def weight_bound(self) -> float:
         return 1 / NOMINAL_SHARE

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core.numerics import floats
-from jaxrare.core.pytree import select
-from jaxrare.core.streams import Channel, Streams, to_normal, unit
+from jaxrare.core.pytree import Number, select
+from jaxrare.core.streams import Channel, Streams, rows, to_normal, unit
 from jaxrare.events.events import Event
 from jaxrare.paths.scores.runner import Runner
 
@@ -16,6 +16,8 @@ KINDS = 3  # all scores a little; a few afresh; and the largest to another tick
 _ORDER = np.array([0, 1, 0, 1, 2, 0, 1], np.int32)
 _EACH = 3  # moves of each of the first two kinds
 MOVES = len(_ORDER)
+_LONGEST_WINDOW = 8.0  # horizons, so that many windows run to the end
+_BOLDEST = 1.4  # so that some windows are drawn afresh
 
 
 class Scale(NamedTuple):
@@ -52,17 +54,39 @@ def _judged(runner: Runner, scale: Scale, scores: jax.Array, streams: Streams) -
     return Population(scores, streams, margins, parts, floats(outcome.score))
 
 
-def _proposal(scores: jax.Array, streams: Streams, kind: jax.Array, size: jax.Array) -> jax.Array:
-    ticks, width, lanes = scores.shape
+class Moves(NamedTuple):
+    """How to shake a population."""
+
+    level: Number  # that each margin must keep to
+    sizes: Number  # of each kind. A size of 1 for the first draws a path afresh, and 0 judges it as it is
+    count: Number = MOVES
+    spread: Number = 1.0  # of fresh scores
+    windowed: Number = False  # whether each move, of any kind, is a bold one within a window of ticks
+
+
+def _window_sizes(ticks: int, streams: Streams) -> jax.Array:
+    """A size for each tick and path: zero outside a window, whose start and length are of any order of magnitude.
+
+    One that runs to the end regrows the path from there, which no small move of all the scores can do.
+    """
+    start, length, boldness = streams.uniform(Channel.TROUGH, rows(3))
+    start = (ticks + 1.0) ** start - 1
+    end = start + (_LONGEST_WINDOW * ticks) ** length
+    tick = np.arange(1, ticks + 1)[:, None]
+    return jnp.where((tick > start) & (tick <= end), jnp.minimum(_BOLDEST * boldness, 1), 0)
+
+
+def _proposal(scores: jax.Array, streams: Streams, kind: jax.Array, size: jax.Array, moves: Moves) -> jax.Array:
+    ticks, width, _ = scores.shape
 
     def stirred() -> jax.Array:
         length = ticks * width + ticks * width % 2
         fresh = to_normal(streams.exponential_block(Channel.NOISE, 0, length), streams.block(Channel.ANGLE, 0, length))
         drawn = unit(streams.block(Channel.CHOICE, 0, length)) < size
-        old, fresh, drawn = scores.reshape(-1, lanes), fresh[: ticks * width], drawn[: ticks * width]
-        return jnp.where(kind == 0, jnp.sqrt(1 - size**2) * old + size * fresh, jnp.where(drawn, fresh, old)).reshape(
-            scores.shape
-        )
+        fresh, drawn = (each[: ticks * width].reshape(scores.shape) for each in (moves.spread * fresh, drawn))
+        sizes = jnp.where(moves.windowed, streams.stored(lambda: _window_sizes(ticks, streams))[:, None], size)
+        blended = jnp.sqrt(1 - sizes**2) * scores + sizes * fresh
+        return jnp.where((kind == 0) | moves.windowed, blended, jnp.where(drawn, fresh, scores))
 
     def swapped() -> jax.Array:
         here, tick = jnp.abs(scores).max(1).argmax(0), np.arange(ticks)[:, None, None]
@@ -70,22 +94,14 @@ def _proposal(scores: jax.Array, streams: Streams, kind: jax.Array, size: jax.Ar
         first, second = (jnp.take_along_axis(scores, each[None, None], 0) for each in (here, there))
         return jnp.where(tick == here, second, jnp.where(tick == there, first, scores))
 
-    return jax.lax.cond(kind == 2, swapped, stirred)
+    return jax.lax.cond((kind == 2) & ~jnp.asarray(moves.windowed), swapped, stirred)
 
 
 def shaken(
-    runner: Runner,
-    scale: Scale,
-    population: Population,
-    level: jax.Array,
-    sizes: jax.Array,
-    streams: Streams,
-    moves: Any,
+    runner: Runner, scale: Scale, population: Population, moves: Moves, streams: Streams
 ) -> tuple[Population, jax.Array]:
-    """After moves that keep each margin at `level` or above, with the share accepted of each kind.
-
-    `sizes` has each kind's size. A size of 1 for the first draws a path afresh, and 0 judges it as it is.
-    """
+    """The population after these moves, and the share accepted of each kind."""
+    sizes = moves.sizes
 
     def move(number: jax.Array, state: Any) -> Any:
         (population, accepted), kind, own = (
@@ -96,15 +112,15 @@ def shaken(
         # Paths differ in how far they can move, so sizes are spread about the given one.
         size = jnp.minimum(sizes[kind] * jnp.exp(own.uniform(Channel.PROPOSAL) * 2 - 1 + (sizes[kind] >= 1)), 1)
         scores, renewed = (
-            _proposal(population.scores, own, kind, size),
+            _proposal(population.scores, own, kind, size, moves),
             (kind < 2) & (own.uniform(Channel.PEAK) < size**2),
         )
         keys = select(renewed, own.split(Channel.SKELETON, 0), population.streams)
         trial = _judged(runner, scale, scores, keys)
-        kept = trial.margins >= level
+        kept = trial.margins >= moves.level
         return select(kept, trial, population), accepted.at[kind].add(kept.mean() / _EACH)
 
-    return jax.lax.fori_loop(0, moves, move, (population, jnp.zeros(KINDS)))
+    return jax.lax.fori_loop(0, moves.count, move, (population, jnp.zeros(KINDS)))
 
 
 def blank(runner: Runner, lanes: int, xp: Any = jnp) -> Population:

@@ -1,11 +1,10 @@
 """A few ticks of each path, kept to learn from, in memory that does not grow with the horizon."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxrare.core.compile import kernel
 from jaxrare.core.elementary import stored
 from jaxrare.core.streams import Channel, Streams
 from jaxrare.paths import fold
@@ -48,27 +47,3 @@ class Record(NamedTuple):
 
     def by_path(self) -> "Record":
         return Record(jnp.transpose(self.rows, (2, 0, 1)), self.totals.T)
-
-
-@kernel
-def replay(runner: Runner, scores: jax.Array, streams: Streams) -> Record:
-    """The record of paths with these scores, up to where the event is decided."""
-
-    def step(number: jax.Array, state: Any) -> Any:
-        course, memory, record = state
-        row, wanted = runner.row(scores, number, streams), course.running & ~runner.decided(memory)[0]
-        record = record.add(
-            runner.features(course, memory, number),
-            jnp.where(runner.used(course), row, UNUSED),
-            runner,
-            wanted,
-            number,
-            streams,
-        )
-        course = runner.advance(course, row, number, streams)
-        return course, runner.remember(memory, course, row, number), record
-
-    course = runner.start(streams)
-    memory = runner.first_memory(course)
-    record = Record.empty(runner, runner.features(course, memory, jnp.zeros((), int)))
-    return runner.loop(step, (course, memory, record))[2].by_path()

@@ -71,6 +71,16 @@ class Runner(Pytree):
         return len(self.clock.laws)
 
     @property
+    def score_names(self) -> list[str]:
+        """What each of a tick's scores decides."""
+        return ["noise"] if self.width == 1 else [f"law {place}" for place in range(self.width)]
+
+    @property
+    def size(self) -> int:
+        """The number of scores in a path's array."""
+        return self.ticks * self.width
+
+    @property
     def typical(self) -> Number:
         return float(self.ticks)
 
@@ -122,6 +132,12 @@ class Runner(Pytree):
             lambda: fold.row_of(scores, number),
             lambda: streams.central_normal(Channel.JUMPS, rows(self.width, number * self.width)),
         )
+
+    def with_row(self, scores: jax.Array, row: jax.Array, number: jax.Array) -> jax.Array:
+        """The array with this tick's scores replaced, if it has room for the tick."""
+        if not self.fixed:
+            row = jnp.where(number < self.ticks, row, fold.row_of(scores, number))
+        return jax.lax.dynamic_update_index_in_dim(scores, row, number, 0)
 
     def forcing(self, stream: int, scores: np.ndarray) -> dict[int, Any]:
         """The scores of a tick, by row, that give this stream a jump with these scores."""
@@ -284,6 +300,10 @@ class ArrivalRunner(Runner):
     def width(self) -> int:
         process = self.problem.process
         return self._clock_scores + (process.noise_scores if isinstance(process, ScoredNoise) else 0)
+
+    @property
+    def score_names(self) -> list[str]:
+        return ["sizes", "gaps", "streams"][: self._clock_scores] + ["noise"] * (self.width - self._clock_scores)
 
     def stream_edges(self) -> jax.Array:
         """The stream's scores at which one stream gives way to the next."""

@@ -85,6 +85,9 @@ class StaticRunner(Runner):
     def row(self, scores: jax.Array, number: jax.Array, streams: Streams) -> jax.Array:
         return fold.row_of(scores, fold.row_of(self.layout.order, number))
 
+    def with_row(self, scores: jax.Array, row: jax.Array, number: jax.Array) -> jax.Array:
+        return super().with_row(scores, row, fold.row_of(self.layout.order, number))
+
     def kind(self, number: jax.Array) -> Any:
         return fold.row_of(self.layout.kinds, number)
 

@@ -1,1 +1,1 @@
-"""Finding an event by splitting, and learning a guide from what was found."""
+"""Gathering paths in an event, and learning a guide from them."""

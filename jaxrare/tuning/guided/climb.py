@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,11 @@ from jaxrare.core.deadline import check_deadline
 from jaxrare.core.pytree import canonical
 from jaxrare.core.streams import Streams, subseed
 from jaxrare.events.events import conjunctions
-from jaxrare.paths.scores.moves import KINDS, MOVES, Population, Scale, blank, shaken
+from jaxrare.paths.scores.moves import KINDS, Moves, Population, Scale, blank, shaken
 from jaxrare.paths.scores.runner import Runner
 
 PATHS = 1024
+_EVERY_PATH = np.arange(PATHS)
 _KEPT = 0.25
 _ACCEPTED = 0.35  # the share of moves that sizes are tuned to
 _MOST_LEVELS = 512  # 1e-300 takes 500
@@ -28,12 +29,10 @@ _JUMP_SIZE = 0.3
 
 @kernel
 def _shake(
-    runner: Runner, scale: Scale, population: Population, parents: Any, level: Any, sizes: Any, moves: Any, seed: Any
-) -> Any:
+    runner: Runner, scale: Scale, population: Population, parents: jax.Array, moves: Moves, seed: jax.Array
+) -> tuple[Population, jax.Array]:
     numbers = jnp.arange(len(parents), dtype=np.uint32)
-    return shaken(
-        runner, scale, population.take(parents), level, sizes, Streams.numbered(seed, numbers, 0 * numbers), moves
-    )
+    return shaken(runner, scale, population.take(parents), moves, Streams.numbered(seed, numbers, 0 * numbers))
 
 
 class Climb(NamedTuple):
@@ -64,24 +63,43 @@ class Climb(NamedTuple):
         """Copies are correlated, which about quadruples the binomial variance of each level."""
         return math.sqrt(4 * (1 - _KEPT) / _KEPT * len(self.levels) / PATHS)
 
-    def moved(self, parents: Any, level: float, sizes: Any, moves: int = MOVES) -> tuple["Climb", np.ndarray]:
+    @property
+    def rows(self) -> np.ndarray:
+        """Its paths' scores, flattened: one row a path."""
+        return np.asarray(self.population.scores).reshape(-1, PATHS).T
+
+    @property
+    def hits(self) -> np.ndarray:
+        return self.rows[self.margins == np.inf]
+
+    def on_whole_event(self, seed: np.ndarray) -> "Climb":
+        """With no branch of a union barred, and moves of their first size."""
+        scale = self.scale._replace(allowed=np.ones_like(self.scale.allowed))
+        return Climb(self.runner, scale, seed, self.population)
+
+    def moved(self, moves: Moves, parents: np.ndarray = _EVERY_PATH) -> tuple["Climb", np.ndarray]:
+        """Copies of the parents after these moves, and the share of each kind of move that was accepted."""
         check_deadline()
-        arguments = canonical((self.scale, parents.astype(np.int32), level, np.asarray(sizes, float), np.int32(moves)))
-        population, accepted = _shake(self.runner, arguments[0], self.population, *arguments[1:], self.seed)
+        scale, parents, moves = canonical((self.scale, parents, moves))
+        population, accepted = _shake(self.runner, scale, self.population, parents, moves, self.seed)
         return self._replace(population=population, seed=subseed(self.seed, 0)), np.asarray(accepted, float)
 
-    def fresh(self) -> "Climb":
-        return self.moved(np.arange(PATHS), -math.inf, np.ones(KINDS), 1)[0]
+    def fresh(self, spread: float = 1.0) -> "Climb":
+        return self.moved(Moves(-math.inf, np.ones(KINDS), 1, spread))[0]
 
     def holding(self, scores: np.ndarray) -> "Climb":
         """With these paths in place of its own."""
         population = self.population._replace(scores=jax.device_put(canonical(scores)))
-        return self._replace(population=population).moved(np.arange(PATHS), -math.inf, np.zeros(KINDS), 1)[0]
+        return self._replace(population=population).moved(Moves(-math.inf, np.zeros(KINDS), 1))[0]
+
+    def holding_rows(self, paths: np.ndarray) -> "Climb":
+        """`holding`, for any number of paths, one a row. They are repeated or cut to its size."""
+        return self.holding(paths[np.arange(PATHS) % len(paths)].T.reshape(self.population.scores.shape))
 
     def stirred(self, parents: np.ndarray, level: float) -> "Climb":
         """Copies of these paths, shaken above the level. The sizes adapt for the next time."""
-        climb, accepted = self.moved(parents, level, self.next_sizes)
-        least = np.array([1e-4, 0.5 / (self.runner.ticks * self.runner.width), 0])
+        climb, accepted = self.moved(Moves(float(level), self.next_sizes), parents)
+        least = np.array([1e-4, 0.5 / self.runner.size, 0])
         return climb._replace(next_sizes=np.clip(self.next_sizes * np.exp(2.5 * (accepted - _ACCEPTED)), least, 0.99))
 
 

@@ -1,6 +1,7 @@
 """Fits a network to recorded ticks, by weighted maximum likelihood."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,12 +11,15 @@ from scipy import special
 
 from jaxrare.core.deadline import check_deadline
 from jaxrare.core.numerics import epsilon, floats, matmul
-from jaxrare.core.pytree import Number, canonical
+from jaxrare.core.pytree import Number, canonical, joined
 from jaxrare.methods.guided.network import FIELDS, HIDDEN, JUMP, Frame, Network, outputs, score_law
 from jaxrare.paths.scores.record import UNUSED, Record
 from jaxrare.paths.scores.runner import Runner
 from jaxrare.tuning import fit
 from jaxrare.tuning.descent import default_optimizer, descend
+from jaxrare.tuning.guided.climb import PATHS
+from jaxrare.tuning.guided.jumps import Particles
+from jaxrare.tuning.guided.replay import record_of
 
 STEPS = 800
 _RATE = 0.015
@@ -24,6 +28,8 @@ _BATCH, _BATCHES = 1024, 256
 _AVERAGED = 0.2  # of the last steps: their noise would be paid for at every tick of a path
 _REMEMBERED, _GOLDEN = 0.4, (math.sqrt(5) - 1) / 2
 _FARS, _GUMBEL_MEAN = (3.5, 1.0), 0.2
+_LEAST_SHARE = 0.1
+_COPIES_WORTH = 0.15  # of independent paths, since splitting's share their ancestors
 _LEAST_ODDS = 0.02  # of a jump in a path, where the data show none
 
 
@@ -48,6 +54,12 @@ class Ticks(NamedTuple):
         worth = self.worth + _REMEMBERED * earlier.worth
         kept = np.arange(len(self.rows)) * _GOLDEN % 1 < self.worth / worth
         return Ticks(np.where(kept[:, None], self.rows, earlier.rows), worth)
+
+
+class Fit(NamedTuple):
+    network: Network
+    frame: Frame
+    ticks: Ticks
 
 
 def sampled_ticks(record: Record, weights: np.ndarray, generator: np.random.Generator) -> Ticks:
@@ -101,11 +113,23 @@ def first_network(runner: Runner, rows: np.ndarray, far: float, generator: np.ra
     )
 
 
-def first_fit(runner: Runner, ticks: Ticks, generator: np.random.Generator) -> tuple[Network, Frame]:
-    """A Gumbel part does not travel far in training, so it is tried both at big jumps and at nearer edges."""
+def floored(log_masses: Sequence[float]) -> np.ndarray:
+    """Shares from rough probabilities, of which none is so small that it would be lost."""
+    shares = np.maximum(special.softmax(np.nan_to_num(log_masses)), _LEAST_SHARE)
+    return shares / shares.sum()
+
+
+def first_fit(runner: Runner, group: Sequence[Particles], generator: np.random.Generator) -> Fit:
+    """Fits a new network to paths that a search found."""
+    populations = [particles.climb.population for particles in group]
+    record = joined(*(record_of(runner, each.scores, each.streams) for each in populations))
+    shares = floored([particles.log_probability for particles in group])
+    ticks = sampled_ticks(record, np.repeat(shares, PATHS), generator)
+    ticks = ticks._replace(worth=ticks.worth * _COPIES_WORTH)
     frame = frame_of(runner, ticks.rows)
+    # A Gumbel part does not travel far in training, so it is tried both at big jumps and at nearer edges.
     fits = [trained(first_network(runner, ticks.rows[: 2**17], far, generator), frame, runner, ticks) for far in _FARS]
-    return min(fits, key=lambda pair: pair[1])[0], frame
+    return Fit(min(fits, key=lambda pair: pair[1])[0], frame, ticks)
 
 
 def _size(network: Network) -> Number:

@@ -20,12 +20,11 @@ from jaxrare.tuning.guided.climb import PATHS, Climb
 from jaxrare.tuning.search import Cause, Findings
 
 _NEAREST = 2.0  # of the forced scores
-_VOLLEYS, _MOST_VOLLEYS = 2, 16
+_BATCHES, _MOST_BATCHES = 2, 16
 _RELAXING = 6  # rounds of shaking, in which copies part and forced scores sink to what the event needs
-_WIDTHS = (2.0, 3.0, 5.0)  # of the normal laws that the last resort tries
 
 
-class Route(NamedTuple):
+class Particles(NamedTuple):
     """Paths in the event, and their rough probability."""
 
     climb: Climb
@@ -58,10 +57,12 @@ def _imitation(runner: Runner, findings: Findings, cause: Cause, generator: np.r
     return scores
 
 
-def _route(climb: Climb, volleys: Iterable[tuple[np.ndarray, Any]], generator: np.random.Generator) -> Route | None:
-    """From volleys of scores with their log weights: the hits, resampled and shaken within the event."""
+def _particles(
+    climb: Climb, batches: Iterable[tuple[np.ndarray, Any]], generator: np.random.Generator
+) -> Particles | None:
+    """From batches of scores with their log weights: the hits, resampled and shaken within the event."""
     kept, log_total, found = None, -math.inf, []
-    for scores, log_weights in volleys:
+    for scores, log_weights in batches:
         log_weights = np.where(climb.holding(scores).margins == np.inf, log_weights, -np.inf)
         found.append(log_weights)
         if (log_sum := logsumexp(log_weights)) > -np.inf:
@@ -76,32 +77,23 @@ def _route(climb: Climb, volleys: Iterable[tuple[np.ndarray, Any]], generator: n
         return None
     ordered = np.sort(np.concatenate(found))
     log_count = math.log(len(ordered))
-    return Route(climb.holding(kept), log_total - log_count, float(logsumexp(ordered[:-1])) - log_count)
+    return Particles(climb.holding(kept), log_total - log_count, float(logsumexp(ordered[:-1])) - log_count)
 
 
-def relaxed(route: Route) -> Route:
-    climb = route.climb
+def relaxed(particles: Particles) -> Particles:
+    climb = particles.climb
     for _ in range(_RELAXING):
         climb = climb.stirred(np.resize(np.flatnonzero(climb.margins == np.inf), PATHS), math.inf)
-    return route._replace(climb=climb)
+    return particles._replace(climb=climb)
 
 
-def jump_routes(climb: Climb, runner: Runner, findings: Findings, generator: np.random.Generator) -> list[Route]:
+def jump_particles(climb: Climb, findings: Findings, generator: np.random.Generator) -> list[Particles]:
     """By one far score, and by each cause of several big jumps."""
+    runner = climb.runner
     ticks, shape = min(math.ceil(runner.typical), runner.ticks), (runner.ticks, runner.width)
-    volleys = _VOLLEYS if runner.layout is None else min(_VOLLEYS + ticks // 8, _MOST_VOLLEYS)
-    routes = [_route(climb, (_one_jump(shape, ticks, generator) for _ in range(volleys)), generator)]
+    batches = _BATCHES if runner.layout is None else min(_BATCHES + ticks // 8, _MOST_BATCHES)
+    found = [_particles(climb, (_one_jump(shape, ticks, generator) for _ in range(batches)), generator)]
     for cause in [cause for cause in findings.causes if sum(cause.counts) > 1][:2]:
-        volley = _imitation(runner, findings, cause, generator), np.full(PATHS, cause.log_chance)
-        routes.append(_route(climb, [volley], generator))
-    return [route for route in routes if route]
-
-
-def wide_route(climb: Climb, runner: Runner, generator: np.random.Generator) -> Route | None:
-    """For a margin too flat to climb: every score widened. It can serve only a model with few of them."""
-
-    def volley(width: float) -> tuple[np.ndarray, np.ndarray]:
-        normals = generator.standard_normal((runner.ticks, runner.width, PATHS), np.float32)
-        return width * normals, (math.log(width) - (width**2 - 1) * normals**2 / 2).sum((0, 1), dtype=float)
-
-    return _route(climb, map(volley, _WIDTHS * _MOST_VOLLEYS), generator)
+        batch = _imitation(runner, findings, cause, generator), np.full(PATHS, cause.log_chance)
+        found.append(_particles(climb, [batch], generator))
+    return [each for each in found if each]

@@ -1,0 +1,172 @@
+"""The ways into an event, described in the model's own terms."""
+
+import inspect
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.core.compile import kernel
+from jaxrare.core.doubt import announce
+from jaxrare.core.pytree import canonical, replaced, take
+from jaxrare.core.streams import Streams, subseed
+from jaxrare.distributions.base import Distribution
+from jaxrare.distributions.joint import Margins
+from jaxrare.distributions.multivariate import VectorLaw
+from jaxrare.driver.job import SAMPLING, prepare
+from jaxrare.engine.execute import collect
+from jaxrare.engine.moments import Moments, reduce_batch
+from jaxrare.engine.quantity import Quantity
+from jaxrare.engine.stopping import Stopping
+from jaxrare.events.events import Event
+from jaxrare.events.recorder import MAX_POINTS, Recorder
+from jaxrare.methods.guided.sampler import Guided
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.sampler import Draws
+from jaxrare.paths.scores.choice import runner_for
+from jaxrare.paths.scores.runner import Runner
+from jaxrare.processes.base import Process
+from jaxrare.processes.properties import horizon_of
+from jaxrare.processes.static import StaticModel
+from jaxrare.tuning.guided.grouping import Way, ways_of
+from jaxrare.tuning.guided.learner import Learner
+
+_MOST_PATHS = 2**16
+_FEWEST_PATHS = 4096
+_MOST_SCORES = 2**25  # of all the paths together
+_DRIVING = 0.8  # of a route's squared shift, which its drivers or its times account for
+_MOST_DRIVERS = 8
+_SHOWN_DRIVERS = 3
+
+
+class Path(NamedTuple):
+    times: np.ndarray
+    values: np.ndarray
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Route:
+    """One way into an event, with its `share` of the event and its own `probability`.
+
+    `drivers` names the inputs, or a path's laws, that it moves most. On a path, `times` is when. `typical` is a failure
+    of this kind: a `StaticModel`'s inputs by name, or a path's `times` and `values`.
+
+    Where the boundary is smooth, `design_point` is the likeliest failure, in the same form, and `reliability_index` its
+    distance from the origin in normal scores. With independent inputs, `importance_factors` has each one's share of the
+    square of that distance. Otherwise these are None.
+    """
+
+    share: float
+    probability: Quantity
+    drivers: tuple[str, ...]
+    times: tuple[float, float] | None
+    typical: dict[str, np.ndarray] | Path
+    reliability_index: float | None
+    design_point: dict[str, np.ndarray] | Path | None
+    importance_factors: dict[str, float] | None
+
+    @property
+    def label(self) -> str:
+        more = ", ..." if len(self.drivers) > _SHOWN_DRIVERS else ""
+        when = " at times {:.3g} to {:.3g}".format(*self.times) if self.times else ""
+        return ", ".join(self.drivers[:_SHOWN_DRIVERS]) + more + when
+
+    def __repr__(self) -> str:
+        index = "" if self.reliability_index is None else f" (reliability index {self.reliability_index:.3g})"
+        return f"{100 * self.share:.3g}% by {self.label}{index}"
+
+
+@kernel
+def _shown(runner: Runner, scores: jax.Array) -> object:
+    """What a runner that shows its inputs, or records its path, makes of these scores: one row a path."""
+    streams = Streams(*jnp.zeros((2, len(scores)), np.uint32))
+    return runner.outcome(scores.T.reshape(runner.ticks, runner.width, -1), streams).values[-1]
+
+
+def _argument_names(model: StaticModel) -> list[str]:
+    try:
+        parameters = list(inspect.signature(model.function).parameters.values())
+    except ValueError:  # a built-in need not have a signature
+        parameters = []
+    names = [each.name for each in parameters if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)]
+    return [names[place] if place < len(names) else f"input {place}" for place in range(len(model.inputs))]
+
+
+def _coordinate_names(model: StaticModel) -> list[str]:
+    return [
+        f"{name}[{place}]" if isinstance(law, VectorLaw) else name
+        for name, law in zip(_argument_names(model), model.inputs, strict=True)
+        for place in range(law.size if isinstance(law, VectorLaw) else 1)
+    ]
+
+
+def _leading(names: Sequence[str], squares: np.ndarray) -> tuple[str, ...]:
+    order = np.argsort(-squares)
+    count = 1 + np.searchsorted(np.cumsum(squares[order]), _DRIVING * squares.sum())
+    return tuple(names[place] for place in order[: min(count, _MOST_DRIVERS)])
+
+
+def _points(way: Way) -> np.ndarray:
+    """Its typical scores, its mean ones, and its design point's or else the mean again."""
+    return np.array([way.typical, way.mean, way.mean if way.design_point is None else way.design_point])
+
+
+def _static_route(model: StaticModel, runner: Runner, way: Way) -> Route:
+    inputs, margin_scores, _ = jax.device_get(_shown(*canonical((replaced(runner, shows_inputs=True), _points(way)))))
+    typical, _, design_point = (dict(zip(_argument_names(model), take(inputs, row), strict=True)) for row in range(3))
+    names, chance = _coordinate_names(model), Quantity(way.probability, way.std_error)
+    independent = len(names) == runner.size and all(isinstance(law, Distribution | Margins) for law in model.inputs)
+    # An input can drive an event by being far out on either side, which its mean does not show.
+    drivers = _leading(names, way.excess_squares if independent else margin_scores[1] ** 2)
+    if way.design_point is None:
+        return Route(way.share, chance, drivers, None, typical, None, None, None)
+    index = float(np.linalg.norm(way.design_point))
+    factors = dict(zip(names, ((way.design_point / index) ** 2).tolist(), strict=True)) if independent else None
+    return Route(way.share, chance, drivers, None, typical, index, design_point, factors)
+
+
+def _path_route(runner: Runner, way: Way) -> Route:
+    counts, (times, values, _) = jax.device_get(_shown(*canonical((runner, _points(way)))))
+    typical, _, design_point = (
+        Path(times[row, : int(count)], values[row, : int(count)]) for row, count in enumerate(counts)
+    )
+    chance = Quantity(way.probability, way.std_error)
+    squares = way.excess_squares.reshape(runner.ticks, runner.width)
+    sides = np.where(way.mean.reshape(squares.shape).sum(0) > 0, "up", "down")
+    drivers = _leading([f"{name} {side}" for name, side in zip(runner.score_names, sides, strict=True)], squares.sum(0))
+    shares = np.cumsum(squares.sum(1)) / (squares.sum() or 1)
+    ticks = 1 + np.searchsorted(shares, [(1 - _DRIVING) / 2, (1 + _DRIVING) / 2])
+    first, last = (np.minimum(ticks / float(runner.typical), 1) * float(horizon_of(runner.problem.process))).tolist()
+    if way.design_point is None:
+        return Route(way.share, chance, drivers, (first, last), typical, None, None, None)
+    index = float(np.linalg.norm(way.design_point))
+    return Route(way.share, chance, drivers, (first, last), typical, index, design_point, None)
+
+
+def routes_into(seed: np.ndarray, process: Process, event: Event) -> list[Route]:
+    """Learns a guide, and sorts its weighted hits by the way that they take. The likeliest comes first."""
+    job = prepare(Problem(process, event), seed, Stopping(), Guided(), audit=False)
+    learner = job.choice.tuning
+    if job.choice.stop:
+        raise KeyboardInterrupt
+    if not isinstance(learner, Learner):
+        return []
+    count = int(np.clip(_MOST_SCORES // learner.runner.size, _FEWEST_PATHS, _MOST_PATHS))
+
+    def with_scores(draws: Draws) -> Draws:
+        return Draws(draws.log_weight, draws.score, details=draws.details.scores)
+
+    draws = collect(learner.sampler(brief=True), subseed(seed, SAMPLING), count, with_scores)
+    announce(job.lasting_doubts(Moments.unpack(*reduce_batch(draws, count, on_host=True))).warnings)
+    hits = take(draws, (draws.score > 0) & np.isfinite(draws.log_weight))
+    ways = ways_of(learner, hits.details, hits.log_weight.astype(float), count) if len(hits.score) else []
+    if isinstance(process, StaticModel):
+        return [_static_route(process, learner.runner, way) for way in ways]
+    points = 2 * learner.runner.ticks + 2  # in continuous time, one on each side of every jump
+    recorder = Recorder(min(points + 1, MAX_POINTS), float(math.ceil(points / (MAX_POINTS - 1))))
+    runner = runner_for(Problem(process, event, [recorder]))
+    return [_path_route(runner, way) for way in ways]

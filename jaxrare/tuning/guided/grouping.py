@@ -1,0 +1,92 @@
+"""Sorts a guide's hits into the ways that a user would tell apart. Routes that adjoin, or differ in time, are one."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+from scipy.special import logsumexp
+
+from jaxrare.paths.scores.runner import Runner
+from jaxrare.paths.scores.static import StaticRunner
+from jaxrare.tuning.fit import effective_size
+from jaxrare.tuning.guided import mixing
+from jaxrare.tuning.guided.learner import Learner
+
+_ALIKE = 0.8  # the cosine between two routes of one way
+_LEAST_SHARE = 1e-4  # of the event, for a route to be listed
+_SIGNIFICANT = 4.0  # standard errors
+
+
+class Way(NamedTuple):
+    """Scores are flattened."""
+
+    share: float
+    probability: float
+    std_error: float
+    typical: np.ndarray  # the scores of one hit
+    mean: np.ndarray
+    excess_squares: np.ndarray  # by how much each score's mean square is above the nominal one
+    design_point: np.ndarray | None
+
+
+def _is_shift_of(one: np.ndarray, other: np.ndarray, runner: Runner) -> bool:
+    first, second = (np.fft.rfft(each.reshape(runner.ticks, -1), 2 * runner.ticks, axis=0) for each in (one, other))
+    return bool(np.fft.irfft((first * second.conj()).sum(1)).max() > _ALIKE)
+
+
+def _groups(directions: np.ndarray, shares: np.ndarray, runner: Runner) -> list[list[int]]:
+    """Of the routes that matter, by number. Each group's likeliest comes first."""
+    has_time = not isinstance(runner, StaticRunner)
+    groups: list[list[int]] = []
+    for route in np.argsort(-shares)[: np.sum(shares > _LEAST_SHARE)]:
+        own = directions[route]
+        linked = [
+            group
+            for group in groups
+            if (directions[group] @ own).max() > _ALIKE
+            or (has_time and _is_shift_of(directions[group[0]], own, runner))
+        ]
+        merged = [*(member for group in linked for member in group), route]
+        groups = [*(group for group in groups if group not in linked), sorted(merged, key=lambda each: -shares[each])]
+    return groups
+
+
+def _excess_squares(scores: np.ndarray, weights: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """A spread counts only where it is clearly above one, since the noise of many would swamp the means."""
+    error = 1 / math.sqrt(effective_size(weights))
+    widening = weights @ scores**2 - mean**2 - 1
+    return np.maximum(mean**2 - error**2, 0) + np.where(widening > _SIGNIFICANT * math.sqrt(2) * error, widening, 0)
+
+
+def ways_of(learner: Learner, scores: np.ndarray, log_weights: np.ndarray, paths: int) -> list[Way]:
+    """From the hits among so many `paths` of its guide, the likeliest way first."""
+    routes, count, points = learner.guide.routes, mixing.route_count(learner.guide), learner.evidence.design_points
+    directions, heights = routes.directions[:count], routes.means[:count]
+    if points:
+        directions, heights = np.vstack([directions, points.normals]), np.append(heights, points.indices)
+    nearest = (heights * (scores @ directions.T.astype(scores.dtype) - heights / 2)).argmax(1)
+    weights = special.softmax(log_weights)
+    probability = math.exp(logsumexp(log_weights)) / paths
+    ways = []
+    for group in _groups(directions, np.bincount(nearest, weights, len(heights)), learner.runner):
+        own = np.isin(nearest, group)
+        share = float(weights[own].sum())
+        mean = weights[own] @ scores[own] / share
+        leader = nearest == group[0]
+        centre = weights[leader] @ scores[leader] / weights[leader].sum()
+        design_point = None
+        if points and (alike := (points.normals @ directions[group].T).max(1) > _ALIKE).any():
+            design_point = points.indices[alike.argmax()] * points.normals[alike.argmax()]
+        ways.append(
+            Way(
+                share,
+                share * probability,
+                probability * math.sqrt(max(weights[own] @ weights[own] - share**2 / paths, 0)),
+                scores[leader][((scores[leader] - centre) ** 2).sum(1).argmin()],
+                mean,
+                _excess_squares(scores[own], weights[own] / share, mean),
+                design_point,
+            )
+        )
+    return sorted(ways, key=lambda way: -way.share)

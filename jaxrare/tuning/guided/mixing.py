@@ -1,0 +1,110 @@
+"""A guide's routes and shares: adding routes, refitting them to weighted hits, and dividing the paths among them."""
+
+import numpy as np
+from scipy import special
+
+from jaxrare.core.identity import parts_of
+from jaxrare.core.numerics import log_row_sums
+from jaxrare.core.pytree import joined, take
+from jaxrare.distributions.capabilities import Bounded
+from jaxrare.methods.guided.routes import LAWS, Routes
+from jaxrare.methods.guided.sampler import Guide, Trail
+from jaxrare.paths.scores.runner import Runner
+from jaxrare.tuning.guided.neglect import log_densities
+from jaxrare.tuning.routes import fitting
+from jaxrare.tuning.shares import rescaled_shares
+
+_SLOTS = (16, 40, 96, 256)  # routes are padded to one of these, so that few samplers are compiled
+MOST_ROUTES = _SLOTS[-1]
+_SPARE = 4  # slots, for routes that are found later
+_FIRST_LAW_SHARES = np.array([0.3, 0.15, 0.25, 0.15, 0.15])
+# Kept whatever the hits say, so that no round loses a way into the event.
+_LEAST_OF_ROUTES = 0.12  # all together
+_LEAST_BESIDE_NETWORKS = 0.06
+_LEAST_OF_NETWORK = 0.1
+_LEAST_LAW_SHARES = np.array([0.1, 0.1, 0.5, 0.15, 0.15])  # mostly for the law that is safe on any boundary
+_FEW = 4  # routes that stay beside networks in any case
+_FAR_BETTER = 3.0  # in logs
+_STEPS = 25  # of rescaling the shares
+
+
+def route_shares(guide: Guide) -> np.ndarray:
+    """One row a law, and one column a slot. Empty slots come last, and have zeros."""
+    return np.reshape(guide.shares[len(guide.networks) :], (len(LAWS), -1))
+
+
+def route_count(guide: Guide) -> int:
+    return int(np.count_nonzero(route_shares(guide).sum(0)))
+
+
+def _slots_for(routes: int) -> int:
+    return next((each for each in _SLOTS if each >= routes), MOST_ROUTES)
+
+
+def _padded(guide: Guide, routes: Routes, shares: np.ndarray, network_shares: np.ndarray) -> Guide:
+    slots = max(guide.routes.size, _slots_for(routes.size))
+    shares = np.append(network_shares, np.pad(shares, ((0, 0), (0, slots - routes.size))))
+    padded = take(routes.tilted(guide.routes.is_tilted), np.arange(slots) % routes.size)
+    return guide._replace(routes=padded, shares=shares / shares.sum())
+
+
+def first_guide(routes: Routes, masses: np.ndarray, runner: Runner) -> Guide:
+    """Half of the paths follow the routes' rough `masses`, and half are spread evenly."""
+    shares = np.outer(_FIRST_LAW_SHARES, masses / masses.sum() + 1 / len(masses))
+    routes = routes.tilted(any(isinstance(part, Bounded) for part in parts_of(runner.problem.process)))
+    slots = take(routes, np.zeros(_slots_for(routes.size + _SPARE), int))
+    return _padded(Guide((), (), slots, np.zeros(0), np.False_, np.False_, runner.layout), routes, shares, np.zeros(0))
+
+
+def with_routes(guide: Guide, new: Routes, share: float) -> Guide:
+    """The new routes take this `share` together."""
+    count = route_count(guide)
+    added = np.outer(_FIRST_LAW_SHARES, np.full(new.size, share / (1 - share) / new.size))
+    routes, shares = (
+        joined(take(guide.routes, slice(count)), new.tilted(guide.routes.is_tilted)),
+        np.hstack([route_shares(guide)[:, :count], added]),
+    )
+    return _padded(guide, routes, shares, guide.shares[: len(guide.networks)])
+
+
+def parts_by_route(guide: Guide, trail: Trail) -> np.ndarray:
+    """How much of each path belongs to each route, among the routes alone: one row a path."""
+    by_law = special.softmax(log_densities(guide, trail)[:, len(guide.networks) :], axis=1)
+    return by_law.reshape(len(by_law), len(LAWS), guide.routes.size).sum(1)[:, : route_count(guide)]
+
+
+def with_routes_refitted(guide: Guide, trail: Trail, log_masses: np.ndarray) -> Guide:
+    count = route_count(guide)
+    weights = special.softmax(log_masses)[:, None] * parts_by_route(guide, trail)
+    routes = fitting.refitted(take(guide.routes, slice(count)), trail.scores, weights)
+    return _padded(guide, routes, route_shares(guide)[:, :count], guide.shares[: len(guide.networks)])
+
+
+def with_best_shares(guide: Guide, trail: Trail, log_masses: np.ndarray) -> Guide:
+    """The shares that make the least of the second moment, of which `log_masses` are the paths' nominal parts."""
+    live, count = guide.shares > 0, route_count(guide)
+    of_routes = _LEAST_BESIDE_NETWORKS if guide.networks else _LEAST_OF_ROUTES
+    least = np.append(
+        np.full(len(guide.networks), _LEAST_OF_NETWORK), np.repeat(_LEAST_LAW_SHARES * of_routes / count, count)
+    )
+    log_parts = log_densities(guide, trail)[:, live]
+    log_density = log_row_sums(log_parts)
+    ratios = np.exp(log_parts - log_density[:, None] - np.log(guide.shares[live])).T.astype(np.float32)
+    weights = special.softmax(log_masses - log_density).astype(np.float32)
+    logits, losses = rescaled_shares(np.log(guide.shares[live]), least, ratios, weights, _STEPS)
+    shares = np.zeros(len(live))
+    shares[live] = least + (1 - least.sum()) * special.softmax(logits[np.nanargmin(losses)])
+    return guide._replace(shares=shares)
+
+
+def pruned(guide: Guide, neglected: Trail) -> Guide:
+    """The routes that the `neglected` paths belong to and a few of the likeliest, as a guide with no networks."""
+    shares = route_shares(guide)[:, : route_count(guide)]
+    densities = log_densities(guide, neglected)
+    # A path counts only if a route serves it far better than the networks do.
+    helped = densities.max(1, initial=-np.inf) > log_row_sums(densities[:, : len(guide.networks)]) + _FAR_BETTER
+    needed = np.unique(parts_by_route(guide, take(neglected, helped)).argmax(1))
+    kept = np.union1d(needed, np.argsort(-shares.sum(0))[:_FEW])
+    slots = take(guide.routes, np.zeros(_slots_for(len(kept) + _SPARE), int))
+    bare = guide._replace(networks=(), frames=(), routes=slots)
+    return _padded(bare, take(guide.routes, kept), shares[:, kept], np.zeros(0))

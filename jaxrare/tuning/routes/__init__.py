@@ -1,0 +1,1 @@
+"""Finding every way into an event, and fitting a route to each."""

@@ -1,0 +1,122 @@
+"""Events with several causes: the search, the mixture over them, and what the user is shown."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from many_causes import NORMAL, random_case
+from matplotlib.figure import Figure
+from scipy import special, stats
+from support import KEY, assert_near
+
+import jaxrare as rare
+from jaxrare.core.modes import broadcasting
+from jaxrare.core.pytree import canonical
+from jaxrare.methods.guided.routes import LAWS, Routes
+from jaxrare.tuning.guided import learner, rounds
+
+TAIL = stats.norm.sf
+
+
+def frame(loads, drifts):
+    """A moment in newton metres, 5.2 deviations out, and a sway ratio, 5.6 out."""
+    return jnp.minimum(6 * 5e4 + 5.2e4 * 6**0.5 - loads.sum(), 5.6 * 3e-4 * 2 - drifts.sum())
+
+
+FRAME = rare.StaticModel(frame, [stats.norm(5e4, 1e4)] * 6, [stats.norm(0, 3e-4)] * 4)
+
+
+@pytest.mark.parametrize("seed", range(1000, 1006))
+def test_a_random_problem_with_many_causes(seed):
+    case = random_case(seed, sizes=(6, 20, 60))
+    assert_near(rare.estimate(jax.random.key(seed), case.process, case.event), case.probability)
+
+
+@broadcasting
+@pytest.mark.parametrize("tilted", [False, True])
+@pytest.mark.parametrize("law", LAWS)
+def test_each_of_a_routes_laws_draws_what_its_density_says(law, tilted):
+    """The mean of any function under a law is that of the function times its ratio under the nominal one."""
+    one = np.ones(1)
+    routes = Routes.of(np.array([[0.6, -0.8]]), 0.3 * one, 0.7 * one, 0.8 * one, np.array([[0.7, 1.2]])).tilted(tilted)
+    generator, count = np.random.default_rng(law), 200_000
+    normals, exponentials = generator.standard_normal((count, 2)), generator.exponential(size=count)
+    arguments = canonical((routes, np.full(count, law), np.zeros(count, int), normals, exponentials))
+    drawn, ratios = np.asarray(jax.jit(Routes.draw)(*arguments)), np.exp(routes.log_ratios(normals)[:, law])
+    for function in (np.tanh, np.cos):
+        direct, weighted = function(drawn), ratios[:, None] * function(normals)
+        assert np.all(np.abs(direct.mean(0) - weighted.mean(0)) < 4 * np.hypot(stats.sem(direct), stats.sem(weighted)))
+
+
+def test_the_units_of_a_margins_parts_do_not_matter(x64):
+    result = rare.estimate(KEY, FRAME, rare.Final() < 0)
+    assert_near(result, TAIL(5.2) + TAIL(5.6))
+    assert result.cv2 < 1
+
+
+def test_causes_behind_a_loop_that_has_no_gradient():
+    def fails(x):
+        doubled = jax.lax.while_loop(lambda pair: pair[0] < 1, lambda pair: (pair[0] + 1, 2 * pair[1]), (0, x))[1]
+        return jnp.maximum(1e-6 * (doubled[:3].sum() - 10 * 3**0.5), doubled[3:].sum() + 9.6 * -(3**0.5))
+
+    assert_near(rare.estimate(KEY, rare.StaticModel(fails, [NORMAL] * 6), rare.Final() > 0), TAIL(5) + TAIL(4.8))
+
+
+def test_a_light_cause_hidden_beside_a_big_jump():
+    lines = rare.Independent(rare.RandomWalk(rare.Lomax(2.0), 8), rare.RandomWalk(rare.Normal(0.0, 1e6), 8))
+    limits = np.array([1e4, 5e6 * 8**0.5])
+    result = rare.estimate(KEY, lines, rare.PathFunction(lambda path: (path[-1] - limits).max()) > 0)
+    assert_near(result, 8 / (1e4 - 6) ** 2 + TAIL(5))
+
+
+def test_the_leading_cause_changes_along_a_curve():
+    model = rare.StaticModel(lambda a, b: jnp.maximum(a, 4 * (b - 3.5)), NORMAL, NORMAL)
+    levels = np.array([3.0, 4.0, 5.0, 6.0])
+    curve = rare.tail_curve(KEY, model, rare.Final(), levels)
+    assert np.all(np.abs(curve.values - TAIL(levels) - TAIL(3.5 + levels / 4)) < 4 * curve.std_errors)
+    risk = rare.tail_risk(KEY, model, rare.Final(), TAIL(6) + TAIL(5))
+    assert_near(risk.value_at_risk, 6.0)
+
+
+def test_conditioned_points_have_each_cause_in_its_share():
+    _, drifts = rare.conditioned_paths(KEY, FRAME, rare.Final() < 0, 500).inputs
+    swayed = int(np.sum(drifts.sum(1) > 5.6 * 3e-4 * 2))
+    assert stats.binomtest(swayed, 500, TAIL(5.6) / (TAIL(5.2) + TAIL(5.6))).pvalue > 1e-3
+
+
+def test_splitting_that_climbs_to_one_cause_is_warned():
+    with pytest.warns(rare.EstimateWarning, match="misses part"):
+        rare.estimate(KEY, FRAME, rare.Final() < 0, method=rare.Splitting(), rel_error=0.05)
+
+
+def test_a_cause_that_cannot_be_mended_is_warned_of(monkeypatch):
+    monkeypatch.setattr(learner, "_MOST_MENDS", 0)
+    monkeypatch.setattr(rounds, "_needs_networks", lambda learner: False)
+    model = rare.StaticModel(lambda x: jnp.where(x[:3].sum() > 5 * 3**0.5, 1.0, x[3] - 5), [NORMAL] * 4)
+    with pytest.warns(rare.EstimateWarning, match="all but never draws"):
+        rare.estimate(KEY, model, rare.Final() > 0)
+
+
+def test_the_analysis_lists_a_static_models_routes():
+    found = rare.analyze(KEY, FRAME, rare.Final() < 0)
+    moment, sway = found.routes
+    for route, index, name, count in ((moment, 5.2, "loads", 6), (sway, 5.6, "drifts", 4)):
+        assert_near(route.probability, TAIL(index))
+        assert route.reliability_index == pytest.approx(index, abs=1e-3)
+        assert all(driver.startswith(name) for driver in route.drivers)
+        assert route.importance_factors[f"{name}[1]"] == pytest.approx(1 / count, abs=1e-3)
+        assert frame(**route.typical) < 0
+    np.testing.assert_allclose(moment.design_point["loads"], 5e4 + 5.2e4 / 6**0.5, rtol=1e-4)
+    assert found.reliability_index == pytest.approx(-special.ndtri(TAIL(5.2) + TAIL(5.6)), abs=0.01)
+    labels = rare.plot.routes(found, Figure().subplots()).get_yticklabels()
+    assert [label.get_text()[:5] for label in labels] == ["loads", "drift"] and "by loads" in repr(found)
+
+
+def test_the_analysis_takes_a_level_passed_at_any_time_as_one_route():
+    process = rare.Recursion(lambda x: -0.3 * x, NORMAL, 30, 1.0)
+    up, down = rare.analyze(KEY, process, (rare.Max() > 7) | (rare.Min() < -7.3)).routes
+    assert (up.drivers, down.drivers) == (("noise up",), ("noise down",))
+    assert up.typical.values.max() > 7 and down.typical.values.min() < -7.3
+    assert up.reliability_index == pytest.approx(7 * math.sqrt(0.51), abs=1e-2) and 1 <= up.times[0] < up.times[1] <= 30
