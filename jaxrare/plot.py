@@ -140,7 +140,7 @@ def routes(analysis: Analysis, ax: Any = None, *, most: int = 12) -> Any:
     if not shown:
         raise ValueError("analysis has no routes, since no way into the event was found")
     others = f" ({len(found) - len(shown)} smaller routes are not shown)" if len(found) > len(shown) else ""
-    ax = _axes(ax, xlabel=f"share of the event's probability{others}", xlim=(0, 1.35 * shown[0].share))
+    ax = _axes(ax, xlabel=f"share of the event's probability{others}", xlim=(0, 1.5 * shown[0].share))
     bars = ax.barh(range(len(shown)), [route.share for route in shown], height=0.6)
     indices = ["" if route.reliability_index is None else f", β = {route.reliability_index:.2f}" for route in shown]
     ax.bar_label(bars, [f"{route.share:.1%}{index}" for route, index in zip(shown, indices, strict=True)], padding=4)

@@ -170,7 +170,8 @@ def guided(request: Request, findings: Findings, *, insist: bool = False) -> Cho
     """Or crude sampling, where that will be quicker or nothing was found, unless told to `insist`."""
     problem, runner = request.problem, runner_for(request.problem)
     climbs = _climbs(request, runner, by_branch=True)
-    log_found = max(climb.log_estimate for climb in climbs)
+    # Less its variance, since one lucky path on a plateau would pass a rare event off as a common one.
+    log_found = max(climb.log_estimate - climb.log_variance for climb in climbs)
     plain = request.given(Crude(), NOT_RARE_REASON)._replace(brief=True)
     guide_cost = _GUIDE_OVERHEAD / 4 + _GUIDE_PATHS * GUIDED_COST * float(runner.typical) * runner.width
     crude_cost = request.planned_samples(math.expm1(min(-log_found, 700))) * plain.sampler.steps()

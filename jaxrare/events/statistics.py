@@ -304,6 +304,10 @@ class PathFunction(Statistic, Binding, Peeking):
             raise ValueError(f"the function given to PathFunction must return one number, got shape {shape}")
         return replaced(self, _length=clock.steps + 1)
 
+    def of_last_point(self) -> "PathFunction":
+        """With a state that holds only the latest point."""
+        return replaced(self, _length=1)
+
     def start(self, point: Point) -> jax.Array:
         return jnp.broadcast_to(point.value, (self._length, *jnp.shape(point.value)))
 

@@ -88,7 +88,7 @@ def test_ctrl_c_while_tuning_keeps_the_guide_so_far(monkeypatch):
 
 def test_an_estimate_far_from_splittings_says_so(monkeypatch):
     monkeypatch.setattr(Climb, "log_estimate", property(lambda climb: climb.log_probability + 5))
-    with pytest.warns(rare.EstimateWarning, match="splitting and the search"):
+    with pytest.warns(rare.EstimateWarning, match="splitting puts"):
         rare.estimate(KEY, PROCESS, EVENT)
 
 
@@ -147,4 +147,4 @@ def test_a_lucky_hit_of_the_search_raises_no_alarm():
     process = rare.Recursion(lambda x: -0.1 * x, rare.Normal(0.0, 1.0), 30, 1.0)
     job = prepare(Problem(process, rare.Max() > 12), host_seed(jax.random.key(99)), Stopping())
     found = job.estimate(job.run(Settings()))
-    assert job.choice.tuning.evidence.expected.value > found.log_value + 4 and not found.warnings
+    assert job.choice.tuning.evidence.log_probability > found.log_value + 4 and not found.warnings

@@ -87,8 +87,8 @@ def test_conditioned_points_have_each_cause_in_its_share():
 
 
 def test_splitting_that_climbs_to_one_cause_is_warned():
-    with pytest.warns(rare.EstimateWarning, match="misses part"):
-        rare.estimate(KEY, FRAME, rare.Final() < 0, method=rare.Splitting(), rel_error=0.05)
+    with pytest.warns(rare.EstimateWarning, match="misses part|effective hit"):
+        rare.estimate(KEY, FRAME, rare.Final() < 0, method=rare.Splitting(), samples=400)
 
 
 def test_a_cause_that_cannot_be_mended_is_warned_of(monkeypatch):

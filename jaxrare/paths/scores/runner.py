@@ -15,7 +15,7 @@ from jaxrare.core import checks
 from jaxrare.core.elementary import quick_log, stored
 from jaxrare.core.identity import parts_of
 from jaxrare.core.numerics import exponential_score, floats
-from jaxrare.core.pytree import Number, Pytree, select, take
+from jaxrare.core.pytree import Number, Pytree, replaced, select, take
 from jaxrare.core.streams import Channel, Streams, rows
 from jaxrare.distributions.base import Affine
 from jaxrare.distributions.capabilities import OfScore
@@ -117,11 +117,35 @@ class Runner(Pytree):
 
     def outcome(self, scores: jax.Array, streams: Streams) -> fold.Outcome:
         """Of whole arrays of scores. `streams` gives any noise that is not among them."""
+        if self.fixed and any(is_stock(part, PathFunction) for part in parts_of(self.problem.statistics)):
+            return self.conclude(self._with_paths_stacked(scores, streams))
 
         def step(number: jax.Array, state: Any) -> Any:
             return (self.advance(state[0], self.row(scores, number, streams), number, streams),)
 
         return self.conclude(self.loop(step, (self.start(streams),))[0])
+
+    def _with_paths_stacked(self, scores: jax.Array, streams: Streams) -> Course:
+        """The last course, with each `PathFunction`'s path put together at the end: a tick would copy all of it."""
+
+        def shortened(part: Any) -> Any:
+            return part.of_last_point() if is_stock(part, PathFunction) else part
+
+        statistics = jax.tree.map(
+            shortened, self.problem.statistics, is_leaf=lambda part: isinstance(part, PathFunction)
+        )
+        short = replaced(self, problem=replaced(self.problem, statistics=statistics))
+
+        def step(course: Course, number: jax.Array) -> tuple[Course, Any]:
+            course = short.advance(course, self.row(scores, number, streams), number, streams)
+            return course, course.carry[1]
+
+        def whole(long: jax.Array, last: jax.Array, stacked: jax.Array) -> jax.Array:
+            return last if long.shape == last.shape else jnp.concatenate([long[:1], stacked[:, 0]])
+
+        course, tallies = jax.lax.scan(step, short.start(streams), jnp.arange(self.ticks))
+        state, tally = course.carry
+        return course._replace(carry=(state, jax.tree.map(whole, self.start(streams).carry[1], tally, tallies)))
 
     def row(self, scores: jax.Array, number: jax.Array, streams: Streams) -> jax.Array:
         """A path that outlasts its array goes on with scores of its own streams."""

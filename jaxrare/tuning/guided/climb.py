@@ -19,6 +19,7 @@ from jaxrare.paths.scores.runner import Runner
 PATHS = 1024
 _EVERY_PATH = np.arange(PATHS)
 _KEPT = 0.25
+_CORRELATION = 4.0  # copies are alike, which multiplies the binomial variance of each level by about this
 _ACCEPTED = 0.35  # the share of moves that sizes are tuned to
 _MOST_LEVELS = 512  # 1e-300 takes 500
 _MOST_IDLE = 12  # rounds of shaking on a plateau, which see about 80,000 paths
@@ -45,6 +46,7 @@ class Climb(NamedTuple):
     sizes: tuple[np.ndarray, ...] = ()
     next_sizes: np.ndarray = np.array([0.6, _JUMP_SIZE, 0.0])
     idle: int = 0
+    log_variance: float = 0.0  # of `log_probability`
 
     @property
     def margins(self) -> np.ndarray:
@@ -60,8 +62,7 @@ class Climb(NamedTuple):
 
     @property
     def log_error(self) -> float:
-        """Copies are correlated, which about quadruples the binomial variance of each level."""
-        return math.sqrt(4 * (1 - _KEPT) / _KEPT * len(self.levels) / PATHS)
+        return math.sqrt(self.log_variance)
 
     @property
     def rows(self) -> np.ndarray:
@@ -118,6 +119,7 @@ def climbed(climb: Climb) -> Climb:
         levels=(*climb.levels, float(level)),
         sizes=(*climb.sizes, climb.next_sizes),
         idle=0,
+        log_variance=climb.log_variance + _CORRELATION * (1 / len(survivors) - 1 / PATHS),
     )
 
 

@@ -17,16 +17,6 @@ from jaxrare.tuning.search import Findings
 _NEGLIGIBLE = math.log(1e-4)  # beside the likeliest way, allowing for how rough their probabilities are
 _COVERED = 0.1  # splitting knows a way if this share of its paths has a score as far out
 _FAR_LIKELIER = 3.0  # in logs
-_SEARCH_ERROR = 0.5  # in logs, of a way by one jump
-_CAUSE_ERROR = 2.0  # and of a way by several
-
-
-class Expected(NamedTuple):
-    """What splitting and the search for jumps make the probability, in logs."""
-
-    value: float
-    least: float  # without the search's lucky hits
-    error: float
 
 
 class Evidence(NamedTuple):
@@ -34,7 +24,8 @@ class Evidence(NamedTuple):
     groups: list[list[Particles]]  # with a rough probability: splitting's, and then those of big jumps
     unweighed: list[Particles]  # from widened scores, with none
     design_points: Points | None
-    expected: Expected
+    log_climbed: float  # splitting's estimate of the probability
+    log_climbed_error: float
 
     @property
     def all_particles(self) -> list[Particles]:
@@ -48,8 +39,12 @@ class Evidence(NamedTuple):
     def log_probability(self) -> float:
         """A first guess."""
         if self.groups or self.design_points is None:
-            return self.expected.value
+            return _log_total([particles for group in self.groups for particles in group])
         return float(logsumexp(special.log_ndtr(-self.design_points.indices)))
+
+
+def _log_total(found: Sequence[Particles]) -> float:
+    return float(logsumexp([-math.inf, *(particles.log_probability for particles in found)]))
 
 
 def _largest(particles: Particles) -> np.ndarray:
@@ -60,12 +55,12 @@ def gather(climbs: Sequence[Climb], findings: Findings, seed: np.ndarray) -> Evi
     """`climbs` have gone as far as they can."""
     generator = np.random.default_rng(seed)
     shaker = climbs[0].on_whole_event(seed)
-    climbed = [Particles(climb, climb.log_estimate, climb.log_estimate) for climb in climbs if climb.arrived]
+    climbed = [Particles(climb, climb.log_estimate) for climb in climbs if climb.arrived]
     jumped = jump_particles(shaker, findings, generator)
     least = max((each.log_probability for each in (*climbed, *jumped)), default=0.0) + _NEGLIGIBLE
     climbed = [relaxed(each) for each in climbed if each.log_probability > least]
     jumped = [relaxed(each) for each in jumped if each.log_probability > least]
-    log_climbed = float(logsumexp([-math.inf, *(each.log_probability for each in climbed)]))
+    log_climbed = _log_total(climbed)
 
     def is_new(particles: Particles) -> bool:
         far = np.quantile(_largest(particles), 0.25)
@@ -73,15 +68,10 @@ def gather(climbs: Sequence[Climb], findings: Findings, seed: np.ndarray) -> Evi
         return unclimbed or particles.log_probability > log_climbed + _FAR_LIKELIER
 
     jumped = list(filter(is_new, jumped))
-    errors = [climb.log_error for climb in climbs]
-    if jumped:
-        errors.append(_CAUSE_ERROR if findings.causes else _SEARCH_ERROR)
-    expected = Expected(
-        float(logsumexp([log_climbed, *(each.log_probability for each in jumped)])),
-        float(logsumexp([log_climbed, *(each.log_surely for each in jumped)])),
-        max(errors),
-    )
-    found = search(shaker, [each.climb.hits for each in (*climbed, *jumped)], expected.value, generator)
-    unweighed = [Particles(shaker.holding_rows(found.paths), -math.inf, -math.inf)] if len(found.paths) else []
+    known = [*climbed, *jumped]
+    found = search(shaker, [particles.climb.hits for particles in known], _log_total(known), generator)
+    unweighed = [Particles(shaker.holding_rows(found.paths), -math.inf)] if len(found.paths) else []
     groups = [group for group in (climbed, jumped) if group]
-    return Evidence(shaker, groups, unweighed, found.design_points, expected)
+    return Evidence(
+        shaker, groups, unweighed, found.design_points, log_climbed, max(climb.log_error for climb in climbs)
+    )

@@ -14,6 +14,8 @@ from jaxrare.tuning.guided import mixing
 from jaxrare.tuning.guided.learner import Learner
 
 _ALIKE = 0.8  # the cosine between two routes of one way
+_SMALL_SHARE = 0.005  # of the event: a route with less is fitted loosely,
+_ROUGHLY_ALIKE = 0.55  # and needs only this cosine
 _LEAST_SHARE = 1e-4  # of the event, for a route to be listed
 _SIGNIFICANT = 4.0  # standard errors
 
@@ -30,23 +32,24 @@ class Way(NamedTuple):
     design_point: np.ndarray | None
 
 
-def _is_shift_of(one: np.ndarray, other: np.ndarray, runner: Runner) -> bool:
+def _cosine_at_best_lag(one: np.ndarray, other: np.ndarray, runner: Runner) -> float:
     first, second = (np.fft.rfft(each.reshape(runner.ticks, -1), 2 * runner.ticks, axis=0) for each in (one, other))
-    return bool(np.fft.irfft((first * second.conj()).sum(1)).max() > _ALIKE)
+    return float(np.fft.irfft((first * second.conj()).sum(1)).max())
 
 
 def _groups(directions: np.ndarray, shares: np.ndarray, runner: Runner) -> list[list[int]]:
     """Of the routes that matter, by number. Each group's likeliest comes first."""
-    has_time = not isinstance(runner, StaticRunner)
+
+    def closeness(group: list[int], direction: np.ndarray) -> float:
+        lagged = 0 if isinstance(runner, StaticRunner) else _cosine_at_best_lag(directions[group[0]], direction, runner)
+        return max(float((directions[group] @ direction).max()), lagged)
+
     groups: list[list[int]] = []
     for route in np.argsort(-shares)[: np.sum(shares > _LEAST_SHARE)]:
-        own = directions[route]
-        linked = [
-            group
-            for group in groups
-            if (directions[group] @ own).max() > _ALIKE
-            or (has_time and _is_shift_of(directions[group[0]], own, runner))
-        ]
+        alike = _ALIKE if shares[route] > _SMALL_SHARE else _ROUGHLY_ALIKE
+        linked = [group for group in groups if closeness(group, directions[route]) > alike]
+        if alike < _ALIKE:  # a small route joins a way, but ties none to another
+            linked = sorted(linked, key=lambda group: -closeness(group, directions[route]))[:1]
         merged = [*(member for group in linked for member in group), route]
         groups = [*(group for group in groups if group not in linked), sorted(merged, key=lambda each: -shares[each])]
     return groups

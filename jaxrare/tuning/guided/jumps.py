@@ -1,4 +1,4 @@
-"""The search for routes that splitting never climbs: nominal paths with a few scores forced far out.
+"""The search for big jumps, which splitting never climbs to: nominal paths with a few scores forced far out.
 
 Thirty lognormals reach low levels by all being large, and high ones by one being huge. No level leads from the first
 route to the second, so the second is looked for directly.
@@ -25,11 +25,10 @@ _RELAXING = 6  # rounds of shaking, in which copies part and forced scores sink 
 
 
 class Particles(NamedTuple):
-    """Paths in the event, and their rough probability."""
+    """Paths in the event, and their rough probability. That of big jumps can by luck be a hundred times too high."""
 
     climb: Climb
     log_probability: float
-    log_surely: float  # without the heaviest hit, which by luck can be a hundred times the truth
 
 
 def _one_jump(shape: tuple[int, int], ticks: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -61,10 +60,10 @@ def _particles(
     climb: Climb, batches: Iterable[tuple[np.ndarray, Any]], generator: np.random.Generator
 ) -> Particles | None:
     """From batches of scores with their log weights: the hits, resampled and shaken within the event."""
-    kept, log_total, found = None, -math.inf, []
+    kept, log_total, count = None, -math.inf, 0
     for scores, log_weights in batches:
         log_weights = np.where(climb.holding(scores).margins == np.inf, log_weights, -np.inf)
-        found.append(log_weights)
+        count += PATHS
         if (log_sum := logsumexp(log_weights)) > -np.inf:
             drawn = scores[..., generator.choice(PATHS, PATHS, p=fit.tempered(np.maximum(log_weights, -1e30), 8))]
             log_total = np.logaddexp(log_total, log_sum)
@@ -73,11 +72,7 @@ def _particles(
                 if kept is None
                 else np.where(generator.random(PATHS) < math.exp(log_sum - log_total), drawn, kept)
             )
-    if kept is None:
-        return None
-    ordered = np.sort(np.concatenate(found))
-    log_count = math.log(len(ordered))
-    return Particles(climb.holding(kept), log_total - log_count, float(logsumexp(ordered[:-1])) - log_count)
+    return None if kept is None else Particles(climb.holding(kept), log_total - math.log(count))
 
 
 def relaxed(particles: Particles) -> Particles:

@@ -86,12 +86,12 @@ class Learner(Tuning):
         found = self.weights.doubts(1 / NOMINAL_SHARE)
         if not self.draws or not len(self.draws.score):
             return found
-        expected = self.evidence.expected
-        if self.log_probability < expected.least - _ERRORS_APART * expected.error - _SLACK:
+        log_climbed = self.evidence.log_climbed
+        if self.log_probability < log_climbed - _ERRORS_APART * self.evidence.log_climbed_error - _SLACK:
             found += (
-                f"splitting and the search for big jumps put the probability near {math.exp(expected.value):.2g}, "
-                "which is further above the estimate than their errors allow, so the sampler may have missed a way "
-                "into the event: compare keys, and restate the event with a margin that rises steadily towards it",
+                f"splitting puts the probability near {math.exp(log_climbed):.2g}, which is further above the estimate "
+                "than its error allows, so the sampler may have missed a way into the event: compare keys, and restate "
+                "the event with a margin that rises steadily towards it",
             )
         if self.misses_paths:
             found += (

@@ -75,7 +75,7 @@ def neglected_by(guide: Guide, runner: Runner, evidence: Evidence, log_probabili
     for particles in evidence.all_particles:
         trail = _trail(runner, guide, particles.climb)
         relative = log_weights(guide, trail) - log_probability
-        share = math.exp(particles.log_probability - max(log_probability, evidence.expected.value))
+        share = math.exp(min(particles.log_probability - log_probability, 0))
         paths = Neglected(trail, np.full(PATHS, share / PATHS), relative)
         found.append(take(paths, (relative > _NEGLECTED) & (particles.climb.margins == np.inf)))
     return joined(*found)

@@ -37,7 +37,7 @@ def _resampled(evidence: Evidence, hits: Draws, generator: np.random.Generator) 
     """A round's hits, as paths of equal weight."""
     chosen = generator.choice(len(hits.score), PATHS, p=tempered(hits.log_weight, _LEAST_SIZE))
     log_probability = float(logsumexp(hits.log_weight))
-    return Particles(evidence.shaker.holding_rows(hits.details.scores[chosen]), log_probability, log_probability)
+    return Particles(evidence.shaker.holding_rows(hits.details.scores[chosen]), log_probability)
 
 
 def _joined_by(routes: Guide, fits: Sequence[Fit], log_masses: Sequence[float]) -> Guide:
@@ -69,7 +69,7 @@ def added(
         for turn in range(_SETTLING):
             strays = shaken_copies(evidence.shaker._replace(seed=subseed(seed, 2**11, turn)), strays)
         if len(strays):
-            particles = Particles(evidence.shaker.holding_rows(strays), -math.inf, -math.inf)
+            particles = Particles(evidence.shaker.holding_rows(strays), -math.inf)
             fits.append(first_fit(runner, [particles], generator))
             log_masses.append(-math.inf)
     return runner, _joined_by(routes, fits, log_masses), tuple(fit.ticks for fit in fits)
