@@ -183,7 +183,7 @@ def guided(request: Request, findings: Findings, *, insist: bool = False) -> Cho
     if evidence.is_empty:
         return plain._replace(reason="no path into the event was found, by splitting, big jumps or widened scores")
     first = first_learner(problem, findings, collect, runner, evidence, subseed(request.seed, 2**9))
-    reason = "a guide was fitted to every way into the event that the search found"
+    reason = "a guide was learned over every way into the event that the search found"
     return request.tuned(learner_rounds(first, request.planned_samples), reason)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,7 +16,7 @@ from jaxrare.core.pytree import Number
 from jaxrare.distributions.joint import Margins
 from jaxrare.distributions.light import Normal
 from jaxrare.distributions.mixtures import by_component
-from jaxrare.distributions.multivariate import VectorLaw, increment_law
+from jaxrare.distributions.multivariate import Increment, VectorLaw, increment_law
 from jaxrare.distributions.tails import at_score
 from jaxrare.processes.base import Process, Steps, refuse_redefinition
 from jaxrare.processes.capabilities import Demands, Pathless, Specialising
@@ -31,6 +32,8 @@ class StaticModel(Process, Pathless, Specialising):
     0.08
     """
 
+    _by_component: tuple[Increment, ...] | None = None  # the inputs as they are drawn, if any is a mixture
+
     def __init__(self, function: Callable[..., Any], *inputs: Any) -> None:
         refuse_redefinition(self, "clock", "initial", "jump", "flow", "observe")
         if not inputs:
@@ -42,7 +45,9 @@ class StaticModel(Process, Pathless, Specialising):
             else increment_law("each of inputs", each)
             for each in inputs
         )
-        self._drawn = tuple(by_component(each) for each in self.inputs)
+        drawn = tuple(map(by_component, self.inputs))
+        if any(map(operator.is_not, drawn, self.inputs)):
+            self._by_component = drawn
         if len(shape := self.traced().shape) > 1:
             raise ValueError(f"function must return a number or a vector, got shape {shape}")
 
@@ -57,6 +62,10 @@ class StaticModel(Process, Pathless, Specialising):
                         f"function must take one argument for each of the {len(shapes)} inputs; a list of laws is one"
                     ) from None
         return trace_array("function", self.function, *shapes)
+
+    @property
+    def _drawn(self) -> tuple[Increment, ...]:
+        return self._by_component or self.inputs
 
     @property
     def sizes(self) -> tuple[int, ...]:

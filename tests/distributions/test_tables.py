@@ -34,7 +34,7 @@ def assert_follows(table, sf, cdf, deepest=1e-25):
             assert sharp.sum() > 3
             rounding = 1e-14 if table.log_trusted(side) == -np.inf else 0  # of SciPy's own tail, beside an end
             np.testing.assert_allclose(tail(values)[sharp], chances[sharp], rtol=5e-4, atol=rounding)
-            np.testing.assert_allclose(evaluate(table, own, values)[sharp], chances[sharp], rtol=5e-4)
+            np.testing.assert_allclose(evaluate(table, own, values)[sharp], chances[sharp], rtol=5e-4, atol=rounding)
 
 
 @pytest.mark.parametrize(("name", "shapes"), [each for each in distcont if each[0] not in TOO_SLOW], ids=str)
