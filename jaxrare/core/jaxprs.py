@@ -34,7 +34,7 @@ class Reading(NamedTuple):
 
 
 def _equations(program: Any) -> Any:
-    """JAX before 0.11 wraps a jaxpr with its constants in a second class."""
+    """JAX up to 0.10 wraps a jaxpr with its constants in a second class."""
     return getattr(program, "jaxpr", program).eqns
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxrare.core.modes import float_width
 
-_WITH_BODIES = ("cond", "while", "scan")  # whose bodies can be widened where they stand
+_WITH_BODIES = ("cond", "while", "scan", "scatter")  # whose bodies can be widened where they stand
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}  # where each keeps its body
 _BOUND_TO_WIDTH = ("bitcast_convert_type", "pure_callback", "io_callback")
 
@@ -34,8 +34,9 @@ def _wide_parameter(parameter: Any) -> Any:
     if type(parameter) is tuple:
         return tuple(map(_wide_parameter, parameter))
     if hasattr(parameter, "eqns"):
-        inputs = [jnp.zeros(each.shape, each.dtype) for each in parameter.in_avals]
-        return jax.make_jaxpr(lambda *values: _run(parameter, values))(*map(_wide, inputs))
+        inputs = [jnp.zeros(each.aval.shape, each.aval.dtype) for each in getattr(parameter, "jaxpr", parameter).invars]
+        program = jax.make_jaxpr(lambda *values: _run(parameter, values))(*map(_wide, inputs))
+        return program if hasattr(parameter, "consts") else program.jaxpr
     is_float32 = isinstance(parameter, np.dtype) and parameter == np.float32
     return np.dtype(np.float64) if is_float32 else parameter
 
@@ -44,9 +45,7 @@ def _apply(equation: Any, inputs: list[Any]) -> Sequence[Any]:
     primitive, parameters = equation.primitive, equation.params
     if primitive.name in _CALLS:
         return _run(parameters[_CALLS[primitive.name]], inputs)
-    if primitive.name.startswith("scatter"):  # which traces its body again for the operand's type
-        return [primitive.bind(*inputs, **parameters)]
-    unknown = primitive.name not in _WITH_BODIES and _holds_program(parameters)
+    unknown = not primitive.name.startswith(_WITH_BODIES) and _holds_program(parameters)
     if unknown or primitive.name in _BOUND_TO_WIDTH:
         inputs = [_cast(each, np.float64, np.float32) for each in inputs]
     else:
