@@ -120,3 +120,10 @@ def test_the_analysis_takes_a_level_passed_at_any_time_as_one_route():
     assert (up.drivers, down.drivers) == (("noise up",), ("noise down",))
     assert up.typical.values.max() > 7 and down.typical.values.min() < -7.3
     assert up.reliability_index == pytest.approx(7 * math.sqrt(0.51), abs=1e-2) and 1 <= up.times[0] < up.times[1] <= 30
+
+
+def test_a_tiny_route_beside_a_large_one_stays_in_its_own_region():
+    model = rare.StaticModel(lambda a, b: jnp.where(a > 3.7, 10.0, 0.0) + b, NORMAL, NORMAL)
+    tuned = rare.tune(KEY, model, rare.Final() > 6)
+    assert tuned.method._guide.routes.directions[:, 1].max() > 0.99
+    assert_near(rare.estimate(KEY, model, rare.Final() > 6, method=tuned.method), TAIL(3.7) + TAIL(6))

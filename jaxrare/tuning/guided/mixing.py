@@ -23,6 +23,8 @@ _LEAST_OF_ROUTES = 0.12  # all together
 _LEAST_BESIDE_NETWORKS = 0.06
 _LEAST_OF_NETWORK = 0.1
 _LEAST_LAW_SHARES = np.array([0.1, 0.1, 0.5, 0.15, 0.15])  # mostly for the law that is safe on any boundary
+_DIVIDING_STEPS = 12  # of expectation-maximisation for the routes' probabilities
+_TINY = 1e-30  # keeps a route with no hits from a division by zero
 _FEW = 4  # routes that stay beside networks in any case
 _FAR_BETTER = 3.0  # in logs
 _STEPS = 25  # of rescaling the shares
@@ -75,7 +77,14 @@ def parts_by_route(guide: Guide, trail: Trail) -> np.ndarray:
 
 def with_routes_refitted(guide: Guide, trail: Trail, log_masses: np.ndarray) -> Guide:
     count = route_count(guide)
-    weights = special.softmax(log_masses)[:, None] * parts_by_route(guide, trail)
+    masses = special.softmax(log_masses)
+    # Hits are divided by the routes' probabilities, not by their shares. A small route's share is far above its
+    # probability, and would win it enough of a large neighbour's hits to pull it out of its own region.
+    densities = parts_by_route(guide, trail) / route_shares(guide).sum(0)[:count]
+    probabilities = route_shares(guide).sum(0)[:count]
+    for _ in range(_DIVIDING_STEPS):
+        probabilities = probabilities * ((masses / (densities @ probabilities)) @ densities) + _TINY
+    weights = (masses / (densities @ probabilities))[:, None] * densities * probabilities
     routes = fitting.refitted(take(guide.routes, slice(count)), trail.scores, weights)
     return _padded(guide, routes, route_shares(guide)[:, :count], guide.shares[: len(guide.networks)])
 
