@@ -58,6 +58,10 @@ class Analysis:
         """The normal score whose tail has the probability of all the routes together."""
         return float(-special.ndtri(min(sum(route.probability.value for route in self.routes), 1)))
 
+    def __getstate__(self) -> dict[str, object]:
+        """The search holds the model, which may not pickle, so its routes go in its place."""
+        return self.__dict__ | {"_find_routes": functools.partial(list, self.routes)}
+
     def __repr__(self) -> str:
         return self.summary
 
