@@ -1,4 +1,4 @@
-"""Reads the program that JAX traces from a user's function. All that depends on a jaxpr's layout is here.
+"""Reads the program that JAX traces from a user's function. Only this and `widening` know a jaxpr's layout.
 
 That layout is not a stable interface. So the reader is tried on known programs before it is trusted, and gives None
 for a program that it cannot read.

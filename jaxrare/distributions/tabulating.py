@@ -142,9 +142,10 @@ def _noise(law: Functions, log_tail: HostFunction, values: np.ndarray, depths: n
     gaps = np.abs(np.diff(values))
     steps = np.fmin(_PROBE / hazards, 0.1 * np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))) / 2
     low, high = values - steps, values + steps
-    noise = np.abs(np.abs(log_tail(high) - log_tail(low)) - hazards * (high - low))
+    at_low, at_high, fall = log_tail(low), log_tail(high), hazards * (high - low)
+    noise = np.abs(np.abs(at_high - at_low) - fall)
     # Beside a step that a close neighbour has shortened, a tail that has stopped falling would look quiet.
-    stuck = (log_tail(high) == log_tail(low)) & (hazards * (high - low) > _UNRESOLVED * (1 + depths))
+    stuck = (at_high == at_low) & (fall > _UNRESOLVED * (1 + depths))
     noise = np.pad(np.where(stuck | np.isnan(noise), np.inf, noise), 1, mode="edge")
     return np.median([noise[:-2], noise[1:-1], noise[2:]], axis=0)  # one stray node is a kink
 

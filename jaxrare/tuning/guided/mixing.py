@@ -80,8 +80,8 @@ def with_routes_refitted(guide: Guide, trail: Trail, log_masses: np.ndarray) -> 
     masses = special.softmax(log_masses)
     # Hits are divided by the routes' probabilities, not by their shares. A small route's share is far above its
     # probability, and would win it enough of a large neighbour's hits to pull it out of its own region.
-    densities = parts_by_route(guide, trail) / route_shares(guide).sum(0)[:count]
     probabilities = route_shares(guide).sum(0)[:count]
+    densities = parts_by_route(guide, trail) / probabilities
     for _ in range(_DIVIDING_STEPS):
         probabilities = probabilities * ((masses / (densities @ probabilities)) @ densities) + _TINY
     weights = (masses / (densities @ probabilities))[:, None] * densities * probabilities
