@@ -169,7 +169,11 @@ def carried(
         doubts = dict.fromkeys(doubt for end in ends for doubt in end.warnings if INFINITE_MEAN not in doubt)
         warnings += [f"at an end of the fit's interval, {doubt}" for doubt in doubts]
     else:
-        warnings.append("the run was stopped before it found the fit's interval")
+        last = risks[-1]
+        if len(risks) > 1 and math.isnan(last.level.value) and last.status not in ("interrupted", "max_seconds"):
+            warnings += [f"the fit's interval was not found, since at one end {doubt}" for doubt in last.warnings]
+        else:
+            warnings.append("the run was stopped before it found the fit's interval")
     about = effort(stopping, sum(each.samples for each in risks), centre.status, *warnings)
     for_shortfall: Any = () if probability is None else (centre.shortfall, shortfalls)
     return FitUncertainty(centre.level, levels, *for_shortfall, **about), None if centre.warnings else centre.job

@@ -116,3 +116,18 @@ def test_a_payoff_that_is_always_zero_ends_and_says_so():
     with pytest.warns(rare.EstimateWarning, match="payoff was 0"):
         found = rare.expectation(KEY, one_loss(1.3), rare.Final() >= 1e4, rare.Final(), payoff=lambda x: 0 * x)
     assert_near(found.probability, 1e4**-1.3)
+
+
+def test_the_shortfall_of_a_layer_that_is_seldom_reached():
+    """The value at risk is the atom at 0, and the whole shortfall lies in one outcome in a million."""
+    risk = rare.tail_risk(KEY, rare.RandomWalk(rare.Pareto(2.0).layer(1000, 1000), 1), rare.Final(), 0.005)
+    assert risk.value_at_risk.value == 0
+    assert_near(risk.expected_shortfall, (1 / 1000 - 1 / 2000) / 0.005)
+
+
+def test_a_risk_that_is_cut_short_blames_the_clock(monkeypatch):
+    monkeypatch.setattr("jaxrare.calls.risk.finite._APPROACH_SHARE", 0.0)
+    with pytest.warns(rare.EstimateWarning) as caught:
+        rare.tail_risk(KEY, rare.RandomWalk(rare.Normal(0.0, 1.0), 5), rare.Final(), 1e-25, max_seconds=600)
+    said = " ".join(str(each.message) for each in caught)
+    assert "raise max_seconds" in said and "missed" not in said

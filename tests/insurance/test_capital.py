@@ -7,6 +7,7 @@ from scipy import optimize, stats
 from support import KEY
 
 import jaxrare as rare
+from jaxrare.calls.risk import finite
 from jaxrare.cli.main import main
 from jaxrare.distributions.host import evaluate
 
@@ -94,3 +95,10 @@ def test_a_capital_run_that_is_cut_short_says_what_it_lacks():
     with pytest.warns(rare.EstimateWarning) as caught:
         found = rare.capital(KEY, AMOUNTS, years=100, threshold=1.0, max_seconds=1e-3)
     assert not found.return_periods and any("return periods" in str(each.message) for each in caught)
+
+
+def test_the_table_gives_the_figure_that_the_run_did_not_find(monkeypatch):
+    monkeypatch.setattr(finite, "_grid", lambda survey, probability: np.linspace(1, 2, finite._GRID))
+    with pytest.warns(rare.EstimateWarning):
+        found = rare.capital(KEY, AMOUNTS, years=100, threshold=1.0, rel_error=0.02)
+    assert_is_the_years_quantile(found.value_at_risk.value, found.value_at_risk.std_error, 200)

@@ -127,3 +127,39 @@ def test_a_tiny_route_beside_a_large_one_stays_in_its_own_region():
     tuned = rare.tune(KEY, model, rare.Final() > 6)
     assert tuned.method._guide.routes.directions[:, 1].max() > 0.99
     assert_near(rare.estimate(KEY, model, rare.Final() > 6, method=tuned.method), TAIL(3.7) + TAIL(6))
+
+
+def either(onset=3.5):
+    """At a level of 5, the second input is the likelier cause, though the first leads the margin nearly everywhere."""
+    return rare.StaticModel(lambda a, b: jnp.maximum(a, 4 * (b - onset)), NORMAL, NORMAL)
+
+
+def test_a_sweep_an_expectation_and_a_slope_count_both_causes():
+    levels = [4.0, 6.0]
+    for level, result in zip(levels, rare.sweep(KEY, lambda x: (either(), rare.Final() > x), levels), strict=True):
+        assert_near(result, TAIL(level) + TAIL(3.5 + level / 4))
+    density = stats.norm.pdf
+    mean = rare.expectation(KEY, either(), rare.Final() > 5, rare.Final()).on_event
+    assert_near(mean, density(5) + 4 * (density(4.75) - 3.5 * TAIL(4.75)))
+    slopes = rare.sensitivity(KEY, lambda level: (either(), rare.Final() > level), {"level": 5.0}).derivatives
+    assert_near(slopes["level"], -density(5) - density(4.75) / 4)
+
+
+class Spares(rare.Process):
+    """Units fail and are repaired, one change a step, until all work again or five are down."""
+
+    def clock(self):
+        return rare.Steps(rare.Uniform(0.0, 1.0), 24)
+
+    def initial(self):
+        return 1.0
+
+    def jump(self, down, draw):
+        moved = down + jnp.where(draw < 0.008, 1, -1)
+        return jnp.where((down == 0) | (down == 5), down, moved)
+
+
+def test_a_failure_with_a_repair_in_between_is_not_missed():
+    """Such paths are 2.4% of the event, and are no small change of the scores of any other."""
+    odds = 0.992 / 0.008
+    assert_near(rare.estimate(KEY, Spares(), rare.Max() >= 5, rel_error=0.003), (odds - 1) / (odds**5 - 1))

@@ -21,12 +21,14 @@ from jaxrare.engine.moments import Moments
 from jaxrare.engine.quantity import UNKNOWN, Quantity
 from jaxrare.engine.run import Settings
 from jaxrare.engine.stopping import Stopping
+from jaxrare.events.events import Event
 from jaxrare.events.statistics import Statistic
 from jaxrare.methods.crude import Crude
 from jaxrare.paths.columns import Exceedances, finest
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Known, Sampler
 from jaxrare.processes.base import Process
+from jaxrare.tuning.base import NOT_RARE
 
 _GRID = 24
 _SURVEY, _FEWEST_BEYOND = 32_768, 30
@@ -59,6 +61,13 @@ class Survey(NamedTuple):
         return float(self.log_tails[reached - 1]) if reached else -math.inf
 
 
+def _event_to_tune(statistic: Statistic, level: float, survey: Survey, probability: float) -> Event:
+    """Where the quantile is an atom that plain paths reach, as a high layer's 0 is, only what lies beyond is rare."""
+    is_common = survey.log_tail(level) > math.log(NOT_RARE)
+    is_quantile = survey.log_tail(np.nextafter(level, np.inf)) < math.log(probability)
+    return statistic > level if is_common and is_quantile else statistic >= level
+
+
 def _approach(
     process: Process,
     extras: list[Statistic],
@@ -77,7 +86,7 @@ def _approach(
         raise ValueError("statistic is infinite or NaN on too many paths to have a quantile there")
     for number in range(1, _MOST_SURVEYS):
         job = prepare(
-            Problem(process, statistic >= level, extras),
+            Problem(process, _event_to_tune(statistic, level, survey, probability), extras),
             subseed(seed, number),
             stopping,
             finish=False,

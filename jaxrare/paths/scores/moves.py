@@ -12,10 +12,18 @@ from jaxrare.core.streams import Channel, Streams, rows, to_normal, unit
 from jaxrare.events.events import Event
 from jaxrare.paths.scores.runner import Runner
 
-KINDS = 3  # all scores a little; a few afresh; and the largest to another tick
-_ORDER = np.array([0, 1, 0, 1, 2, 0, 1], np.int32)
-_EACH = 3  # moves of each of the first two kinds
-MOVES = len(_ORDER)
+# The kinds of move. The first three have sizes that adapt.
+BLEND = 0  # all the scores, a little
+REDRAW = 1  # a few, afresh
+SWAP = 2  # the largest, to another tick
+WINDOW = 3  # a window of ticks, boldly
+SHIFT = 4  # ticks are put in or taken out, and the rest follow later or earlier
+KINDS = 3
+IN_TURN = -1  # stands for the cycle below
+_CYCLE = np.array([BLEND, REDRAW, BLEND, REDRAW, SWAP, BLEND, REDRAW], np.int32)
+_EACH = 3  # blends in a cycle, and redraws
+MOVES = len(_CYCLE)
+_LONGEST_SHIFT = 2  # ticks: a step away, and the step back
 _LONGEST_WINDOW = 8.0  # horizons, so that many windows run to the end
 _BOLDEST = 1.4  # so that some windows are drawn afresh
 
@@ -61,7 +69,7 @@ class Moves(NamedTuple):
     sizes: Number  # of each kind. A size of 1 for the first draws a path afresh, and 0 judges it as it is
     count: Number = MOVES
     spread: Number = 1.0  # of fresh scores
-    windowed: Number = False  # whether each move, of any kind, is a bold one within a window of ticks
+    kind: Number = IN_TURN
 
 
 def _window_sizes(ticks: int, streams: Streams) -> jax.Array:
@@ -76,25 +84,45 @@ def _window_sizes(ticks: int, streams: Streams) -> jax.Array:
     return jnp.where((tick > start) & (tick <= end), jnp.minimum(_BOLDEST * boldness, 1), 0)
 
 
-def _proposal(scores: jax.Array, streams: Streams, kind: jax.Array, size: jax.Array, moves: Moves) -> jax.Array:
+def _shifted(scores: jax.Array, fresh: jax.Array, streams: Streams) -> jax.Array:
+    """Where a path makes discrete choices, no change of scores in place gives the same failure with a step between."""
+    ticks = len(scores)
+    place, length, direction = streams.uniform(Channel.TROUGH, rows(3))
+    start = ((ticks + 1.0) ** place - 1).astype(np.int32)
+    shift = jnp.where(direction < 0.5, 1, -1) * jnp.ceil(_LONGEST_SHIFT * length).astype(np.int32)
+    tick = np.arange(ticks)[:, None, None]
+    source = tick - shift
+    moved = jnp.take_along_axis(scores, jnp.clip(source, 0, ticks - 1), 0)
+    return jnp.where(tick < start, scores, jnp.where((source < start) | (source >= ticks), fresh, moved))
+
+
+def _swapped(scores: jax.Array, streams: Streams) -> jax.Array:
+    ticks = len(scores)
+    tick = np.arange(ticks)[:, None, None]
+    here = jnp.abs(scores).max(1).argmax(0)
+    there = jnp.minimum(streams.uniform(Channel.CLOCK) * ticks, ticks - 1).astype(here.dtype)
+    largest, other = (jnp.take_along_axis(scores, each[None, None], 0) for each in (here, there))
+    return jnp.where(tick == here, other, jnp.where(tick == there, largest, scores))
+
+
+def _proposal(scores: jax.Array, streams: Streams, kind: jax.Array, size: jax.Array, spread: Number) -> jax.Array:
     ticks, width, _ = scores.shape
+    count = ticks * width
+    even = count + count % 2
 
-    def stirred() -> jax.Array:
-        length = ticks * width + ticks * width % 2
-        fresh = to_normal(streams.exponential_block(Channel.NOISE, 0, length), streams.block(Channel.ANGLE, 0, length))
-        drawn = unit(streams.block(Channel.CHOICE, 0, length)) < size
-        fresh, drawn = (each[: ticks * width].reshape(scores.shape) for each in (moves.spread * fresh, drawn))
-        sizes = jnp.where(moves.windowed, streams.stored(lambda: _window_sizes(ticks, streams))[:, None], size)
-        blended = jnp.sqrt(1 - sizes**2) * scores + sizes * fresh
-        return jnp.where((kind == 0) | moves.windowed, blended, jnp.where(drawn, fresh, scores))
+    def blended(fresh: jax.Array) -> jax.Array:
+        chosen = unit(streams.block(Channel.CHOICE, 0, even))[:count].reshape(scores.shape) < size
+        sizes = jnp.where(kind == WINDOW, streams.stored(lambda: _window_sizes(ticks, streams))[:, None], size)
+        return jnp.where(
+            kind == REDRAW, jnp.where(chosen, fresh, scores), jnp.sqrt(1 - sizes**2) * scores + sizes * fresh
+        )
 
-    def swapped() -> jax.Array:
-        here, tick = jnp.abs(scores).max(1).argmax(0), np.arange(ticks)[:, None, None]
-        there = jnp.minimum(streams.uniform(Channel.CLOCK) * ticks, ticks - 1).astype(here.dtype)
-        first, second = (jnp.take_along_axis(scores, each[None, None], 0) for each in (here, there))
-        return jnp.where(tick == here, second, jnp.where(tick == there, first, scores))
+    def with_fresh_scores() -> jax.Array:
+        normals = to_normal(streams.exponential_block(Channel.NOISE, 0, even), streams.block(Channel.ANGLE, 0, even))
+        fresh = (spread * normals)[:count].reshape(scores.shape)
+        return jax.lax.cond(kind == SHIFT, lambda: _shifted(scores, fresh, streams), lambda: blended(fresh))
 
-    return jax.lax.cond((kind == 2) & ~jnp.asarray(moves.windowed), swapped, stirred)
+    return jax.lax.cond(kind == SWAP, lambda: _swapped(scores, streams), with_fresh_scores)
 
 
 def shaken(
@@ -104,21 +132,18 @@ def shaken(
     sizes = moves.sizes
 
     def move(number: jax.Array, state: Any) -> Any:
-        (population, accepted), kind, own = (
-            state,
-            jnp.asarray(_ORDER)[number % len(_ORDER)],
-            streams.split(Channel.COUNT, number),
-        )
+        population, accepted = state
+        own = streams.split(Channel.COUNT, number)
+        in_turn = jnp.asarray(_CYCLE)[number % MOVES]
+        kind = jnp.where(moves.kind == IN_TURN, in_turn, moves.kind)
         # Paths differ in how far they can move, so sizes are spread about the given one.
-        size = jnp.minimum(sizes[kind] * jnp.exp(own.uniform(Channel.PROPOSAL) * 2 - 1 + (sizes[kind] >= 1)), 1)
-        scores, renewed = (
-            _proposal(population.scores, own, kind, size, moves),
-            (kind < 2) & (own.uniform(Channel.PEAK) < size**2),
-        )
+        size = jnp.minimum(sizes[in_turn] * jnp.exp(own.uniform(Channel.PROPOSAL) * 2 - 1 + (sizes[in_turn] >= 1)), 1)
+        scores = _proposal(population.scores, own, kind, size, moves.spread)
+        renewed = (in_turn != SWAP) & (own.uniform(Channel.PEAK) < size**2)
         keys = select(renewed, own.split(Channel.SKELETON, 0), population.streams)
         trial = _judged(runner, scale, scores, keys)
         kept = trial.margins >= moves.level
-        return select(kept, trial, population), accepted.at[kind].add(kept.mean() / _EACH)
+        return select(kept, trial, population), accepted.at[in_turn].add(kept.mean() / _EACH)
 
     return jax.lax.fori_loop(0, moves.count, move, (population, jnp.zeros(KINDS)))
 

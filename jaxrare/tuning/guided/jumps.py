@@ -14,13 +14,17 @@ from scipy.special import logsumexp
 
 from jaxrare.distributions.capabilities import UP
 from jaxrare.distributions.tails import farthest_score
+from jaxrare.paths.scores.moves import SHIFT, Moves
 from jaxrare.paths.scores.runner import Runner
+from jaxrare.paths.scores.static import StaticRunner
 from jaxrare.tuning import fit
 from jaxrare.tuning.guided.climb import PATHS, Climb
 from jaxrare.tuning.search import Cause, Findings
 
 _NEAREST = 2.0  # of the forced scores
 _BATCHES, _MOST_BATCHES = 2, 16
+_SHIFTED_SCORES = 10**7  # over all the moves that shift ticks: about a twentieth of a second
+_MOST_SHIFTS = 256
 _RELAXING = 6  # rounds of shaking, in which copies part and forced scores sink to what the event needs
 
 
@@ -79,6 +83,9 @@ def relaxed(particles: Particles) -> Particles:
     climb = particles.climb
     for _ in range(_RELAXING):
         climb = climb.stirred(np.resize(np.flatnonzero(climb.margins == np.inf), PATHS), math.inf)
+    if not isinstance(climb.runner, StaticRunner):
+        shifts = min(_SHIFTED_SCORES // (PATHS * climb.runner.size), _MOST_SHIFTS)
+        climb, _ = climb.moved(Moves(math.inf, climb.next_sizes, shifts, kind=SHIFT))
     return particles._replace(climb=climb)
 
 

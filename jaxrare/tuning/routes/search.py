@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from jaxrare.core.pytree import take
-from jaxrare.paths.scores.moves import Moves
+from jaxrare.paths.scores.moves import WINDOW, Moves
 from jaxrare.paths.scores.static import StaticRunner
 from jaxrare.tuning.guided.climb import PATHS, Climb
 from jaxrare.tuning.routes.design_points import Points, descended, distinct
@@ -74,7 +74,7 @@ def shaken_copies(climb: Climb, paths: np.ndarray) -> np.ndarray:
     has_time = not isinstance(climb.runner, StaticRunner)
     for turn in range(int(np.clip(_SHAKEN_SCORES / (PATHS * climb.runner.size), _FEWEST_SHAKES, _MOST_SHAKES))):
         if has_time and turn % _WINDOWED_CYCLE:
-            climb, _ = climb.moved(Moves(math.inf, climb.next_sizes, windowed=True))
+            climb, _ = climb.moved(Moves(math.inf, climb.next_sizes, kind=WINDOW))
         else:
             climb = climb.stirred(parents, math.inf)
         parents = np.arange(PATHS)
