@@ -16,7 +16,7 @@ from jaxrare.core.pytree import replaced
 from jaxrare.core.streams import subseed
 from jaxrare.driver import general
 from jaxrare.methods.mixture.sampler import Families
-from jaxrare.tuning import pilot
+from jaxrare.tuning.mixture import pilot
 
 WALK = rare.RandomWalk(rare.Pareto(2.0).centered(), 80)
 PROBLEMS = {

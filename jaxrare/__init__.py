@@ -13,16 +13,16 @@ from jaxrare.calls.tail_curve import tail_curve
 from jaxrare.calls.tune import surrogate, tune
 from jaxrare.core.doubt import EstimateWarning
 from jaxrare.distributions.base import Distribution
-from jaxrare.distributions.copulas import ClaytonCopula, GaussianCopula, GumbelCopula, StudentCopula
-from jaxrare.distributions.discrete import Discrete, NegativeBinomial, Poisson
-from jaxrare.distributions.fitted import fit_tail
-from jaxrare.distributions.joint import Joint
-from jaxrare.distributions.light import Exponential, Gamma, Normal, Uniform
-from jaxrare.distributions.multivariate import MultivariateNormal
-from jaxrare.distributions.power import Burr, GeneralizedPareto, Lomax, Pareto
-from jaxrare.distributions.subexponential import LogNormal, Weibull
-from jaxrare.distributions.symmetric import Symmetric
-from jaxrare.distributions.two_sided import StudentT, TwoSidedPareto
+from jaxrare.distributions.fitting.fitted import fit_tail
+from jaxrare.distributions.laws.discrete import Discrete, NegativeBinomial, Poisson
+from jaxrare.distributions.laws.light import Exponential, Gamma, Normal, Uniform
+from jaxrare.distributions.laws.power import Burr, GeneralizedPareto, Lomax, Pareto
+from jaxrare.distributions.laws.subexponential import LogNormal, Weibull
+from jaxrare.distributions.laws.symmetric import Symmetric
+from jaxrare.distributions.laws.two_sided import StudentT, TwoSidedPareto
+from jaxrare.distributions.vectors.copulas import ClaytonCopula, GaussianCopula, GumbelCopula, StudentCopula
+from jaxrare.distributions.vectors.joint import Joint
+from jaxrare.distributions.vectors.multivariate import MultivariateNormal
 from jaxrare.engine.result import Estimate, merge
 from jaxrare.events.joint import JointMax
 from jaxrare.events.passage import HittingTime, Overshoot
@@ -44,19 +44,19 @@ from jaxrare.methods.target_bridge import TargetBridge
 from jaxrare.methods.tilting.exponential import ExponentialTilt
 from jaxrare.methods.tilting.subsolution import Subsolution
 from jaxrare.processes.base import Arrivals, Process, Steps
-from jaxrare.processes.brownian import BrownianMotion
-from jaxrare.processes.compound import Compound
-from jaxrare.processes.compound_poisson import CompoundPoisson
-from jaxrare.processes.gaussian import FractionalBrownian, GaussianProcess
-from jaxrare.processes.independent import Independent
-from jaxrare.processes.levy import Levy
-from jaxrare.processes.markov_fluid import MarkovFluid
-from jaxrare.processes.network import FluidNetwork
-from jaxrare.processes.noise import Brownian, Noise, VarianceGamma
-from jaxrare.processes.queue import MultiServerQueue
-from jaxrare.processes.random_walk import RandomWalk
-from jaxrare.processes.recursion import Recursion
-from jaxrare.processes.static import StaticModel
+from jaxrare.processes.models.brownian import BrownianMotion
+from jaxrare.processes.models.compound import Compound
+from jaxrare.processes.models.compound_poisson import CompoundPoisson
+from jaxrare.processes.models.gaussian import FractionalBrownian, GaussianProcess
+from jaxrare.processes.models.independent import Independent
+from jaxrare.processes.models.levy import Levy
+from jaxrare.processes.models.markov_fluid import MarkovFluid
+from jaxrare.processes.models.network import FluidNetwork
+from jaxrare.processes.models.noise import Brownian, Noise, VarianceGamma
+from jaxrare.processes.models.queue import MultiServerQueue
+from jaxrare.processes.models.random_walk import RandomWalk
+from jaxrare.processes.models.recursion import Recursion
+from jaxrare.processes.models.static import StaticModel
 
 __all__ = [
     "Arrivals",

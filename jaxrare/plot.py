@@ -13,8 +13,8 @@ from jaxrare.calls.tail_curve import TailCurve
 from jaxrare.calls.tune import Tuned
 from jaxrare.core import checks
 from jaxrare.core.modes import host_call
-from jaxrare.distributions.excesses import shapes_by_threshold
-from jaxrare.distributions.fitted import FittedTail
+from jaxrare.distributions.fitting.excesses import shapes_by_threshold
+from jaxrare.distributions.fitting.fitted import FittedTail
 from jaxrare.distributions.host import evaluate
 from jaxrare.engine.diagnostics import Z
 from jaxrare.engine.result import Estimate
@@ -89,7 +89,8 @@ def paths(drawn: Paths, ax: Any = None, *, coordinate: int = 0) -> Any:
     """
     checks.instance("drawn", drawn, Paths, "what conditioned_paths returns")
     checks.count("coordinate", coordinate, 0, drawn.values[0][0].size - 1)
-    ax, marks = _axes(ax, xlabel="time", ylabel="value, given the event"), []
+    ax = _axes(ax, xlabel="time", ylabel="value, given the event")
+    marks = []
     for times, *parts in zip(drawn.times, drawn.values, drawn.jumps, strict=True):
         values, jumps = (part.reshape(len(times), -1)[:, coordinate] for part in parts)
         ax.plot(times, values, color="C0", linewidth=0.9, alpha=0.6)
@@ -160,9 +161,11 @@ def error_surface(tuned: Tuned, ax: Any = None, *, source: int = 0) -> Any:
     surrogate = checks.instance("tuned", tuned, Tuned, "what tune returns").surrogate
     if surrogate is None:
         raise ValueError("tuned has no γ and w to plot: call tune with start=rare.BigJump(...)")
-    best, ws = np.array(tuned.method.gamma), tuned.history["w"]  # type: ignore[attr-defined]
+    best = np.array(tuned.method.gamma)  # type: ignore[attr-defined]
+    ws = tuned.history["w"]
     route = tuned.history["gamma"].reshape(len(ws), -1)[:, checks.count("source", source, 0, best.size - 1)]
-    gammas, grid = np.geomspace(route.min() / 2, route.max() * 1.4, 48), np.geomspace(min(ws.min() / 2, 0.01), 0.95, 32)
+    gammas = np.geomspace(route.min() / 2, route.max() * 1.4, 48)
+    grid = np.geomspace(min(ws.min() / 2, 0.01), 0.95, 32)
     varied = np.where(np.arange(best.size) == source, gammas[:, None], best).reshape(-1, *best.shape)
     log_cv2 = jax.lax.map(lambda gamma: jax.vmap(lambda w: surrogate.log_cv2(gamma, w))(grid), varied)
     ax = _axes(ax, xlabel="γ", ylabel="w", xscale="log", yscale="log")
@@ -216,7 +219,8 @@ def mean_excess(data: Any, ax: Any = None) -> Any:
     means, squares = (
         np.cumsum(each)[counts - 1] / counts for each in (ranked - ranked[-1], (ranked - ranked[-1]) ** 2)
     )
-    excesses, errors = means + ranked[-1] - ranked[counts], np.sqrt(np.maximum(squares - means**2, 0) / counts)
+    excesses = means + ranked[-1] - ranked[counts]
+    errors = np.sqrt(np.maximum(squares - means**2, 0) / counts)
     return _banded(_axes(ax, xlabel="threshold", ylabel="mean excess"), data, ranked[counts], excesses, errors)
 
 

@@ -21,8 +21,8 @@ from jaxrare.paths.problem import Problem
 from jaxrare.paths.skeleton.layout import finite_clock
 from jaxrare.processes.base import Process
 from jaxrare.processes.capabilities import Pathless
-from jaxrare.tuning.asymptote import log_measure
-from jaxrare.tuning.search import Search, Vector
+from jaxrare.tuning.causes.asymptote import log_measure
+from jaxrare.tuning.causes.search import Search, Vector
 
 _SHOWN_ROUTES = 6
 
@@ -108,7 +108,8 @@ def analyze(key: jax.Array, process: Process, event: Event) -> Analysis:
 @host_call
 def big_jumps(seed: np.ndarray, process: Process, event: Event) -> Analysis:
     """The analysis without its routes."""
-    generator, problem = np.random.default_rng(seed), Problem(process, event)
+    generator = np.random.default_rng(seed)
+    problem = Problem(process, event)
     if isinstance(process, Pathless):
         return Analysis((), None, [], [], math.nan, math.nan, math.nan, "")
     several = len(finite_clock(problem.process).laws) > 1
@@ -118,7 +119,8 @@ def big_jumps(seed: np.ndarray, process: Process, event: Event) -> Analysis:
     if not causes:
         summary = "No few big jumps were found to cause the event. "
         return Analysis(sources, None, [], [], math.nan, math.nan, math.nan, summary)
-    counts, jumps = [cause.counts for cause in causes], causes[0].counts
+    counts = [cause.counts for cause in causes]
+    jumps = causes[0].counts
     if not any(jumps):
         return Analysis(sources, jumps, counts, counts, 0.0, 1.0, 0.0, "The mean path is in the event: it is not rare.")
     cheapest = [cause for cause in causes if math.isclose(cause.cost, causes[0].cost, abs_tol=1e-6)]

@@ -26,7 +26,8 @@ from jaxrare.paths.sampler import Draws, Sampler
 from jaxrare.processes.base import Process
 from jaxrare.processes.capabilities import Pathless
 
-_TRIAL, _MOST_CANDIDATES = 4096, 2**22
+_TRIAL = 4096
+_MOST_CANDIDATES = 2**22
 _CANDIDATES_A_PATH = 50  # effective ones, when resampling
 
 
@@ -77,7 +78,7 @@ def _candidates(job: Job, count: int) -> tuple[np.ndarray, np.ndarray, int]:
         lambda draws: draws._replace(values=draws.values[-1], details=None),
     )
     with np.errstate(divide="ignore"):
-        log_weights = draws.log_weight.astype(float) + np.log(np.fmax(draws.score.astype(float), 0))
+        log_weights = draws.log_weight.astype(float) + np.log(np.fmax(draws.indicator.astype(float), 0))
     return (
         np.nan_to_num(log_weights, nan=-np.inf, neginf=-np.inf),
         draws.values,
@@ -97,7 +98,8 @@ def conditioned_paths(key: jax.Array, process: Process, event: Event, count: int
     >>> [bool(values[-1] > 40) for values in paths.values]
     [True, True, True, True, True]
     """
-    seed, count = host_seed(key, process, event), checks.count("count", count, high=10_000)
+    seed = host_seed(key, process, event)
+    count = checks.count("count", count, high=10_000)
     stopping = Stopping(samples=_TRIAL + _CANDIDATES_A_PATH * count)
     pathless = isinstance(process, Pathless)
     job = prepare(
@@ -105,7 +107,8 @@ def conditioned_paths(key: jax.Array, process: Process, event: Event, count: int
     ).needs_paths()
     if job.choice.stop:
         raise KeyboardInterrupt
-    choice, generator = job.choice, np.random.default_rng(seed)
+    choice = job.choice
+    generator = np.random.default_rng(seed)
     log_weights = _candidates(job, _TRIAL)[0]
     if (log_total := logsumexp(log_weights)) == -np.inf:
         raise ValueError("no path in the event was found: check that it can happen")

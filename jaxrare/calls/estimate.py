@@ -59,8 +59,10 @@ def estimate(
     >>> f"{rare.estimate(jax.random.key(0), walk, ruin).value:.0e}"
     '4e-05'
     """
-    seed, problem = host_seed(key, process, event, method), Problem(process, event)
-    stopping, settings = Stopping(rel_error, samples, max_seconds), Settings(batch_size, block_size, progress)
+    seed = host_seed(key, process, event, method)
+    problem = Problem(process, event)
+    stopping = Stopping(rel_error, samples, max_seconds)
+    settings = Settings(batch_size, block_size, progress)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the estimate so far, got {callback!r}")
     saved = None if checkpoint is None else Checkpoint(checkpoint, problem, seed, repr(method))
@@ -115,8 +117,8 @@ def sample(key: jax.Array, process: Process, event: Event, method: Method, *, lo
     """
     with jax.ensure_compile_time_eval():
         sampler = bind(checked_method(method), Problem(process, event))
-    log_weight, score = _replicate(canonical(sampler), seed_of(key))
-    return log_weight + jnp.log(score) if log else jnp.where(score == 0, 0, score * jnp.exp(log_weight))
+    log_weight, indicator = _replicate(canonical(sampler), seed_of(key))
+    return log_weight + jnp.log(indicator) if log else jnp.where(indicator == 0, 0, indicator * jnp.exp(log_weight))
 
 
 @jax.custom_jvp
@@ -124,8 +126,8 @@ def sample(key: jax.Array, process: Process, event: Event, method: Method, *, lo
 def _replicate(sampler: Sampler, seed: jax.Array) -> tuple[jax.Array, jax.Array]:
     zero = jnp.zeros(1, np.uint32)
     draws = sampler.draw(Streams.numbered(seed, zero, zero))
-    score = draws.score if draws.unfinished is None else jnp.where(draws.unfinished, math.nan, draws.score)
-    return draws.log_weight[0], score[0].astype(float)
+    indicator = draws.indicator if draws.unfinished is None else jnp.where(draws.unfinished, math.nan, draws.indicator)
+    return draws.log_weight[0], indicator[0].astype(float)
 
 
 @_replicate.defjvp

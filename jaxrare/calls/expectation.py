@@ -22,7 +22,7 @@ from jaxrare.engine.stopping import Stopping
 from jaxrare.events.events import Event
 from jaxrare.events.statistics import Statistic
 from jaxrare.methods.ruin.lyapunov import LyapunovSampler
-from jaxrare.paths.columns import Scores
+from jaxrare.paths.columns import Readout
 from jaxrare.paths.problem import Problem
 from jaxrare.processes.base import Process
 
@@ -38,11 +38,12 @@ class Expectation(Result):
     probability: Quantity
 
 
-class Payoff(Scores):
+class Payoff(Readout):
     def __init__(self, payoff: Callable[..., Any] | None, count: int) -> None:
         if payoff is None and count != 1:
             raise ValueError(f"payoff is needed to make one number of {count} statistics")
-        self.payoff, self.count = payoff, count
+        self.payoff = payoff
+        self.count = count
         shape, self._code, _ = ((), "", 0) if payoff is None else trace_array("payoff", payoff, *[0.0] * count)
         if shape:
             raise ValueError(f"payoff must return one number, got shape {shape}")
@@ -104,11 +105,13 @@ def expectation(
     statistics = list(statistic) if isinstance(statistic, Sequence) else [statistic]
     for each in statistics:
         checks.instance("statistic", each, Statistic, "rare.Final()")
-    seed, problem = host_seed(key, process, event, statistics), Problem(process, event, statistics)
-    scores, stopping = Payoff(payoff, len(statistics)), Stopping(rel_error, samples, max_seconds)
-    job, infinite = for_amount(prepare(problem, seed, stopping, finish=False, progress=progress).needs_paths(), scores)
+    seed = host_seed(key, process, event, statistics)
+    problem = Problem(process, event, statistics)
+    readout = Payoff(payoff, len(statistics))
+    stopping = Stopping(rel_error, samples, max_seconds)
+    job, infinite = for_amount(prepare(problem, seed, stopping, finish=False, progress=progress).needs_paths(), readout)
     focus = _focus if infinite is None else lambda moments: every_column(moments.take([0]))
-    outcome = job.run(Settings(progress=progress), Measure(job.sampler, 3, focus, scores))
+    outcome = job.run(Settings(progress=progress), Measure(job.sampler, 3, focus, readout))
     on_event, given_event, probability = _quantities(outcome.moments)
     found = _unbounded_wait(job.sampler)
     if outcome.moments.hits[0] and not outcome.moments.hits[-1]:

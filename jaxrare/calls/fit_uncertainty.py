@@ -16,8 +16,8 @@ from jaxrare.calls.risk.ultimate import Risk
 from jaxrare.core import checks
 from jaxrare.core.deadline import OutOfTime
 from jaxrare.core.modes import host_call
-from jaxrare.distributions.fitted import FittedTail
-from jaxrare.distributions.refits import Refits
+from jaxrare.distributions.fitting.fitted import FittedTail
+from jaxrare.distributions.fitting.refits import Refits
 from jaxrare.driver.amounts import INFINITE_MEAN
 from jaxrare.driver.job import Job, Measure, effort, host_seed, prepare, run_jobs
 from jaxrare.engine.quantity import UNKNOWN, Quantity, Result
@@ -99,7 +99,8 @@ class RegionSearch:
 
     def _slopes(self, at: Visit) -> np.ndarray:
         """Of the log probability, in each entry of a move, on common random numbers. Zeros where it is flat."""
-        size, job = self.refits.size, at.risk.job
+        size = self.refits.size
+        job = at.risk.job
 
         def problem_at(move: np.ndarray) -> Problem:
             process, asked = self.build(at.move + move)
@@ -203,7 +204,8 @@ def fit_uncertainty(
     >>> found.parameter_interval[0] < 5.3e-4 < found.parameter_interval[1]
     True
     """
-    seed, refits = host_seed(key), Refits(checks.instance("law", law, FittedTail, "what fit_tail returns"))
+    seed = host_seed(key)
+    refits = Refits(checks.instance("law", law, FittedTail, "what fit_tail returns"))
     parts = build(law) if callable(build) else None
     if not isinstance(parts, tuple) or len(parts) != 2 or isinstance(parts[1], Statistic) == (probability is None):
         raise TypeError("build must return (process, event) from a law; or with a probability, (process, statistic)")

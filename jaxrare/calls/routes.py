@@ -15,8 +15,8 @@ from jaxrare.core.doubt import announce
 from jaxrare.core.pytree import canonical, replaced, take
 from jaxrare.core.streams import Streams, subseed
 from jaxrare.distributions.base import Distribution
-from jaxrare.distributions.joint import Margins
-from jaxrare.distributions.multivariate import VectorLaw
+from jaxrare.distributions.vectors.joint import Margins
+from jaxrare.distributions.vectors.multivariate import VectorLaw
 from jaxrare.driver.job import SAMPLING, prepare
 from jaxrare.engine.execute import collect
 from jaxrare.engine.moments import Moments, reduce_batch
@@ -30,8 +30,8 @@ from jaxrare.paths.sampler import Draws
 from jaxrare.paths.scores.choice import runner_for
 from jaxrare.paths.scores.runner import Runner
 from jaxrare.processes.base import Process
+from jaxrare.processes.models.static import StaticModel
 from jaxrare.processes.properties import horizon_of
-from jaxrare.processes.static import StaticModel
 from jaxrare.tuning.guided.grouping import Way, ways_of
 from jaxrare.tuning.guided.learner import Learner
 
@@ -118,7 +118,8 @@ def _points(way: Way) -> np.ndarray:
 def _static_route(model: StaticModel, runner: Runner, way: Way) -> Route:
     inputs, margin_scores, _ = jax.device_get(_shown(*canonical((replaced(runner, shows_inputs=True), _points(way)))))
     typical, _, design_point = (dict(zip(_argument_names(model), take(inputs, row), strict=True)) for row in range(3))
-    names, chance = _coordinate_names(model), Quantity(way.probability, way.std_error)
+    names = _coordinate_names(model)
+    chance = Quantity(way.probability, way.std_error)
     independent = len(names) == runner.size and all(isinstance(law, Distribution | Margins) for law in model.inputs)
     # An input can drive an event by being far out on either side, which its mean does not show.
     drivers = _leading(names, way.excess_squares if independent else margin_scores[1] ** 2)
@@ -158,12 +159,12 @@ def routes_into(seed: np.ndarray, process: Process, event: Event) -> list[Route]
     count = int(np.clip(_MOST_SCORES // learner.runner.size, _FEWEST_PATHS, _MOST_PATHS))
 
     def with_scores(draws: Draws) -> Draws:
-        return Draws(draws.log_weight, draws.score, details=draws.details.scores)
+        return Draws(draws.log_weight, draws.indicator, details=draws.details.scores)
 
-    draws = collect(learner.sampler(brief=True), subseed(seed, SAMPLING), count, with_scores)
+    draws = collect(learner.sampler(quick_compile=True), subseed(seed, SAMPLING), count, with_scores)
     announce(job.lasting_doubts(Moments.unpack(*reduce_batch(draws, count, on_host=True))).warnings)
-    hits = take(draws, (draws.score > 0) & np.isfinite(draws.log_weight))
-    ways = ways_of(learner, hits.details, hits.log_weight.astype(float), count) if len(hits.score) else []
+    hits = take(draws, (draws.indicator > 0) & np.isfinite(draws.log_weight))
+    ways = ways_of(learner, hits.details, hits.log_weight.astype(float), count) if len(hits.indicator) else []
     if isinstance(process, StaticModel):
         return [_static_route(process, learner.runner, way) for way in ways]
     points = 2 * learner.runner.ticks + 2  # in continuous time, one on each side of every jump

@@ -23,7 +23,8 @@ from jaxrare.paths.sampler import Known
 from jaxrare.paths.together import Together
 
 # The five-point formula, applied to the log of the probability.
-_OFFSETS, _STENCIL = np.array([-2, -1, 1, 2]), np.array([1, -8, 8, -1]) / 12
+_OFFSETS = np.array([-2, -1, 1, 2])
+_STENCIL = np.array([1, -8, 8, -1]) / 12
 _AIM = 0.15  # the change in the log probability over one step
 _LARGEST_STEP = 0.03  # as a share of the parameter
 _FIRST_STEP_FROM_ZERO = 1e-3
@@ -107,14 +108,18 @@ def sensitivity(
         raise TypeError(
             f"parameters must map build's argument names to numbers, as in {{'alpha': 2.0}}; got {parameters!r}"
         )
-    seed, stopping = host_seed(key, dict(parameters)), Stopping(rel_error, samples, max_seconds)
+    seed = host_seed(key, dict(parameters))
+    stopping = Stopping(rel_error, samples, max_seconds)
     values = {name: checks.number(name, value) for name, value in parameters.items()}
-    (problem, method), sizes = built(build, **values), np.abs(list(values.values()))
-    job, columns = prepare(problem, seed, stopping, method, progress=progress), 1 + len(_OFFSETS) * len(values)
+    problem, method = built(build, **values)
+    sizes = np.abs(list(values.values()))
+    job = prepare(problem, seed, stopping, method, progress=progress)
+    columns = 1 + len(_OFFSETS) * len(values)
     if isinstance(job.sampler, Known):
         raise ValueError(f"the probability has no slope to estimate, because {job.sampler.why}")
     steps = np.where(sizes > 0, _LARGEST_STEP * sizes / 4, _FIRST_STEP_FROM_ZERO)
-    settings, trial = Settings(progress=progress), Stopping(None, 2 * MIN_SAMPLES, max_seconds, stopping.started)
+    settings = Settings(progress=progress)
+    trial = Stopping(None, 2 * MIN_SAMPLES, max_seconds, stopping.started)
 
     def measure() -> Measure:
         return Measure(
@@ -128,16 +133,19 @@ def sensitivity(
         changes, errors = _changes(outcome.moments)
         wanted = steps * np.clip(np.nan_to_num(_AIM / (np.abs(changes) + errors + 1e-9), nan=0), 0.1, 4)
         wanted = np.where(sizes > 0, np.minimum(wanted, _LARGEST_STEP * sizes), wanted)
-        settled, steps = np.all(np.abs(np.log(wanted / steps)) < 0.7), wanted
+        settled = np.all(np.abs(np.log(wanted / steps)) < 0.7)
+        steps = wanted
         if settled or number + 1 == _MOST_TRIALS:
             outcome = job.run(settings, measure())
             break
-    centre, (changes, errors) = job.estimate(outcome.column(0)), _changes(outcome.moments)
+    centre = job.estimate(outcome.column(0))
+    changes, errors = _changes(outcome.moments)
     derivatives = {
         name: Quantity(float(centre.value * change / step), float(centre.value * error / step))
         if math.isfinite(error)
         else UNKNOWN
         for name, change, error, step in zip(values, changes, errors, steps, strict=True)
     }
-    probability, used = Quantity(centre.value, centre.std_error), dict(zip(values, steps.tolist(), strict=True))
+    probability = Quantity(centre.value, centre.std_error)
+    used = dict(zip(values, steps.tolist(), strict=True))
     return Sensitivity(probability, derivatives, used, **job.report(outcome, _focus))

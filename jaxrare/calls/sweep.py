@@ -50,7 +50,8 @@ def sweep(
     >>> [f"{result.value:.0e}" for result in rare.sweep(jax.random.key(0), total, [2.0, 3.0])]
     ['5e-04', '5e-06']
     """
-    seed, whole = host_seed(key), Stopping(rel_error, samples, max_seconds)
+    seed = host_seed(key)
+    whole = Stopping(rel_error, samples, max_seconds)
     problems = [built(build, value.item() if hasattr(value, "item") and not value.shape else value) for value in values]
     jobs: list[Job] = []
     for problem, method in problems:
@@ -59,14 +60,17 @@ def sweep(
         jobs.append(prepare(problem, seed, whole, method, audit=audit, progress=progress))
     interrupted = any(job.choice.stop == "interrupted" for job in jobs)
     pending = [index for index, job in enumerate(jobs) if not isinstance(job.sampler, Known) and not job.choice.stop]
-    outcomes, settings, turns = {}, Settings(progress=progress), math.ceil(len(pending) / _AT_ONCE)
+    outcomes = {}
+    settings = Settings(progress=progress)
+    turns = math.ceil(len(pending) / _AT_ONCE)
     for turn in range(turns):
         if interrupted:
             break
         # Every batch has one size, so the last may repeat a problem.
         size = math.ceil(len(pending) / turns)
         members = [pending[min(turn * size + place, len(pending) - 1)] for place in range(size)]
-        sampler, stopping = Together([jobs[i].sampler for i in members]), whole.share(1 / (turns - turn))
+        sampler = Together([jobs[i].sampler for i in members])
+        stopping = whole.share(1 / (turns - turn))
         measure = Measure(sampler, size, functools.partial(_sound_members, stopping, sampler.steps()))
         outcome = run_jobs([jobs[i] for i in members], stopping, settings, measure)
         for index, own in zip(members, map(outcome.column, range(size)), strict=True):

@@ -67,8 +67,8 @@ def _next_estimates(job: Job, levels: np.ndarray, settings: Settings) -> list[Es
         job = job.aimed(
             lambda hits: (tails[0] - tails)[np.maximum(np.searchsorted(served, finest(hits.values[-1])) - 1, 0)]
         )
-    scores = Exceedances(np.pad(served, (0, _AT_ONCE - len(served)), mode="edge"))
-    outcome = job.run(settings, Measure(job.sampler, _AT_ONCE, scores=scores))
+    readout = Exceedances(np.pad(served, (0, _AT_ONCE - len(served)), mode="edge"))
+    outcome = job.run(settings, Measure(job.sampler, _AT_ONCE, readout=readout))
     # What the tuning expects is the first level's probability, so it cannot judge the others.
     beyond = replace(job, choice=job.choice._replace(tuning=None))
     return [(beyond if place else job).estimate(outcome.column(place)) for place in range(len(served))]
@@ -92,7 +92,8 @@ def tail_curve(
     >>> [f"{value:.0e}" for value in curve.values]
     ['5e-04', '5e-06']
     """
-    seed, whole = host_seed(key, process, statistic), Stopping(rel_error, None, max_seconds)
+    seed = host_seed(key, process, statistic)
+    whole = Stopping(rel_error, None, max_seconds)
     checks.instance("statistic", statistic, Statistic, "rare.Final()")
     levels = np.sort(checks.array("levels", levels, 1))
     found: list[Estimate] = []

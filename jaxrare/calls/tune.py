@@ -20,8 +20,8 @@ from jaxrare.methods.base import Learned, Method
 from jaxrare.methods.big_jump import BigJump
 from jaxrare.paths.problem import Problem
 from jaxrare.processes.base import Process
-from jaxrare.tuning.pilot import ROUND, pilot_rounds
-from jaxrare.tuning.surrogate import STEPS, Surrogate, descent_from, pilot_for
+from jaxrare.tuning.mixture.pilot import ROUND, pilot_rounds
+from jaxrare.tuning.mixture.surrogate import STEPS, Surrogate, descent_from, pilot_for
 
 _THOROUGH = 1e-4  # tuning is done as if for a run to this error
 
@@ -71,7 +71,8 @@ def tune(
     >>> 0.2 < tuned.method.gamma < 0.3
     True
     """
-    seed, problem = host_seed(key, process, event, start), Problem(process, event)
+    seed = host_seed(key, process, event, start)
+    problem = Problem(process, event)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.1); got {optimizer!r}")
     steps = None if steps is None else checks.count("steps", steps, high=100_000)
@@ -86,7 +87,8 @@ def tune(
 
 def _best_sampler(problem: Problem, seed: np.ndarray, start: Any, optimizer: Any, steps: int | None) -> Tuned:
     job = prepare(problem, seed, Stopping(_THOROUGH), start, audit=False, whole_paths=True, finish=False)
-    method, tuning = job.choice.method, job.choice.tuning
+    method = job.choice.method
+    tuning = job.choice.tuning
     if job.choice.stop and tuning is None:
         raise KeyboardInterrupt
     if tuning is None or job.choice.stop:
@@ -124,7 +126,8 @@ def surrogate(key: jax.Array, process: Process, event: Event, jumps: Any) -> Sur
     >>> bool(jax.grad(error)(0.5, 0.3) > 0)
     True
     """
-    seed, problem = host_seed(key, process, event), Problem(process, event)
+    seed = host_seed(key, process, event)
+    problem = Problem(process, event)
     objective, doubts = _fitted_surrogate(problem, seed, BigJump(1.0, 0.5, jumps))
     announce(doubts)
     return objective

@@ -22,7 +22,8 @@ def _steps_a_second(method: Any, seconds: float) -> float:
 
 def report(seconds: float) -> Iterator[str]:
     """The lines of the report, as each is measured. `seconds` is the length of each run for speed."""
-    devices, width = jax.devices(), jax.dtypes.canonicalize_dtype(float)
+    devices = jax.devices()
+    width = jax.dtypes.canonicalize_dtype(float)
     yield f"devices: {len(devices)} × {devices[0].device_kind} ({devices[0].platform})"
     yield f"host: {platform.machine()}, {os.cpu_count()} cores"
     yield f"software: jax {jax.__version__}, {width}"

@@ -68,7 +68,8 @@ def _defined_in(path: Path) -> dict[str, Any]:
 
 def run(options: argparse.Namespace) -> None:
     _join(options)
-    names, stopping = _defined_in(options.model), ("rel_error", "samples", "max_seconds", "checkpoint")
+    names = _defined_in(options.model)
+    stopping = ("rel_error", "samples", "max_seconds", "checkpoint")
     result = rare.estimate(
         jax.random.key(options.seed),
         names["process"],

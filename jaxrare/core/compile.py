@@ -37,13 +37,15 @@ def _known(*options: tuple[str, Any]) -> dict[str, Any]:
 class Kernel:
     """Built at the first call, so that importing starts no backend. It cannot be called inside another `jit`."""
 
-    def __init__(self, function: Callable[..., Any], static_argnums: tuple[int, ...], brief: bool) -> None:
+    def __init__(self, function: Callable[..., Any], static_argnums: tuple[int, ...], quick_compile: bool) -> None:
         functools.update_wrapper(self, function)
-        self._function, self._static_argnums, self._brief = function, static_argnums, brief
+        self._function = function
+        self._static_argnums = static_argnums
+        self._quick_compile = quick_compile
 
     @functools.cached_property
     def _jitted(self) -> Any:
-        options = _known(_SAFE, _WIDE, *_QUICK * self._brief) if jax.default_backend() == "cpu" else None
+        options = _known(_SAFE, _WIDE, *_QUICK * self._quick_compile) if jax.default_backend() == "cpu" else None
         return jax.jit(self._function, static_argnums=self._static_argnums, compiler_options=options or None)
 
     def compiled(self, *arguments: Any) -> Any:
@@ -54,6 +56,6 @@ class Kernel:
         return self._jitted(*arguments)
 
 
-def kernel(function: Callable[..., Any], static_argnums: tuple[int, ...] = (), *, brief: bool = True) -> Kernel:
-    """`brief` is for kernels that spend longer compiling than running."""
-    return Kernel(function, static_argnums, brief)
+def kernel(function: Callable[..., Any], static_argnums: tuple[int, ...] = (), *, quick_compile: bool = True) -> Kernel:
+    """`quick_compile` is for kernels that spend longer compiling than running."""
+    return Kernel(function, static_argnums, quick_compile)

@@ -18,9 +18,11 @@ class EstimateWarning(UserWarning):
 
 def announce(messages: Iterable[str]) -> None:
     """Raises warnings at the user's own line."""
-    level, frame = 1, sys._getframe()
+    level = 1
+    frame = sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(("jaxrare.", "contextlib")):
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     for message in messages:
         warnings.warn(message, EstimateWarning, stacklevel=level)
 

@@ -35,7 +35,8 @@ def fits(value: Any) -> bool:
     """Whether numbers from the host survive being narrowed to the float width."""
     if isinstance(value, jax.Array) or is_traced(value) or is_float64():
         return True
-    sizes, limits = np.abs(np.asarray(value, float)), np.finfo(np.float32)
+    sizes = np.abs(np.asarray(value, float))
+    limits = np.finfo(np.float32)
     return not np.any(((sizes > 0) & (sizes < limits.tiny)) | ((sizes > limits.max) & (sizes < np.inf)))
 
 
@@ -98,7 +99,8 @@ def running_sum(rows: jax.Array) -> jax.Array:
 
 def normal_score(exponential: Any) -> Any:
     """The standard normal with the same quantile as a standard exponential, on the host or in a kernel."""
-    xp, low = numpy_for(exponential), exponential < -LOG_HALF
+    xp = numpy_for(exponential)
+    low = exponential < -LOG_HALF
     score = (special.ndtri if xp is np else ndtri)(xp.where(low, -xp.expm1(-exponential), xp.exp(-exponential)))
     return xp.where(low, score, -score)
 

@@ -50,7 +50,7 @@ class Pytree:
         object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
-        shown = (f"{name}={_brief(value)}" for name, value in vars(self).items() if not name.startswith("_"))
+        shown = (f"{name}={_short_repr(value)}" for name, value in vars(self).items() if not name.startswith("_"))
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
@@ -60,13 +60,13 @@ def replaced(tree: Tree, **changes: Any) -> Tree:
     return copy
 
 
-def _brief(value: Any) -> str:
+def _short_repr(value: Any) -> str:
     if isinstance(value, tuple):
-        return f"({', '.join(map(_brief, value))})"
+        return f"({', '.join(map(_short_repr, value))})"
     if isinstance(value, np.ndarray | jax.Array) and not is_traced(value):
         if value.size > 12:
             return f"<array {value.shape}>"
-        return _brief(value.item()) if value.ndim == 0 else f"[{', '.join(map(_brief, np.asarray(value)))}]"
+        return _short_repr(value.item()) if value.ndim == 0 else f"[{', '.join(map(_short_repr, np.asarray(value)))}]"
     return f"{value:.6g}" if isinstance(value, float | np.floating) else getattr(value, "__name__", repr(value))
 
 

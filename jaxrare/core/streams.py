@@ -42,14 +42,16 @@ class Channel(enum.IntEnum):
 def threefry(key0: Any, key1: Any, word0: Any, word1: Any, rounds: int = 13) -> tuple[Any, Any]:
     """Works on NumPy and on JAX arrays of uint32."""
     schedule = (key0, key1, key0 ^ key1 ^ _PARITY)
-    word0, word1 = word0 + key0, word1 + key1
+    word0 = word0 + key0
+    word1 = word1 + key1
     for index in range(rounds):
         rotation = _ROTATIONS[index % 8]
         word0 = word0 + word1
         word1 = ((word1 << np.uint32(rotation)) | (word1 >> np.uint32(32 - rotation))) ^ word0
         if index % 4 == 3:
             turn = index // 4 + 1
-            word0, word1 = word0 + schedule[turn % 3], word1 + schedule[(turn + 1) % 3] + np.uint32(turn)
+            word0 = word0 + schedule[turn % 3]
+            word1 = word1 + schedule[(turn + 1) % 3] + np.uint32(turn)
     return word0, word1
 
 

@@ -42,7 +42,8 @@ def _wide_parameter(parameter: Any) -> Any:
 
 
 def _apply(equation: Any, inputs: list[Any]) -> Sequence[Any]:
-    primitive, parameters = equation.primitive, equation.params
+    primitive = equation.primitive
+    parameters = equation.params
     if primitive.name in _CALLS:
         return _run(parameters[_CALLS[primitive.name]], inputs)
     unknown = not primitive.name.startswith(_WITH_BODIES) and _holds_program(parameters)

@@ -1,1 +1,1 @@
-"""Laws of a single jump, and fitting one to data."""
+"""What a law is, the built-in laws, SciPy's, laws of vectors, and fitting."""

@@ -1,4 +1,4 @@
-"""What every law can do, and affine maps of laws."""
+"""What every law can do, and the laws that its operations make: affine maps, layers, and what layers leave."""
 
 import functools
 import math
@@ -14,9 +14,19 @@ from jaxrare.core.modes import broadcasting, is_float64, on_host
 from jaxrare.core.numerics import argument, epsilon, fits, floats, just_below, log_complement, smallest
 from jaxrare.core.pytree import Number, Pytree, is_traced
 from jaxrare.core.streams import Channel, Streams
-from jaxrare.distributions.capabilities import DOWN, UP, Bounded, HasAtoms, LogTails, OfScore, Tiltable
+from jaxrare.distributions.capabilities import (
+    DOWN,
+    UP,
+    Bounded,
+    HasAtoms,
+    Integrable,
+    LogTails,
+    OfScore,
+    Rescaled,
+)
 from jaxrare.distributions.host import tail_index, tail_mean
-from jaxrare.distributions.tails import at_score, bisect, log_cdf, near, opposite, value_at
+from jaxrare.distributions.support import integral_of_sf, support_of
+from jaxrare.distributions.tails import at_score, bisect, log_cdf, near, opposite, quantile, value_at
 
 _NEARLY_ONE = 0.999  # past this, float32 keeps too few digits of the distance to one
 _DEFINING = ("sf", "logsf", "cdf", "isf", "ppf")
@@ -102,14 +112,10 @@ class Distribution(Pytree):
 
     def layer(self, limit: float, attachment: float) -> "Distribution":
         """min(max(X - attachment, 0), limit): what a layer of `limit` in excess of `attachment` pays on a claim."""
-        from jaxrare.distributions.layers import Layer  # which builds on this class
-
         return Layer(self, limit, attachment)
 
     def net_of(self, limit: float, attachment: float) -> "Distribution":
         """X less `layer(limit, attachment)`: what is left of a claim after that layer has paid."""
-        from jaxrare.distributions.layers import Net
-
         return Net(self, limit, attachment)
 
     def __add__(self, shift: Number) -> "Distribution":
@@ -166,7 +172,7 @@ class LogTailed(Distribution, LogTails):
         return self.isf_of_log(log_complement(log_p))
 
 
-class Affine(LogTailed, OfScore):
+class Affine(LogTailed, OfScore, Rescaled):
     """scale × law + shift."""
 
     law: Distribution
@@ -175,7 +181,8 @@ class Affine(LogTailed, OfScore):
     _flipped: bool
 
     def __init__(self, law: Distribution, scale: Number, shift: Number) -> None:
-        scale, shift = checks.number("a law's multiplier", scale), checks.number("a law's shift", shift)
+        scale = checks.number("a law's multiplier", scale)
+        shift = checks.number("a law's shift", shift)
         known = not is_traced((scale, shift))
         if known and scale == 0:
             raise ValueError("a law's multiplier must not be zero")
@@ -185,7 +192,10 @@ class Affine(LogTailed, OfScore):
         if isinstance(law, Affine):
             scale, shift, flipped = scale * law.scale, scale * law.shift + shift, flipped != law.flipped
             law = law.law
-        self.law, self.scale, self.shift, self._flipped = law, scale, shift, flipped
+        self.law = law
+        self.scale = scale
+        self.shift = shift
+        self._flipped = flipped
 
     @property
     def tails(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -233,26 +243,80 @@ class Affine(LogTailed, OfScore):
         return tail_index(self.law, self._inner(side))
 
 
-class _AffineTilt(Tiltable):
-    def __init__(self, law: Affine, inner: Tiltable) -> None:
-        self.scale, self.shift, self.inner = law.scale, law.shift, inner
+class Terms(LogTailed, HasAtoms, Bounded, Integrable):
+    def __init__(self, law: Distribution, limit: Number, attachment: Number) -> None:
+        self.law = as_defined(law)
+        self.limit = checks.positive("limit", limit, infinite=True)
+        self.attachment = checks.number("attachment", attachment)
 
-    def tilt_range(self) -> tuple[float, float]:
-        low, high = sorted(end / self.scale for end in self.inner.tilt_range())
-        return low, high
+    def of_claim(self, claim: Any, xp: Any) -> Any:
+        raise NotImplementedError
 
-    def cgf(self, theta: Number) -> Number:
-        return theta * self.shift + self.inner.cgf(theta * self.scale)
+    def isf_of_log(self, log_q: jax.Array) -> jax.Array:
+        return self.of_claim((near if self.law.tails == (UP,) else quantile)(self.law, UP, log_q), jnp)
 
-    def tilt(self, theta: Number, draw: Number) -> Number:
-        return self.scale * self.inner.tilt(theta * self.scale, (draw - self.shift) / self.scale) + self.shift
+    def ppf_of_log(self, log_p: jax.Array) -> jax.Array:
+        return self.of_claim(near(self.law, DOWN, log_p), jnp)
+
+    def support(self) -> tuple[float, float]:
+        low, high = self.of_claim(np.array(support_of(self.law)), np)
+        return float(low), float(high)
+
+    def _layers_mean(self) -> float:
+        law, attachment, limit = checks.concrete("a layer's mean", (self.law, self.attachment, self.limit))
+        return integral_of_sf(law, float(attachment), float(attachment + limit))
 
 
-def tiltable(law: Distribution) -> Any:
-    """The law's tilts, or None."""
-    if isinstance(law, Affine):
-        return (inner := tiltable(law.law)) and _AffineTilt(law, inner)
-    return law if isinstance(law, Tiltable) else None
+class Layer(Terms):
+    nonnegative = True
+
+    def of_claim(self, claim: Any, xp: Any) -> Any:
+        return xp.clip(claim - self.attachment, 0, self.limit)
+
+    def logsf(self, x: Number) -> jax.Array:
+        x = argument(x)
+        return jnp.where(x < 0, 0, jnp.where(x >= self.limit, -jnp.inf, self.law.logsf(x + self.attachment)))
+
+    def mean(self) -> Number:
+        return self._layers_mean()
+
+    def integral_of_sf(self, low: float, high: float) -> float:
+        return integral_of_sf(self.law, low + self.attachment, high + self.attachment)
+
+    def tail_index(self, side: str) -> float:
+        return tail_index(self.law, UP) if side == UP and self.limit == math.inf else math.inf
+
+
+class Net(Terms):
+    @property
+    def tails(self) -> tuple[str, ...]:  # type: ignore[override]
+        return (DOWN, UP) if DOWN in self.law.tails else (UP,)
+
+    def of_claim(self, claim: Any, xp: Any) -> Any:
+        top = self.attachment + self.limit
+        return xp.where(claim > top, claim - xp.where(claim > top, self.limit, 0), xp.minimum(claim, self.attachment))
+
+    def _claim(self, x: Number) -> jax.Array:
+        return jnp.where(argument(x) < self.attachment, argument(x), argument(x) + self.limit)
+
+    def logsf(self, x: Number) -> jax.Array:
+        return self.law.logsf(self._claim(x))
+
+    def logcdf(self, x: Number) -> jax.Array:
+        return log_cdf(self.law, self._claim(x))
+
+    def mean(self) -> Number:
+        paid = self._layers_mean()
+        least = min(support_of(self.law)[0], self.attachment)
+        return self.law.mean() - paid if least == -math.inf else least + integral_of_sf(self, least, math.inf)
+
+    def integral_of_sf(self, low: float, high: float) -> float:
+        below = integral_of_sf(self.law, min(low, self.attachment), min(high, self.attachment))
+        ends = (max(end, self.attachment) + self.limit for end in (low, high))
+        return below + (integral_of_sf(self.law, *ends) if self.limit < math.inf else 0.0)
+
+    def tail_index(self, side: str) -> float:
+        return math.inf if side == UP and self.limit == math.inf else tail_index(self.law, side)
 
 
 class Redefined(Distribution):
@@ -308,13 +372,3 @@ def finite_mean(law: Distribution, purpose: str) -> Number:
     if not is_traced(mean) and not np.isfinite(mean).all():
         raise ValueError(f"{purpose} needs a finite mean, and {law} has none: use a tail index above 1")
     return mean
-
-
-def support_of(law: Distribution) -> tuple[float, float]:
-    """Bounds on its values, as far as they are known."""
-    if isinstance(law, Affine):
-        low, high = sorted(float(law.scale * end + law.shift) for end in support_of(law.law))
-        return low, high
-    if isinstance(law, Bounded):
-        return law.support()
-    return 0.0 if isinstance(law, LogTails) and law.nonnegative else -math.inf, math.inf

@@ -1,12 +1,44 @@
 """What a law can offer beyond its public functions. Samplers ask through `tails.py` and `tiltable`."""
 
 import math
+from typing import Protocol
 
 import jax
 
 from jaxrare.core.pytree import Number
 
-DOWN, UP = "down", "up"
+DOWN = "down"
+UP = "up"
+
+
+class Law(Protocol):
+    """The public functions of a `Distribution`, for the helpers that it is itself built on."""
+
+    @property
+    def tails(self) -> tuple[str, ...]: ...
+
+    def logsf(self, x: Number) -> jax.Array: ...
+
+    def cdf(self, x: Number) -> jax.Array: ...
+
+    def isf(self, q: Number) -> jax.Array: ...
+
+    def ppf(self, p: Number) -> jax.Array: ...
+
+    def mean(self) -> Number: ...
+
+
+class Rescaled:
+    """A law that is `scale` × `law` + `shift`."""
+
+    law: Law
+    scale: Number
+    shift: Number
+
+    @property
+    def flipped(self) -> bool:
+        """Whether the scale is negative."""
+        raise NotImplementedError
 
 
 class LogTails:

@@ -9,14 +9,14 @@ from jaxrare.core import checks
 from jaxrare.core.identity import overridden, parts_of
 from jaxrare.core.numerics import epsilon, smallest
 from jaxrare.core.pytree import is_traced, replaced
-from jaxrare.distributions.base import Affine, Distribution, LogTailed, Redefined, as_defined, tiltable
+from jaxrare.distributions.base import Affine, Distribution, LogTailed, Redefined, Terms, as_defined
 from jaxrare.distributions.capabilities import DOWN, UP, HasAtoms, LogTails
-from jaxrare.distributions.discrete import Atoms
-from jaxrare.distributions.from_scipy import from_scipy, is_scipys
 from jaxrare.distributions.host import FAR_LOG_TAILS, evaluate, quadrature, tail_index
-from jaxrare.distributions.layers import Terms
-from jaxrare.distributions.light import Normal, Uniform
+from jaxrare.distributions.laws.discrete import Atoms
+from jaxrare.distributions.laws.light import Normal, Uniform
+from jaxrare.distributions.scipy_laws.from_scipy import from_scipy, is_scipys
 from jaxrare.distributions.tails import opposite
+from jaxrare.distributions.tilts import tiltable
 
 
 def typical_value(law: Distribution, draws: float) -> float:

@@ -9,7 +9,7 @@ from jaxrare.core.doubt import percent, wider_floats
 from jaxrare.core.numerics import smallest
 from jaxrare.driver.job import Job
 from jaxrare.engine.stopping import DEFAULT_REL_ERROR
-from jaxrare.paths.columns import Scores, amounts_of
+from jaxrare.paths.columns import Readout, amounts_of
 from jaxrare.paths.sampler import Draws
 from jaxrare.tuning.growth import growth, growths_by_score
 from jaxrare.tuning.guided.learner import Learner
@@ -17,24 +17,25 @@ from jaxrare.tuning.guided.learner import Learner
 INFINITE_MEAN = "the mean is infinite, because one jump can raise the amount without bound and its tail is too heavy"
 
 
-def for_amount(job: Job, scores: Scores) -> tuple[Job, float | None]:
+def for_amount(job: Job, readout: Readout) -> tuple[Job, float | None]:
     """With the mean itself, where a jump's tail makes it +inf, -inf or NaN.
 
     An amount that grows like rarity^-g has infinite variance once g ≥ 1/2, unless the largest jump is drawn with a
     density like rarity^-g too. The tuner is told g, so that it can bound the weighted amount.
     """
-    tuning, hits = job.choice.tuning, job.hits
+    tuning = job.choice.tuning
+    hits = job.hits
     if tuning is None or hits is None:
         return job, None
-    found = [growth(tuning.findings, scores, source) for source in range(len(tuning.findings.sources))]
-    found = found or (growths_by_score(tuning.runner, scores) if isinstance(tuning, Learner) else [(0.0, 0.0)])
+    found = [growth(tuning.findings, readout, source) for source in range(len(tuning.findings.sources))]
+    found = found or (growths_by_score(tuning.runner, readout) if isinstance(tuning, Learner) else [(0.0, 0.0)])
     growths, signs = np.array(found).T
     if growths.max() > 0.999:
         signs = np.unique(signs[growths > 0.999])
         return job, signs[0] * math.inf if len(signs) == 1 else math.nan
 
     def sizes(hits: Draws) -> np.ndarray:
-        return np.nan_to_num(np.abs(amounts_of(scores, hits.values)), posinf=0)
+        return np.nan_to_num(np.abs(amounts_of(readout, hits.values)), posinf=0)
 
     typical = np.exp(hits.log_weight - tuning.log_probability) @ sizes(hits) or 1.0
     job = job.aimed(lambda hits: np.log1p(sizes(hits) / typical), growths)

@@ -10,15 +10,17 @@ from jaxrare.core.doubt import percent
 from jaxrare.driver.request import TUNING_SHARE, Request
 from jaxrare.engine.execute import collect
 from jaxrare.methods.big_jump import BigJump, per_source
-from jaxrare.tuning import fit
-from jaxrare.tuning.pilot import SMALL_ROUND, Pilot, pilot_rounds
-from jaxrare.tuning.surrogate import outward_round, pilot_for, slack_of
+from jaxrare.tuning.mixture.pilot import SMALL_ROUND, Pilot, pilot_rounds
+from jaxrare.tuning.mixture.surrogate import outward_round, pilot_for, slack_of
+from jaxrare.tuning.weights import effective_size, tempered
 
 # A bias of half a standard error takes a 95% interval down to 92%.
 _TOLERATED_BIAS = 0.5
 _ENOUGH_HITS = 10
-_PILOT_HITS, _LEAST_PILOT_HITS = 2000, 30  # effective ones: wanted, and needed
-_SAMPLES_A_ROUND, _MOST_ROUNDS = 2**20, 6  # a further round costs a third of so many short paths, or less
+_PILOT_HITS = 2000
+_LEAST_PILOT_HITS = 30
+_SAMPLES_A_ROUND = 2**20
+_MOST_ROUNDS = 6
 
 
 class Finding(NamedTuple):
@@ -33,7 +35,8 @@ class Audit:
         self.pilot, stop = request.follow(pilot_rounds(first, lambda cv2: _PILOT_HITS * cv2), "tuning")
         if stop:
             raise KeyboardInterrupt
-        self.request, self.w = request, float(method.w)
+        self.request = request
+        self.w = float(method.w)
         self.log_gamma = np.log(np.array(per_source(method.gamma, len(self.union[0])), float))
 
     def look_closer(self, samples: int) -> None:
@@ -54,11 +57,12 @@ class Audit:
 
     @property
     def pilot_hits(self) -> float:
-        return fit.effective_size(fit.tempered(self.pilot.hits.log_weight, 0)) if self.pilot.hit_count else 0.0
+        return effective_size(tempered(self.pilot.hits.log_weight, 0)) if self.pilot.hit_count else 0.0
 
     @property
     def share_outside(self) -> float:
-        pilot, hits = self.pilot, self.pilot.hits
+        pilot = self.pilot
+        hits = self.pilot.hits
         outside = slack_of(pilot, self.union, self.log_gamma, hits) <= 0
         return float(np.exp(hits.log_weight[outside] - pilot.log_probability).sum())
 
@@ -69,7 +73,8 @@ class Audit:
                 "estimate is unchecked: compare it with a run that leaves `method` out"
             )
             return Finding(0.0, (doubt,) if value else ())
-        outside, pilot_error = self.share_outside * self.probability, 0.02 + 1 / math.sqrt(self.pilot_hits)
+        outside = self.share_outside * self.probability
+        pilot_error = 0.02 + 1 / math.sqrt(self.pilot_hits)
         cure = "lower gamma or jumps, tune them with rare.tune(..., start=method), or leave `method` out"
         # Outside B only the nominal component samples, and with few hits there the sample variance shows nothing.
         if samples * self.w * outside < _ENOUGH_HITS and outside > _TOLERATED_BIAS * std_error:

@@ -27,11 +27,11 @@ from jaxrare.methods.tilting.exponential import ExponentialTilt
 from jaxrare.methods.tilting.kernel import TiltSampler
 from jaxrare.methods.tilting.subsolution import Subsolution
 from jaxrare.paths.sampler import Sampler, Unsuited
-from jaxrare.processes.gaussian import GaussianProcess
-from jaxrare.processes.markov_fluid import MarkovFluid
+from jaxrare.processes.models.gaussian import GaussianProcess
+from jaxrare.processes.models.markov_fluid import MarkovFluid
 from jaxrare.processes.properties import is_endless
 from jaxrare.tuning.base import NOT_RARE
-from jaxrare.tuning.pilot import SMALL_ROUND
+from jaxrare.tuning.mixture.pilot import SMALL_ROUND
 
 _GOOD_CV2 = 10.0  # past this, the mixture is usually better than conditioning
 _SLIGHT = 0.5  # an event whose bound is above exp(-this) is not rare
@@ -135,7 +135,8 @@ _RULES: tuple[Callable[[Request], Choice | None], ...] = (
 
 
 def choose(request: Request) -> Choice:
-    problem, refusals = request.problem, {}
+    problem = request.problem
+    refusals = {}
     for rule in _RULES:
         try:
             if choice := rule(request):

@@ -11,7 +11,8 @@ from jaxrare.driver.request import Request
 from jaxrare.engine.run import Settings, run
 from jaxrare.engine.stopping import MIN_EFFECTIVE_HITS, Stopping
 
-_REL_ERROR, _MOST_SAMPLES = 0.005, 2**17
+_REL_ERROR = 0.005
+_MOST_SAMPLES = 2**17
 _ERRORS_APART = 4.5
 
 
@@ -22,8 +23,11 @@ class CrossCheck:
     """
 
     def __init__(self, request: Request) -> None:
-        stopping, seed = request.stopping, request.seed
-        self.value, self.std_error, self.name = 0.0, math.inf, ""
+        stopping = request.stopping
+        seed = request.seed
+        self.value = 0.0
+        self.std_error = math.inf
+        self.name = ""
         budget = Stopping(
             max(_REL_ERROR, (stopping.rel_error or 0) / 2),
             _MOST_SAMPLES,
@@ -32,12 +36,18 @@ class CrossCheck:
         )
         with until_out_of_time(), budget.limit():
             choice = choose(request._replace(stopping=budget, seed=subseed(seed, 2**21)))
-            outcome = run(choice.sampler, subseed(seed, 2**20), budget, Settings(progress=False, brief=choice.brief))
+            outcome = run(
+                choice.sampler,
+                subseed(seed, 2**20),
+                budget,
+                Settings(progress=False, quick_compile=choice.quick_compile),
+            )
             if choice.stop or outcome.status == "interrupted":
                 raise KeyboardInterrupt
             moments = outcome.moments
             if not moments.unfinished.any() and moments.effective_hits[0] >= MIN_EFFECTIVE_HITS:
-                self.value, self.std_error = float(moments.values[0]), moments.std_error([1.0])
+                self.value = float(moments.values[0])
+                self.std_error = moments.std_error([1.0])
                 self.name = type(choice.method).__name__
 
     def judge(self, samples: int, value: float, std_error: float) -> Finding:

@@ -28,20 +28,24 @@ from jaxrare.paths.scores.choice import runner_for
 from jaxrare.paths.scores.runner import Runner
 from jaxrare.paths.skeleton.layout import jump_sources
 from jaxrare.tuning.base import NOT_RARE, Tuning
+from jaxrare.tuning.causes.search import Findings, findings_of
 from jaxrare.tuning.guided.climb import Climb, climbing, starts
 from jaxrare.tuning.guided.evidence import gather
 from jaxrare.tuning.guided.rounds import first_learner, learner_rounds
-from jaxrare.tuning.pilot import POWER_TAIL, ROUND, SMALL_ROUND, first_pilot, pilot_rounds
-from jaxrare.tuning.search import Findings, findings_of
+from jaxrare.tuning.mixture.pilot import POWER_TAIL, ROUND, SMALL_ROUND, first_pilot, pilot_rounds
 
 # At 4%, a plain run to 1% takes about as long as a pilot and a tuned run. The search's figure can be ten times low.
-_COMMON, _MAYBE_COMMON, _TRIAL = 0.04, 0.004, 1024
+_COMMON = 0.04
+_MAYBE_COMMON = 0.004
+_TRIAL = 1024
 _GUIDE_OVERHEAD = 2e9  # compiling and training: about four seconds
 _GUIDE_PATHS = 30_000  # guided ones, or their equal in splitting, for tuning and a run to 1%
 # A cause's jumps, over the spread of their stream's sum. A stream with a lighter tail may help by many small moves.
-_TOWERING, _TOWERING_BESIDE_LIGHTER = 8, 30
+_DOMINANT = 8
+_DOMINANT_BESIDE_LIGHTER = 30
 _CV2_A_JUMP = 8.0  # a mixture that has found how the event happens stays below this
-_HOPELESS, _FAIR_TRIAL = 10, 2  # it is given up at so many times that, after these rounds and one for each jump
+_HOPELESS = 10
+_FAIR_TRIAL = 2
 _LEVEL_STEP = 16
 NOT_RARE_REASON = "the event is not rare, so plain sampling is quickest"
 
@@ -67,9 +71,9 @@ def general_method(request: Request) -> Choice:
 
 def _crude_if_common(request: Request) -> Choice | None:
     plain = request.given(Crude(), NOT_RARE_REASON)
-    share = np.mean(collect(plain.sampler, request.seed, _TRIAL, lambda draws: draws.score > 0))
-    brief = request.planned_samples(1 / max(share, _COMMON)) * plain.sampler.steps() < _GUIDE_OVERHEAD
-    return plain._replace(brief=brief) if share >= _COMMON else None
+    share = np.mean(collect(plain.sampler, request.seed, _TRIAL, lambda draws: draws.indicator > 0))
+    quick_compile = request.planned_samples(1 / max(share, _COMMON)) * plain.sampler.steps() < _GUIDE_OVERHEAD
+    return plain._replace(quick_compile=quick_compile) if share >= _COMMON else None
 
 
 def _may_hide_a_light_route(problem: Problem) -> bool:
@@ -82,7 +86,8 @@ def _skeleton_suits(findings: Findings) -> bool:
     """Whether a few jumps make the event nearly alone."""
     if not findings.causes:
         return False
-    sources, paths = findings.sources, findings.causes[0].paths
+    sources = findings.sources
+    paths = findings.causes[0].paths
     used = [sources[index] for index in np.unique(paths.sources)]
     if all(tail_index(source.law, source.side) < POWER_TAIL for source in used):
         return True
@@ -94,7 +99,7 @@ def _skeleton_suits(findings: Findings) -> bool:
         lighter = any(not tail_index(each.law, each.side) <= own + 1 < math.inf for each in others)
         centre, spread = centre_and_spread(source.law)
         size = abs(float(evaluate(source.law, source.side, log_rarity - math.log(source.expected))) - centre)
-        return size > (_TOWERING_BESIDE_LIGHTER if lighter else _TOWERING) * spread * math.sqrt(source.expected)
+        return size > (_DOMINANT_BESIDE_LIGHTER if lighter else _DOMINANT) * spread * math.sqrt(source.expected)
 
     return all(map(towers, paths.sources[0], np.median(paths.log_rarities, axis=0)))
 
@@ -120,7 +125,8 @@ def _better(request: Request, one: Choice, other: Choice) -> Choice:
     """A low variance comes first while both runs are short: it also makes the error bar safer."""
     if other.tuning is None or one.tuning is None:
         return (one if one.tuning or not other.tuning else other)._replace(stop=other.stop)
-    first, second = one.tuning, other.tuning
+    first = one.tuning
+    second = other.tuning
     gap = first.log_probability - second.log_probability
     # A sampler that misses part of the event looks the more precise for it.
     if not abs(gap) <= 0.1 + 5 * math.sqrt(
@@ -168,11 +174,12 @@ def _climbs(request: Request, runner: Runner, *, by_branch: bool) -> list[Climb]
 
 def guided(request: Request, findings: Findings, *, insist: bool = False) -> Choice:
     """Or crude sampling, where that will be quicker or nothing was found, unless told to `insist`."""
-    problem, runner = request.problem, runner_for(request.problem)
+    problem = request.problem
+    runner = runner_for(request.problem)
     climbs = _climbs(request, runner, by_branch=True)
     # Less its variance, since one lucky path on a plateau would pass a rare event off as a common one.
     log_found = max(climb.log_estimate - climb.log_variance for climb in climbs)
-    plain = request.given(Crude(), NOT_RARE_REASON)._replace(brief=True)
+    plain = request.given(Crude(), NOT_RARE_REASON)._replace(quick_compile=True)
     guide_cost = _GUIDE_OVERHEAD / 4 + _GUIDE_PATHS * GUIDED_COST * float(runner.typical) * runner.width
     crude_cost = request.planned_samples(math.expm1(min(-log_found, 700))) * plain.sampler.steps()
     seen = log_found > math.log(MIN_EFFECTIVE_HITS * 10 / (request.stopping.samples or math.inf) + 1e-300)
@@ -210,4 +217,4 @@ def surveyor(problem: Problem, seed: np.ndarray) -> Sampler:
     source, *others = jump_sources(problem.process.clock())
     if others or tail_index(source.law, source.side) >= POWER_TAIL:
         return Crude().sampler(problem)
-    return first_pilot(problem, Findings(None, []), collect, seed, ROUND, jumps=1).sampler(brief=True)
+    return first_pilot(problem, Findings(None, []), collect, seed, ROUND, jumps=1).sampler(quick_compile=True)

@@ -30,14 +30,15 @@ from jaxrare.methods.base import Learned, Method, Trusted
 from jaxrare.methods.big_jump import BigJump
 from jaxrare.methods.exact import bind, settled
 from jaxrare.methods.splitting import Splitting
-from jaxrare.paths.columns import Scores, scored
+from jaxrare.paths.columns import Readout, read_out
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws, Known, Sampler, Unsuited
 from jaxrare.tuning.base import Emphasis
 from jaxrare.tuning.resolution import guess_doubts, resolution_doubts
 
 # Labels of the independent uses of one key.
-SAMPLING, TUNING = 0, 1
+SAMPLING = 0
+TUNING = 1
 
 
 def host_seed(key: Any, *arguments: Any) -> np.ndarray:
@@ -68,7 +69,7 @@ class Measure(NamedTuple):
     sampler: Sampler
     columns: int
     focus: Focus = every_column
-    scores: Scores | None = None
+    readout: Readout | None = None
 
 
 @dataclass(frozen=True)
@@ -123,7 +124,8 @@ class Job:
         return found._replace(warnings=(*self.warnings, *guesses, *self.choice.doubts(moments), *found.warnings))
 
     def doubts(self, outcome: Run, focus: Focus) -> tuple[str, ...]:
-        (watched, error), given = focus(outcome.moments), self.choice.reason.startswith(ASKED_FOR)
+        watched, error = focus(outcome.moments)
+        given = self.choice.reason.startswith(ASKED_FOR)
         passing = diagnostics.doubts(watched, outcome.status, error, self.request.stopping.rel_error, given)
         return *self.lasting_doubts(outcome.moments).warnings, *passing
 
@@ -131,7 +133,9 @@ class Job:
         return effort(self.request.stopping, outcome.moments.count, outcome.status, *self.doubts(outcome, focus), *more)
 
     def estimate(self, outcome: Run) -> Estimate:
-        sampler, stopping, (missed, found) = self.sampler, self.request.stopping, self.lasting_doubts(outcome.moments)
+        sampler = self.sampler
+        stopping = self.request.stopping
+        missed, found = self.lasting_doubts(outcome.moments)
         evidence = Evidence(
             outcome.moments,
             sampler.weight_bound(),
@@ -195,7 +199,8 @@ def prepare(
             # Under a clock the check comes first: the run's compilation would take from its share.
             if settings is None or stopping.max_seconds or job.choice.stop:
                 return _checked(job)
-            own, samples = dataclasses.replace(settings, brief=job.choice.brief), request.planned_samples(TYPICAL_CV2)
+            own = dataclasses.replace(settings, quick_compile=job.choice.quick_compile)
+            samples = request.planned_samples(TYPICAL_CV2)
             with head_start(job.sampler, subseed(seed, SAMPLING), stopping, own, samples) as batches:
                 return dataclasses.replace(_checked(job), batches=batches)
     except STOPS as stop:
@@ -223,14 +228,14 @@ def run_jobs(jobs: Sequence[Job], stopping: Stopping, settings: Settings, measur
     """The final run, on fresh random numbers that the jobs share. `more` is for `run`."""
     if stop := next((job.choice.stop for job in jobs if job.choice.stop), None):
         return Run(more.get("earlier") or Moments.empty(measure.columns), stop, [])
-    settings = dataclasses.replace(settings, brief=all(job.choice.brief for job in jobs))
+    settings = dataclasses.replace(settings, quick_compile=all(job.choice.quick_compile for job in jobs))
     stopping = dataclasses.replace(
         stopping, least_samples=max(max(job.choice.least_samples, job.sampler.fewest) for job in jobs)
     )
     seed = subseed(jobs[0].seed, SAMPLING)
-    if measure.scores is not None:
-        fixed = canonical((measure.scores, jobs[0].request.problem.event))
-        more["read"] = lambda draws: scored(*fixed, draws._replace(details=None))
+    if measure.readout is not None:
+        fixed = canonical((measure.readout, jobs[0].request.problem.event))
+        more["read"] = lambda draws: read_out(*fixed, draws._replace(details=None))
     outcome = run(measure.sampler, seed, stopping, settings, columns=measure.columns, focus=measure.focus, **more)
     for job in jobs:
         if isinstance(job.check, Audit) and outcome.status not in ("interrupted", "max_seconds"):

@@ -21,9 +21,10 @@ from jaxrare.tuning.base import Tuning
 State = TypeVar("State")
 
 _LONG_ENOUGH = 2**15
-TYPICAL_CV2, POOR_CV2 = 10.0, 100.0
+TYPICAL_CV2 = 10.0
+POOR_CV2 = 100.0
 TUNING_SHARE = 0.5  # of max_seconds
-_BRIEF_STEPS = 2**29  # about the second that a slower compilation would cost
+_QUICK_COMPILE_STEPS = 2**29  # about the second that a slower compilation would cost
 
 
 class Choice(NamedTuple):
@@ -31,7 +32,7 @@ class Choice(NamedTuple):
     sampler: Sampler
     reason: str
     tuning: Tuning | None = None
-    brief: bool = False  # whether the run will be short enough for the quicker compilation
+    quick_compile: bool = False  # whether the run will be short enough for the quicker compilation
     least_samples: float = 0
     stop: str | None = None  # what cut the choice short
     hurried: bool = False  # whether the clock ended the tuning
@@ -88,10 +89,12 @@ class Request(NamedTuple):
     def tuned(self, states: Iterable[Tuning], reason: str) -> Choice:
         tuning, stop = self.follow(states, "tuning")
         planned = self.planned_samples(tuning.cv2)
-        brief = planned * tuning.sampler(False).steps() < _BRIEF_STEPS or not math.isfinite(tuning.cv2)
+        quick_compile = planned * tuning.sampler(False).steps() < _QUICK_COMPILE_STEPS or not math.isfinite(tuning.cv2)
         # Stopping as soon as the error looks small favours runs that have yet to meet a large weight, and so biases
         # them low. Going well past that point lessens it, and costs little while the run is no longer than the pilot's.
         least_samples = 2 * min(math.inf if tuning.cv2 > POOR_CV2 / 2 else planned, max(tuning.samples, _LONG_ENOUGH))
         least_samples = max(least_samples, tuning.ample_samples)
         hurried = time.perf_counter() >= self.stopping.deadline(TUNING_SHARE)
-        return Choice(tuning.method, tuning.sampler(brief), reason, tuning, brief, least_samples, stop, hurried)
+        return Choice(
+            tuning.method, tuning.sampler(quick_compile), reason, tuning, quick_compile, least_samples, stop, hurried
+        )

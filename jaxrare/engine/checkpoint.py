@@ -61,7 +61,8 @@ def _width_of(state: Mapping[str, Any], stored: Estimate) -> str | None:
 
 def _mismatch(state: Mapping[str, Any], stored: Estimate, problem: Problem) -> str | None:
     """Why the stored sums may not be this problem's."""
-    then, now = stored.evidence.problem, problem.identity
+    then = stored.evidence.problem
+    now = problem.identity
     if (width := _width_of(state, stored)) not in (None, _width()):
         return f"was made in another float width, {width}, whose rounding may have changed its sums"
     if not is_sure(problem.code):
@@ -113,7 +114,8 @@ class Checkpoint:
 
         try:
             state = json.loads(content)
-            ours, version = state["kind"] == _KIND, state["format"]
+            ours = state["kind"] == _KIND
+            version = state["format"]
         except (ValueError, KeyError, TypeError):
             raise refuse("is damaged, or is not a checkpoint") from None
         if ours and version not in range(1, FORMAT + 1):
@@ -125,7 +127,8 @@ class Checkpoint:
             raise refuse(cause)
         if stored.evidence.seeds != (seed.tobytes().hex(),) or state["method"] != self._about["method"]:
             raise refuse("was made with another key or method")
-        self.stored, self.first = stored, state["next"]
+        self.stored = stored
+        self.first = state["next"]
         if state.get("source") == storage.source_digest():
             self.kept = storage.decoded(state["tuned"])
         if version == 1 and np.any(detrended(problem.asked.value[0])[1]):

@@ -15,11 +15,14 @@ _TOP_VALUE_SHARE = 0.02
 
 def interval(moments: Moments, std_error: float, weight_bound: float) -> tuple[float, float]:
     """Normal where there are hits enough; otherwise from Clopper and Pearson's bound on the chance of a hit."""
-    hits, count, tail = float(moments.hits[0]), moments.count, (1 - CONFIDENCE) / 2
+    hits = float(moments.hits[0])
+    count = moments.count
+    tail = (1 - CONFIDENCE) / 2
     if not count:
         return 0.0, 1.0
     most = 1.0 if hits == count else float(betaincinv(hits + 1, count - hits, 1 - tail))
-    value, spread = float(moments.values[0]), Z * std_error
+    value = float(moments.values[0])
+    spread = Z * std_error
     if weight_bound == 1 and math.isclose(value * count, hits, rel_tol=1e-5):
         return float(betaincinv(hits, count - hits + 1, tail)) if hits else 0.0, most
     # Weights are skewed to the right, so a run more often lacks a large one than has one too many: allow for it.
@@ -30,7 +33,8 @@ def interval(moments: Moments, std_error: float, weight_bound: float) -> tuple[f
 
 def doubts(moments: Moments, status: str, error: float, target: float | None, given: bool = False) -> list[str]:
     """`given` says that the user chose the method, so that leaving it out is a cure."""
-    found, count = [], moments.count
+    found = []
+    count = moments.count
     more = {"max_seconds": "raise max_seconds", "samples": "raise samples"}.get(status, "take more samples")
     cure = f"{more}, or leave `method` out to have one tuned" if given else more
     if invalid := int(moments.invalid.max()):

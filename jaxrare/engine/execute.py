@@ -55,7 +55,9 @@ def draw_batch(sampler: Any, seed: jax.Array, first: jax.Array, lanes: int, mesh
     return draw(sampler, seed, first)
 
 
-_draw_briefly, _draw_at_length = (kernel(draw_batch, (3, 4), brief=brief) for brief in (True, False))
+_draw_quickly_compiled, _draw_optimised = (
+    kernel(draw_batch, (3, 4), quick_compile=quick_compile) for quick_compile in (True, False)
+)
 
 
 def local_devices() -> list[Any]:
@@ -73,7 +75,7 @@ def hardware_of(devices: list[Any]) -> Hardware:
 class Batches:
     """Replication number i is the same path whatever the batch size or the devices.
 
-    `brief` says that there is too little to do for a slow compilation to pay.
+    `quick_compile` says that there is too little to do for a slow compilation to pay.
     """
 
     def __init__(
@@ -83,10 +85,10 @@ class Batches:
         size: int | None = None,
         block: int | None = None,
         *,
-        brief: bool = False,
+        quick_compile: bool = False,
         wanted: float = math.inf,
     ) -> None:
-        self._draw = _draw_briefly if brief else _draw_at_length
+        self._draw = _draw_quickly_compiled if quick_compile else _draw_optimised
         devices = local_devices()
         sampler, self.lanes, self.workers = plan(sampler, hardware_of(devices), size, block, wanted)
         self.devices = len(devices)
@@ -144,7 +146,8 @@ class Batches:
 
     def _pieces(self, first: int, count: int, reader: Reader, pool: ThreadPoolExecutor) -> Callable[[], list[Any]]:
         """Starts a range, and returns what waits for its batches. One that does not fit in memory is halved."""
-        lanes, size = self.lanes, self.size
+        lanes = self.lanes
+        size = self.size
 
         def retried(error: Exception) -> list[Any]:
             if lanes == 1 or not re.search("RESOURCE_EXHAUSTED|Out of memory", str(error)):
@@ -172,7 +175,8 @@ class Batches:
 
     def stream(self, ranges: Iterable[tuple[int, int]], reader: Reader) -> Generator[list[Any], None, None]:
         """`reader(draws, wanted)` for the batches of each (first, count). Later ranges start early."""
-        pool, pending = ThreadPoolExecutor(max(self.workers, 1)), deque[Any]()
+        pool = ThreadPoolExecutor(max(self.workers, 1))
+        pending = deque[Any]()
         try:
             for first, count in ranges:
                 pending.append(self._pieces(first, count, reader, pool))
@@ -187,7 +191,7 @@ class Batches:
 
 def collect(sampler: Any, seed: np.ndarray, count: int, reader: Callable[[Any], Any] = lambda draws: draws) -> Any:
     """The first `count` replications on the host, as one batch of NumPy arrays."""
-    batches = Batches(sampler, seed, brief=True, wanted=count)
+    batches = Batches(sampler, seed, quick_compile=True, wanted=count)
     ranges = ((first, min(batches.size, count - first)) for first in range(0, count, batches.size))
     results = batches.stream(ranges, lambda draws, wanted: (wanted, reader(draws)))
     return joined(*(take(part, slice(size)) for some in results for size, part in some))

@@ -16,22 +16,24 @@ _NO_SCALE = -1e30
 _WEIGHTLESS = math.log(1e-6)
 
 
-def _sums(log_weight: Any, score: Any, unfinished: Any, wanted: Any) -> Any:
-    xp = numpy_for(log_weight, score)
-    used = (xp.arange(len(score)) < wanted)[:, None]
-    score, log_weight = (column.reshape(len(score), -1).astype(float) for column in (score, log_weight))
+def _sums(log_weight: Any, indicator: Any, unfinished: Any, wanted: Any) -> Any:
+    xp = numpy_for(log_weight, indicator)
+    used = (xp.arange(len(indicator)) < wanted)[:, None]
+    indicator, log_weight = (column.reshape(len(indicator), -1).astype(float) for column in (indicator, log_weight))
     # A sampler tries wild inputs, which may break a model. Beside the run's hits, such a path weighs nothing.
-    largest = xp.max(xp.where(xp.isfinite(score) & (score != 0) & (log_weight < xp.inf), log_weight, -xp.inf), axis=0)
-    score = xp.where(~xp.isfinite(score) & (log_weight < largest + _WEIGHTLESS), 0, score)
-    invalid = used & (~xp.isfinite(score) | ((score != 0) & ~(log_weight < xp.inf)))
-    hit = used & ~invalid & (score != 0) & (log_weight > -xp.inf)
-    log_size = xp.where(hit, log_weight + xp.log(xp.abs(score)), _NO_SCALE)
+    largest = xp.max(
+        xp.where(xp.isfinite(indicator) & (indicator != 0) & (log_weight < xp.inf), log_weight, -xp.inf), axis=0
+    )
+    indicator = xp.where(~xp.isfinite(indicator) & (log_weight < largest + _WEIGHTLESS), 0, indicator)
+    invalid = used & (~xp.isfinite(indicator) | ((indicator != 0) & ~(log_weight < xp.inf)))
+    hit = used & ~invalid & (indicator != 0) & (log_weight > -xp.inf)
+    log_size = xp.where(hit, log_weight + xp.log(xp.abs(indicator)), _NO_SCALE)
     log_scale = xp.max(log_size, axis=0)
-    scaled = xp.where(hit, xp.sign(score) * xp.exp(log_size - log_scale), 0)
+    scaled = xp.where(hit, xp.sign(indicator) * xp.exp(log_size - log_scale), 0)
     mean = xp.sum(scaled, axis=0) / wanted
     centred = xp.where(used, scaled - mean, 0)
-    cut = used & (False if unfinished is None else unfinished.reshape(len(score), -1))
-    counts = [xp.sum(xp.broadcast_to(flags, score.shape), axis=0) for flags in (cut, invalid, hit)]
+    cut = used & (False if unfinished is None else unfinished.reshape(len(indicator), -1))
+    counts = [xp.sum(xp.broadcast_to(flags, indicator.shape), axis=0) for flags in (cut, invalid, hit)]
     return xp.concatenate([*counts, log_scale, mean, product(centred.T, centred).ravel()])
 
 
@@ -41,10 +43,10 @@ _sums_on_device = kernel(_sums)
 def reduce_batch(draws: Draws, wanted: int, *, on_host: bool = False) -> tuple[int, Any]:
     """The host saves a compilation, and the device a copy."""
     if not on_host:
-        return wanted, _sums_on_device(draws.log_weight, draws.score, draws.unfinished, np.int32(wanted))
+        return wanted, _sums_on_device(draws.log_weight, draws.indicator, draws.unfinished, np.int32(wanted))
     with np.errstate(all="ignore"):
-        log_weight, score, unfinished = jax.device_get((draws.log_weight, draws.score, draws.unfinished))
-        return wanted, _sums(log_weight, score, unfinished, wanted)
+        log_weight, indicator, unfinished = jax.device_get((draws.log_weight, draws.indicator, draws.unfinished))
+        return wanted, _sums(log_weight, indicator, unfinished, wanted)
 
 
 @dataclass(frozen=True)
@@ -77,8 +79,10 @@ class Moments:
     def __add__(self, other: "Moments") -> "Moments":
         if not self.count or not other.count:
             return self if self.count else other
-        count, log_scale = self.count + other.count, np.maximum(self.log_scale, other.log_scale)
-        mine, theirs = np.exp(self.log_scale - log_scale), np.exp(other.log_scale - log_scale)
+        count = self.count + other.count
+        log_scale = np.maximum(self.log_scale, other.log_scale)
+        mine = np.exp(self.log_scale - log_scale)
+        theirs = np.exp(other.log_scale - log_scale)
         gap = other.mean * theirs - self.mean * mine
         squares = self.squares * np.outer(mine, mine) + other.squares * np.outer(theirs, theirs)
         return Moments(

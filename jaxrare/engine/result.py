@@ -159,14 +159,22 @@ def summarise(
     warnings: Sequence[str] | None = None,
 ) -> Estimate:
     moments = evidence.moments
-    value, rel_error, std_error = float(moments.values[0]), float(moments.rel_errors[0]), moments.std_error([1.0])
+    value = float(moments.values[0])
+    rel_error = float(moments.rel_errors[0])
+    std_error = moments.std_error([1.0])
     cv2 = float(moments.cv2[0])
     if evidence.exact:
-        low, high, rel_error, std_error, cv2, doubts = value, value, 0.0, 0.0, 0.0, []
+        low = value
+        high = value
+        rel_error = 0.0
+        std_error = 0.0
+        cv2 = 0.0
+        doubts = []
     else:
         doubts = diagnostics.doubts(moments, status, rel_error, target, reason.startswith(ASKED_FOR))
         if value > 0 and rel_error < (floor := evidence.rounding * (1 + abs(math.log(value)))):
-            rel_error, std_error = floor, floor * value
+            rel_error = floor
+            std_error = floor * value
         low, high = diagnostics.interval(moments, std_error, evidence.weight_bound)
     return Estimate(
         value=value,
@@ -227,7 +235,8 @@ def merge(*estimates: Estimate | Mapping[str, Any]) -> Estimate:
         all(part.exact for part in parts),
         max(part.rounding for part in parts),
     )
-    seconds, bias_bound = sum(each.seconds for each in runs), max(each.bias_bound for each in runs)
+    seconds = sum(each.seconds for each in runs)
+    bias_bound = max(each.bias_bound for each in runs)
     result = summarise(
         evidence,
         status="merged",

@@ -29,7 +29,7 @@ class Settings:
     batch_size: int | None = None
     block_size: int | None = None
     progress: bool | None = None
-    brief: bool = False
+    quick_compile: bool = False
 
     def __post_init__(self) -> None:
         for name, most in (("batch_size", 2**24), ("block_size", 2**16)):
@@ -77,7 +77,7 @@ def _ranges(size: int, samples: float) -> Iterator[tuple[int, int]]:
 
 def _batches(sampler: Sampler, seed: np.ndarray, stopping: Stopping, settings: Settings) -> Batches:
     sizes = settings.batch_size, settings.block_size
-    return Batches(sampler, seed, *sizes, brief=settings.brief, wanted=stopping.samples or math.inf)
+    return Batches(sampler, seed, *sizes, quick_compile=settings.quick_compile, wanted=stopping.samples or math.inf)
 
 
 @contextlib.contextmanager
@@ -112,16 +112,18 @@ def run(
     nothing = Moments.empty(columns)
     total = earlier or nothing
     history: list[Moments] = []
-    status, reason = None, None
+    status = None
+    reason = None
     if total.count >= (stopping.samples or math.inf):
         return Run(total, "samples", [])
     try:
-        batches, steps = batches or _batches(sampler, seed, stopping, settings), sampler.steps()
+        batches = batches or _batches(sampler, seed, stopping, settings)
+        steps = sampler.steps()
         ranges = (
             (first + start, size) for start, size in _ranges(batches.size, (stopping.samples or math.inf) - total.count)
         )
         # A single CPU's batches are the host's already.
-        on_host = batches.workers > 0 and (settings.brief or steps > _STEPS_A_COLUMN * columns)
+        on_host = batches.workers > 0 and (settings.quick_compile or steps > _STEPS_A_COLUMN * columns)
         results = batches.stream(ranges, lambda draws, wanted: reduce_batch(read(draws), wanted, on_host=on_host))
         with deadline(stopping.deadline()), contextlib.closing(results), progress_bar(settings.progress) as show:
             for parts in results:

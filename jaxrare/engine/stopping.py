@@ -15,7 +15,8 @@ DEFAULT_REL_ERROR = 0.01
 MIN_EFFECTIVE_HITS = 100
 MIN_SAMPLES = 4096
 # With no other limit, a run gives up after this many steps and samples without a hit: about a minute on two cores.
-_PATIENCE_STEPS, _PATIENCE_SAMPLES = 1e10, 1e8
+_PATIENCE_STEPS = 1e10
+_PATIENCE_SAMPLES = 1e8
 _LOPSIDED = 0.25
 
 

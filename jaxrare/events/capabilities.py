@@ -24,14 +24,14 @@ class Height:
         raise NotImplementedError
 
 
-class Peeking:
-    def peek(self, state: Any, point: Point) -> Number:
+class Provisional:
+    def preview(self, state: Any, point: Point) -> Number:
         """Its value if the path stayed at this point to the end, where `finish` would not say that."""
         raise NotImplementedError
 
 
-def peek(statistic: Any, state: Any, point: Point) -> Number:
-    return statistic.peek(state, point) if is_stock(statistic, Peeking) else statistic.finish(state, point)
+def preview(statistic: Any, state: Any, point: Point) -> Number:
+    return statistic.preview(state, point) if is_stock(statistic, Provisional) else statistic.finish(state, point)
 
 
 def bound_to(statistic: Any, process: Process) -> Any:

@@ -119,7 +119,8 @@ def without_infinite_levels(event: Event, finite: Callable[[Any], bool]) -> Even
         holds = event.sign * event.level < 0
         return holds if finite(event.statistic) or holds == ("=" in event.relation) else event
     assert isinstance(event, _Joined)
-    parts, decisive = [without_infinite_levels(part, finite) for part in event.parts], isinstance(event, AnyOf)
+    parts = [without_infinite_levels(part, finite) for part in event.parts]
+    decisive = isinstance(event, AnyOf)
     if any(part is decisive for part in parts):
         return decisive
     left = [part for part in parts if isinstance(part, Event)]

@@ -46,7 +46,8 @@ class JointMax(Statistic, Binding, Monotone, Height):
         return self.height(point), self._above(point.value)
 
     def update(self, state: Any, point: Point) -> Any:
-        best, before = jnp.maximum(state[0], self.height(point)), state[1]
+        best = jnp.maximum(state[0], self.height(point))
+        before = state[1]
         if self._between:
             # On a straight piece, the smallest coordinate peaks at an end or where two of them cross.
             change = self._above(point.value - point.jump) - before

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 
 from jaxrare.core.numerics import epsilon, floats
 from jaxrare.core.pytree import Number, replaced, select
-from jaxrare.distributions.discrete import Poisson
+from jaxrare.distributions.laws.discrete import Poisson
 from jaxrare.events.capabilities import Binding, Height, bound_to
 from jaxrare.events.events import Condition, Event
 from jaxrare.events.statistics import Extreme, Statistic
 from jaxrare.processes.base import Point, Process
 from jaxrare.processes.capabilities import Bending
-from jaxrare.processes.compound import Compound
+from jaxrare.processes.models.compound import Compound
 from jaxrare.processes.properties import is_continuous, is_endless
 
 
@@ -35,7 +35,8 @@ class _FirstPassage(Statistic, Binding):
 
     def bound_to(self, process: Process) -> Statistic:
         bound_to(self.crossing.statistic, process)
-        between, stopped = is_continuous(process), is_endless(process)
+        between = is_continuous(process)
+        stopped = is_endless(process)
         if isinstance(process, Compound) and not isinstance(process.count, Poisson) and isinstance(self, HittingTime):
             raise ValueError("only a Poisson count gives its jumps times, so HittingTime has no meaning here")
         if isinstance(process, Bending) or (

@@ -24,13 +24,15 @@ class Recorder(Statistic):
     """Keeps the first point, then the last of every `stride`, each with the largest jump since the one before."""
 
     def __init__(self, slots: int, stride: float) -> None:
-        self.slots, self.stride = slots, stride
+        self.slots = slots
+        self.stride = stride
 
     def start(self, point: Point) -> Any:
         return 0.0, tuple(jnp.zeros((self.slots, *jnp.shape(part))).at[0].set(part) for part in point[:3])
 
     def update(self, state: Any, point: Point) -> Any:
-        count, (times, values, jumps) = state[0] + 1, state[1]
+        count = state[0] + 1
+        times, values, jumps = state[1]
         slot = jnp.ceil(count / self.stride).astype(np.int32)
         jump = jnp.where(jnp.abs(point.jump) > jnp.abs(jumps[slot]), point.jump, jumps[slot])
         return count, (times.at[slot].set(point.time), values.at[slot].set(point.value), jumps.at[slot].set(jump))

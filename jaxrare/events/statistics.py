@@ -13,7 +13,7 @@ from jaxrare.core import checks
 from jaxrare.core.identity import parts_of, trace, trace_array, user_code
 from jaxrare.core.numerics import epsilon
 from jaxrare.core.pytree import Number, Pytree, is_traced, replaced
-from jaxrare.events.capabilities import Binding, Height, Monotone, Peeking, bound_to, is_stock, peek
+from jaxrare.events.capabilities import Binding, Height, Monotone, Provisional, bound_to, is_stock, preview
 from jaxrare.events.events import AllOf, AnyOf, Condition, Event
 from jaxrare.processes.base import Point, Process, Steps, weighted
 from jaxrare.processes.capabilities import Demands
@@ -26,7 +26,8 @@ _OPERATIONS: dict[str, Any] = {
     "/": operator.truediv,
     "max": jnp.maximum,
 }
-_INVERSES, _FLIP = dict(zip("+-*/", "-+/*", strict=True)), str.maketrans("<>", "><")
+_INVERSES = dict(zip("+-*/", "-+/*", strict=True))
+_FLIP = str.maketrans("<>", "><")
 
 
 class Statistic(Pytree):
@@ -109,7 +110,7 @@ class Statistic(Pytree):
     __rmul__ = __mul__
 
 
-class Combined(Statistic, Binding, Peeking):
+class Combined(Statistic, Binding, Provisional):
     """Arithmetic on two statistics, or on one and a number."""
 
     def __init__(self, operation: str, *operands: Any) -> None:
@@ -142,8 +143,8 @@ class Combined(Statistic, Binding, Peeking):
     def finish(self, state: Any, point: Point) -> Number:
         return _OPERATIONS[self.operation](*self._each(lambda each, own: each.finish(own, point), state))
 
-    def peek(self, state: Any, point: Point) -> Number:
-        return _OPERATIONS[self.operation](*self._each(lambda each, own: peek(each, own, point), state))
+    def preview(self, state: Any, point: Point) -> Number:
+        return _OPERATIONS[self.operation](*self._each(lambda each, own: preview(each, own, point), state))
 
     def __repr__(self) -> str:
         return (
@@ -157,7 +158,9 @@ def compared(statistic: Statistic, relation: str, level: Number) -> Event:
     """Numbers move to the level's side, so that `-Final() > 5` keeps the methods that `Final() < -5` has."""
     if not isinstance(statistic, Combined) or is_traced((statistic, level)) or isinstance(level, Statistic):
         return Condition(statistic, relation, level)
-    (left, right), operation, flipped = statistic.operands, statistic.operation, relation.translate(_FLIP)
+    left, right = statistic.operands
+    operation = statistic.operation
+    flipped = relation.translate(_FLIP)
     level = Condition(statistic, relation, level).level
     if operation == "max":
         join = AnyOf if ">" in relation else AllOf
@@ -184,7 +187,8 @@ class Linear(Statistic, Binding, Height):
         return weighted(self.weights, point.value) + self.drift * point.time
 
     def bound_to(self, process: Process) -> Statistic:
-        shape, name = shape_of(process), type(self).__name__
+        shape = shape_of(process)
+        name = type(self).__name__
         if self.weights is None and shape:
             raise ValueError(
                 f"{name}() reads one number, but the process has {shape[0]} coordinates: "
@@ -277,7 +281,7 @@ class LargestJump(Statistic, Monotone):
         return jnp.maximum(state, jnp.max(jump))
 
 
-class PathFunction(Statistic, Binding, Peeking):
+class PathFunction(Statistic, Binding, Provisional):
     """Any JAX function from a whole discrete path, start included, to one number.
 
     It keeps the path in memory, so a streaming statistic is faster where one will do. Tuning works best when the
@@ -317,9 +321,11 @@ class PathFunction(Statistic, Binding, Peeking):
     def finish(self, state: jax.Array, point: Point) -> Number:
         return self.f(state)
 
-    def peek(self, state: jax.Array, point: Point) -> Number:
+    def preview(self, state: jax.Array, point: Point) -> Number:
         to_come = np.arange(len(state)).reshape(-1, *[1] * (state.ndim - 1)) > point.time
         return self.f(jnp.where(to_come, point.value, state))
+
+    peek = preview  # its name in earlier releases
 
 
 @user_code.register

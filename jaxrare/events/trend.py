@@ -16,7 +16,9 @@ class Retrended(Statistic):
     """Shows a statistic the path with its trend put back, which rounds each point once, not once a step."""
 
     def __init__(self, statistic: Statistic, slope: Any, in_jumps: bool) -> None:
-        self.statistic, self.slope, self.in_jumps = statistic, np.asarray(slope), in_jumps
+        self.statistic = statistic
+        self.slope = np.asarray(slope)
+        self.in_jumps = in_jumps
 
     def _seen(self, point: Point, jumped: bool) -> Point:
         jump = point.jump + self.slope if jumped and self.in_jumps else point.jump

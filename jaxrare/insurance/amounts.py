@@ -79,7 +79,8 @@ def amounts_in(texts: Any, decimal: str | None, separator: str) -> np.ndarray:
     distinct = texts.drop_duplicates()
     read = [written(text) for text in distinct]
     if None in read:
-        row, text = distinct.index[read.index(None)], distinct.iloc[read.index(None)]
+        row = distinct.index[read.index(None)]
+        text = distinct.iloc[read.index(None)]
         raise ValueError(f"row {row} has {text[:40]!r} where an amount belongs: correct it, or leave it blank")
     numbers = [each for each in read if each]
     if len(currencies := sorted({each.currency for each in numbers} - {""})) > 1:

@@ -17,9 +17,9 @@ from jaxrare.core.doubt import EstimateWarning, announce
 from jaxrare.core.modes import host_call
 from jaxrare.core.streams import subseed
 from jaxrare.distributions.base import Distribution
-from jaxrare.distributions.discrete import NegativeBinomial, Poisson
-from jaxrare.distributions.fitted import FittedTail, fit_tail
-from jaxrare.distributions.refits import Refits
+from jaxrare.distributions.fitting.fitted import FittedTail, fit_tail
+from jaxrare.distributions.fitting.refits import Refits
+from jaxrare.distributions.laws.discrete import NegativeBinomial, Poisson
 from jaxrare.driver.job import host_seed
 from jaxrare.engine.quantity import Quantity, Result, plain
 from jaxrare.engine.run import STOPS
@@ -28,7 +28,7 @@ from jaxrare.events.statistics import Final
 from jaxrare.insurance.claims import Claims, read_claims
 from jaxrare.insurance.periods import return_periods
 from jaxrare.insurance.report import as_page, as_tables, as_text
-from jaxrare.processes.compound import Compound
+from jaxrare.processes.models.compound import Compound
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -123,7 +123,9 @@ def capital(
     >>> found.parameter_interval[0] < found.value_at_risk.value < found.parameter_interval[1]
     True
     """
-    seed, stopping, (terms, words) = host_seed(key), Stopping(rel_error, None, max_seconds), _terms(layer, net_of)
+    seed = host_seed(key)
+    stopping = Stopping(rel_error, None, max_seconds)
+    terms, words = _terms(layer, net_of)
     if isinstance(claims, str | os.PathLike):
         claims = read_claims(claims)
     elif not isinstance(claims, Claims):
@@ -134,7 +136,8 @@ def capital(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", EstimateWarning)
         law = fit_tail(claims.amounts, threshold, limit=limit)
-    refits, rate = Refits(law, further=1), len(claims.amounts) / period
+    refits = Refits(law, further=1)
+    rate = len(claims.amounts) / period
     spread = (
         1.0
         if count_variance is None
@@ -142,10 +145,8 @@ def capital(
     )
 
     def year(move: np.ndarray) -> Compound:
-        mean, claim = (
-            rate * math.exp(move[-1] * math.sqrt(spread / len(claims.amounts))),
-            refits.law_at(move) if move.any() else law,
-        )
+        mean = rate * math.exp(move[-1] * math.sqrt(spread / len(claims.amounts)))
+        claim = refits.law_at(move) if move.any() else law
         count = Poisson(mean) if count_variance is None else NegativeBinomial(mean, spread * mean)
         return Compound(count, terms(claim if limit is None else claim.net_of(math.inf, limit)))
 

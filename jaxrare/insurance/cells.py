@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 from jaxrare.insurance.amounts import written
 
 MOST_BYTES = 250 * 2**20  # of text, or of a workbook once unpacked
-_SAMPLE_LINES, _SPARE_COLUMNS = 400, 4
+_SAMPLE_LINES = 400
+_SPARE_COLUMNS = 4
 _STRAY_ZEROS = 4
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -116,14 +117,16 @@ def _delimited(content: bytes, encoding: str | None, separator: str | None) -> G
         raise ValueError("the file is not text: save it as CSV or xlsx")
     text = text.replace("\0", "\ufffd")
     if declared := re.match(r'"?sep=(.)"?\n', text):
-        separator, text = separator or declared[1], text[declared.end() - 1 :]
+        separator = separator or declared[1]
+        text = text[declared.end() - 1 :]
     lines = [line.strip(" ")[:20_000] for line in text.split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES] if line.strip()]
     if not lines:
         raise ValueError("the file is empty")
     separator = separator or _separator(lines)
     if len(separator) != 1:
         raise ValueError(f"separator must be one character, got {separator!r}")
-    pandas, names = import_pandas(), range(max(_widths(lines, separator)) + _SPARE_COLUMNS)
+    pandas = import_pandas()
+    names = range(max(_widths(lines, separator)) + _SPARE_COLUMNS)
     options = {"dtype": object, "na_filter": False, "skip_blank_lines": False, "skipinitialspace": True}
     try:
         cells = pandas.read_csv(io.StringIO(text), sep=separator, header=None, names=names, **options)

@@ -12,7 +12,8 @@ from jaxrare.insurance.amounts import MISSING, amounts_in, written
 from jaxrare.insurance.cells import grid_of
 from jaxrare.insurance.dates import date_parts, years_covered
 
-_HEAD, _SAMPLE = 60, 200  # rows searched for the header, and rows that show what a column holds
+_HEAD = 60
+_SAMPLE = 200
 _MOSTLY = 0.8
 _AMOUNT = re.compile(
     r"amount|loss|\bamt\b|severity|cost|betrag|bel[øo]b|belopp|bedrag|montant|import[eo]|^claims?$|claim (size|value)"
@@ -69,7 +70,8 @@ def _kind(text: str) -> str:
 
 
 def _kinds(cells: Any) -> dict[Any, str]:
-    sample, found = cells.iloc[np.unique(np.linspace(0, len(cells) - 1, _SAMPLE).astype(int))], {}
+    sample = cells.iloc[np.unique(np.linspace(0, len(cells) - 1, _SAMPLE).astype(int))]
+    found = {}
     for column in cells:
         seen = [kind for kind in map(_kind, sample[column]) if kind]
         # A header, a title and a footer may all be among the few.
@@ -80,15 +82,20 @@ def _kinds(cells: Any) -> dict[Any, str]:
 
 def _header(cells: Any, kinds: dict[Any, str]) -> int | None:
     """The fullest row of words before the claims begin."""
-    typed, best, most, claims = [column for column in cells if kinds[column] != "text"], None, 0, 0
+    typed = [column for column in cells if kinds[column] != "text"]
+    best = None
+    most = 0
+    claims = 0
     usual = (cells.iloc[: 4 * _HEAD] != "").sum(axis=1).median()
     for number, row in cells.iloc[:_HEAD].iterrows():
-        found, filled = [_kind(row[column]) for column in typed], int((row != "").sum())
+        found = [_kind(row[column]) for column in typed]
+        filled = int((row != "").sum())
         if any(kind == kinds[column] for kind, column in zip(found, typed, strict=True)):
             if (claims := claims + (filled >= usual)) > (0 if most >= usual else 2):
                 break
         elif "text" in found and filled >= max(most, usual / 2):
-            best, most = number, filled
+            best = number
+            most = filled
     return best
 
 
@@ -216,7 +223,8 @@ def read_claims(
     """
     cells, mark, notes = grid_of(Path(path), encoding, separator, sheet)
     kinds = _kinds(cells)
-    header, left_out = _header(cells, kinds), {}
+    header = _header(cells, kinds)
+    left_out = {}
     names = {
         each: f"column {place + 1}" if header is None else " ".join(cells.at[header, each].split())
         for place, each in enumerate(cells)
@@ -251,7 +259,8 @@ def read_claims(
             f"row {cells.index[np.isfinite(amounts).argmin()]} has an amount too large to be a number: correct it"
         )
     totals = _totals(cells, chosen, amounts)
-    cells, amounts = leave_out("a total", totals), amounts[~totals]
+    cells = leave_out("a total", totals)
+    amounts = amounts[~totals]
     dated = [each for each in names if each != chosen and (kinds[each] == "date" or _TIME.search(_plain(names[each])))]
     dated = dated if date_column is None else [_named(names, date_column, "date_column")]
     years, reason = years_covered(
@@ -277,7 +286,8 @@ def _refuse_spill(cells: Any, titles: Any, separator: str) -> None:
 
 def _remarks(cells: Any, column: Any) -> np.ndarray:
     """Rows at either end that hold words, and little else."""
-    found, details = np.zeros(len(cells), bool), (cells != "").sum(axis=1).to_numpy()
+    found = np.zeros(len(cells), bool)
+    details = (cells != "").sum(axis=1).to_numpy()
     few = max(np.median(details) / 2, 1) if len(cells) else 0
     for places in (range(len(cells)), range(len(cells) - 1, -1, -1)):
         for place in places:

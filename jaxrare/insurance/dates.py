@@ -56,7 +56,8 @@ def _readings(texts: Any, claims: int) -> dict[str, float]:
     parts = [date_parts(text) for text in distinct.str.replace(_TIME, "", regex=True).drop_duplicates()]
     if None in parts:
         return {}
-    table, found = np.array(parts), {}
+    table = np.array(parts)
+    found = {}
     for name, order in _ORDERS.items():
         years, months, days = table[:, order].T
         sound = (

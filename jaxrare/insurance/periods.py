@@ -15,11 +15,12 @@ from jaxrare.events.statistics import Final
 from jaxrare.methods.crude import Crude
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Sampler
-from jaxrare.processes.compound import Compound
+from jaxrare.processes.models.compound import Compound
 
 _PERIODS = (10, 20, 50, 100, 200, 500, 1000)
 _LEAST_BEYOND = 30  # years past a level, for its error to mean something
-_MOST_YEARS, _MOST_STEPS = 2**20, 3e8  # about a second's work
+_MOST_YEARS = 2**20
+_MOST_STEPS = 3e8
 _ELASTICITY = 1 / 3  # of a year's total to the chance of passing it, for a typical heavy tail
 _REACH = 10  # a sampler serves levels up to so many times rarer than its own
 
@@ -41,7 +42,8 @@ def _totals(sampler: Sampler, seed: np.ndarray, count: int, periods: Sequence[in
     log_weights, totals = collect(sampler, seed, count, lambda draws: (draws.log_weight, draws.values[-1]))
     order = np.argsort(-totals)
     shares = np.exp(log_weights[order], dtype=float) / count
-    tails, squares = np.cumsum(shares) - shares / 2, np.cumsum(shares**2)
+    tails = np.cumsum(shares) - shares / 2
+    squares = np.cumsum(shares**2)
 
     def passed(chance: float) -> Quantity:
         spread = Z * math.sqrt(max(np.interp(chance, tails, squares) - chance**2 / count, 0))

@@ -46,7 +46,8 @@ def _error(figure: Quantity) -> str:
 
 
 def _tables(found: Any) -> list[Table]:
-    law, claims = found.law, found.claims
+    law = found.law
+    claims = found.claims
     fit = [
         ("claims", f"{len(claims.amounts):,} in {claims.column!r} over {found.years:.4g} years"),
         *(("note", note) for note in claims.notes),
@@ -122,7 +123,8 @@ def as_page(found: Any, title: str) -> str:
     }
     images = []
     for name, draw in drawings.items():
-        figure, picture = Figure((5.6, 3.8), layout="constrained"), io.BytesIO()
+        figure = Figure((5.6, 3.8), layout="constrained")
+        picture = io.BytesIO()
         draw(figure.subplots(subplot_kw={"title": name}))
         figure.savefig(picture, format="png", dpi=160)
         images.append(f'<img alt="{name}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">')

@@ -99,7 +99,9 @@ class BigJumpSampler(SkeletonSampler):
         if self.depths[: len(needed)] != needed:
             raise ValueError(f"jumps asks for up to {needed} jumps, more than the walk has steps")
         disjoint_boxes(union)
-        self.gamma, self.w, self.union = gamma, w, union
+        self.gamma = gamma
+        self.w = w
+        self.union = union
 
     def counts(self) -> BigJumpCounts:
         horizon = horizon_of(self.problem.process)

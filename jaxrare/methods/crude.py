@@ -29,7 +29,8 @@ class Crude(Method, Trusted):
     """
 
     def sampler(self, problem: Problem) -> Sampler:
-        process, clock = problem.process, problem.process.clock()
+        process = problem.process
+        clock = problem.process.clock()
         if isinstance(process, Pathless):
             return NominalScores(StaticRunner(problem))
         if isinstance(clock, Steps) and is_plain(process) and len(clock.laws) > 1 and _is_short(clock):
@@ -66,7 +67,8 @@ class NominalScores(Sampler):
         return streams.central_normal(Channel.JUMPS, counters)
 
     def draw(self, streams: Streams) -> Draws:
-        ticks, width = self.runner.ticks, self.runner.width
+        ticks = self.runner.ticks
+        width = self.runner.width
         scores = streams.stored(lambda: self._scores(streams, rows(ticks * width)))
         return self.runner.outcome(scores.reshape(ticks, width, -1), streams).weighted(jnp.zeros(streams.lanes))
 

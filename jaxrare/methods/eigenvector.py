@@ -21,8 +21,8 @@ from jaxrare.paths.problem import Problem
 from jaxrare.paths.refill import RefillSampler, tick_cap
 from jaxrare.paths.sampler import Draws, Known, Sampler, Unsuited
 from jaxrare.processes.base import Point
-from jaxrare.processes.markov_fluid import MarkovFluid
-from jaxrare.processes.spectrum import Spectrum
+from jaxrare.processes.helpers.spectrum import Spectrum
+from jaxrare.processes.models.markov_fluid import MarkovFluid
 
 
 class EigenvectorTilt(Method, Trusted):
@@ -36,7 +36,8 @@ class EigenvectorTilt(Method, Trusted):
     """
 
     def sampler(self, problem: Problem) -> Sampler:
-        fluid, event = checks.concrete("for this method, the process and the event", problem).process, problem.event
+        fluid = checks.concrete("for this method, the process and the event", problem).process
+        event = problem.event
         if not isinstance(fluid, MarkovFluid):
             raise Unsuited("it needs a MarkovFluid")
         if isinstance(event, Condition) and isinstance(event.statistic, JointMax) and event.lasting:
@@ -47,10 +48,8 @@ class EigenvectorTilt(Method, Trusted):
             )
         else:
             along = single_passage(problem)
-            fluid, levels = (
-                MarkovFluid(fluid.generator, along.normal @ fluid.rates + along.drift),
-                np.array([along.level]),
-            )
+            fluid = MarkovFluid(fluid.generator, along.normal @ fluid.rates + along.drift)
+            levels = np.array([along.level])
         if levels.max() < 0 or (levels.max() == 0 and "=" in event.conditions()[0].relation):
             return Known(1.0, "the event is certain: the fluid starts in it")
         if not fluid.reachable(levels):
@@ -67,8 +66,10 @@ class EigenvectorTilt(Method, Trusted):
 
 def _alias_table(probabilities: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
     """Walker's method: column k gives k with its own share, and otherwise its alias."""
-    shares, aliases = np.pad(probabilities, (0, width - len(probabilities))) * width, np.arange(width)
-    short, tall = list(np.flatnonzero(shares < 1)), list(np.flatnonzero(shares >= 1))
+    shares = np.pad(probabilities, (0, width - len(probabilities))) * width
+    aliases = np.arange(width)
+    short = list(np.flatnonzero(shares < 1))
+    tall = list(np.flatnonzero(shares >= 1))
     while short and tall:
         column = short.pop()
         aliases[column] = tall[-1]
@@ -87,7 +88,8 @@ class Flowing(NamedTuple):
 class EigenvectorSampler(RefillSampler):
     def __init__(self, problem: Problem, fluid: MarkovFluid, levels: np.ndarray, theta: np.ndarray) -> None:
         growth, velocity, log_vector, tilted = Spectrum(fluid.generator, fluid.rates).mode(theta)
-        exits, log_start = tilted.sum(1), np.log(np.maximum(fluid.stationary, 1e-320)) + log_vector
+        exits = tilted.sum(1)
+        log_start = np.log(np.maximum(fluid.stationary, 1e-320)) + log_vector
         if not abs(growth) < 1e-8 * exits.max():  # only with no growth is the weight a function of the end alone
             raise Unsuited("the optimal tilt could not be found accurately: use rates that are closer in size")
         self.width = 1 << (len(exits) - 1).bit_length()
@@ -99,8 +101,11 @@ class EigenvectorSampler(RefillSampler):
             .astype(np.int32)
             .ravel()
         )
-        self.strides, self.stays = tuple(fluid.rates / exits), 1 / exits
-        self.starts, self.levels, self.theta = softmax(log_start), levels, theta
+        self.strides = tuple(fluid.rates / exits)
+        self.stays = 1 / exits
+        self.starts = softmax(log_start)
+        self.levels = levels
+        self.theta = theta
         self.log_scales = logsumexp(log_start) - log_vector - theta @ levels
         self.problem = problem if problem.extras else None
         climb = max(float(theta @ velocity), 1e-3 * float(np.abs(theta @ fluid.rates).max()), 1e-300)
@@ -133,7 +138,8 @@ class EigenvectorSampler(RefillSampler):
         entry = functools.reduce(larger, enters, floats(0))
         inside = entry < functools.reduce(smaller, leaves, wait)
         spent = jnp.where(inside, entry, wait)
-        column, mask = integers & (self.width - 1), self.width - 1
+        column = integers & (self.width - 1)
+        mask = self.width - 1
         cell = _look_up(self.table, state.chain * self.width + column)
         chain = jnp.where(inside, ~state.chain, jnp.where((integers | mask) < (cell & ~mask), column, cell & mask))
         gaps = tuple(gap - stride * spent for gap, stride in zip(state.gaps, strides, strict=True))
@@ -141,7 +147,8 @@ class EigenvectorSampler(RefillSampler):
 
     def _follow(self, state: Flowing, duration: jax.Array) -> Any:
         problem: Any = self.problem
-        time, (position, tally) = state.followed[0] + duration, state.followed[1]
+        time = state.followed[0] + duration
+        position, tally = state.followed[1]
         position = position + (floats(problem.process.rates)[:, state.chain] * duration).reshape(position.shape)
         return time, (position, jax.vmap(problem.visit, -1, -1)(tally, Point(time, position, jnp.zeros_like(position))))
 

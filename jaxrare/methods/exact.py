@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from jaxrare.core.pytree import is_traced
-from jaxrare.distributions.base import support_of
 from jaxrare.distributions.properties import has_atoms
+from jaxrare.distributions.support import support_of
 from jaxrare.events.capabilities import is_stock
 from jaxrare.events.events import Condition, conjunctions
 from jaxrare.events.statistics import Extreme, Final, LargestJump, Linear
@@ -44,7 +44,9 @@ def _range(increments: Increments, condition: Condition) -> tuple[float, float]:
 
 def _reach(increments: Increments, condition: Condition) -> float:
     """On a finite horizon, the furthest that the laws' supports let the condition's statistic go its way."""
-    statistic, sign, arrivals = condition.statistic, condition.sign, increments.rates is not None
+    statistic = condition.statistic
+    sign = condition.sign
+    arrivals = increments.rates is not None
     supports = np.array([support_of(law) for law in increments.laws])
     if is_stock(statistic, LargestJump) and increments.matrix.shape == (1, 1):
         return max(supports[0, int(sign > 0)], 0 if arrivals else -math.inf) if sign > 0 or not arrivals else 0.0
@@ -73,7 +75,8 @@ def _size(increments: Increments, condition: Condition) -> float:
 
 
 def _beyond_the_supports(problem: Problem) -> bool:
-    increments, event = Increments(problem, any_count=True), problem.event
+    increments = Increments(problem, any_count=True)
+    event = problem.event
     # Without atoms, the very end of a support has no probability.
     ends_count = has_atoms(increments.laws) or increments.rates is not None
 
@@ -100,7 +103,8 @@ def settled(problem: Problem) -> Known | None:
             if _beyond_the_supports(problem)
             else None
         )
-    increments, conditions = Increments(problem), problem.event.conditions()
+    increments = Increments(problem)
+    conditions = problem.event.conditions()
     ends = np.array([_range(increments, condition)[:: condition.sign] for condition in conditions])
     if problem.judge(ends[:, 0])[0]:
         return Known(

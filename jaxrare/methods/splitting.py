@@ -56,17 +56,21 @@ class Splitting(Method, Learned):
 
 
 class SplittingSampler(Sampler):
-    paths, fewest = POPULATION, _FEWEST_POPULATIONS
+    paths = POPULATION
+    fewest = _FEWEST_POPULATIONS
 
     def __init__(self, runner: Runner, rungs: Rungs) -> None:
-        self.runner, self.rungs = runner, rungs
+        self.runner = runner
+        self.rungs = rungs
 
     def draw(self, streams: Streams) -> Draws:
         """Populations lie side by side in one batch of paths."""
-        count, (scale, levels, sizes) = streams.lanes, self.rungs
+        count = streams.lanes
+        scale, levels, sizes = self.rungs
         members = Streams(*(key.T.ravel() for key in streams.split(Channel.PROPOSAL, rows(POPULATION))))
         # The first stage draws every path afresh, and the last only counts.
-        floors, sizes = jnp.append(-jnp.inf, levels), jnp.concatenate([jnp.ones((1, KINDS)), sizes])
+        floors = jnp.append(-jnp.inf, levels)
+        sizes = jnp.concatenate([jnp.ones((1, KINDS)), sizes])
 
         def stage(number: jax.Array, state: Any) -> Any:
             population, log_weight = state
@@ -80,7 +84,8 @@ class SplittingSampler(Sampler):
                 jnp.sum(totals[:, None] <= jnp.minimum(ranks, totals[:, -1:] - 1)[..., None], axis=2), POPULATION - 1
             )
             copies = population.take((parents + POPULATION * np.arange(count)[:, None]).ravel())
-            moves, own = jnp.where(number == 0, 1, MOVES), members.split(Channel.COUNT, number)
+            moves = jnp.where(number == 0, 1, MOVES)
+            own = members.split(Channel.COUNT, number)
             population, _ = shaken(self.runner, scale, copies, Moves(floors[number], sizes[number], moves), own)
             return population, log_weight + jnp.log(totals[:, -1] / POPULATION)
 

@@ -14,18 +14,20 @@ from jaxrare.core import checks
 from jaxrare.core.numerics import floats, matmul
 from jaxrare.core.pytree import select
 from jaxrare.core.streams import Channel, Streams
-from jaxrare.distributions.special import normal_above
+from jaxrare.distributions.laws.special import normal_above
 from jaxrare.methods.base import Method, Trusted
 from jaxrare.paths import fold
 from jaxrare.paths.linear import HalfSpace, single_passage
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws, Known, Sampler, Unsuited
 from jaxrare.processes.base import Point, is_redefined
-from jaxrare.processes.gaussian import MAX_STEPS, FractionalBrownian, GaussianProcess
+from jaxrare.processes.models.gaussian import MAX_STEPS, FractionalBrownian, GaussianProcess
 from jaxrare.processes.properties import is_endless
 
 DEFAULT_BIAS = 1e-3
-_EVERY_TIME, _SPARSE_TIMES, _LAST_TIME = 4 * MAX_STEPS, 4096, 1e18
+_EVERY_TIME = 4 * MAX_STEPS
+_SPARSE_TIMES = 4096
+_LAST_TIME = 1e18
 _FAR = 1e9  # standard deviations
 _PANELS = 4
 
@@ -106,9 +108,11 @@ class TargetBridgeSampler(Sampler):
 
     def __init__(self, problem: Problem, barriers: np.ndarray, factor: np.ndarray, bias: float) -> None:
         log_chances = log_ndtr(-barriers)
-        self.log_total, self.bias = float(logsumexp(log_chances)), bias
+        self.log_total = float(logsumexp(log_chances))
+        self.bias = bias
         self.totals = np.cumsum(np.exp(log_chances - self.log_total))
-        self.barriers, self.factor = barriers, factor
+        self.barriers = barriers
+        self.factor = factor
         # Row t: for each later time, one over √2 standard deviations, given the path up to t.
         later = np.cumsum(factor[:, :0:-1] ** 2, axis=1)[:, ::-1].T
         self.sharpness = np.vstack([np.maximum(2 * later, 1e-20) ** -0.5, np.ones(len(barriers))])
@@ -122,13 +126,15 @@ class TargetBridgeSampler(Sampler):
         return jnp.hstack([matmul(normals[:, :end], self.factor[begin:end, :end].T) for begin, end in pairwise(ends)])
 
     def draw(self, streams: Streams) -> Draws:
-        times, barriers = np.arange(len(self.factor), dtype=np.int32), floats(self.barriers)
+        times = np.arange(len(self.factor), dtype=np.int32)
+        barriers = floats(self.barriers)
         wide = Streams(streams.key0[:, None], streams.key1[:, None])
         target = jnp.minimum(
             jnp.searchsorted(self.totals, streams.uniform(Channel.CHOICE) * self.totals[-1]), times[-1]
         )
         height = normal_above(barriers[target], streams.exponential(Channel.PROPOSAL))
-        normals, direction = wide.central_normal(Channel.NOISE, times), floats(self.factor)[target]
+        normals = wide.central_normal(Channel.NOISE, times)
+        direction = floats(self.factor)[target]
         normals += direction * (height - jnp.sum(direction * normals, axis=1))[:, None]
         first = jnp.min(jnp.where(self._paths(normals) > barriers, times, target[:, None]), axis=1)
         first = jnp.minimum(first, target)

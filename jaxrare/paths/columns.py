@@ -14,7 +14,7 @@ from jaxrare.paths import fold
 from jaxrare.paths.sampler import Draws
 
 
-class Scores(Pytree):
+class Readout(Pytree):
     def __call__(self, hit: jax.Array, values: Any) -> jax.Array:
         """One path's columns, from whether it is in the event and from the problem's statistics."""
         raise NotImplementedError
@@ -24,11 +24,12 @@ class Scores(Pytree):
         raise NotImplementedError
 
 
-class Exceedances(Scores):
+class Exceedances(Readout):
     """Whether the last statistic is above each level; then, with a `base`, by how much it is above that."""
 
     def __init__(self, levels: np.ndarray, base: float | None = None) -> None:
-        self.levels, self.base = levels, base
+        self.levels = levels
+        self.base = base
 
     def __call__(self, hit: jax.Array, values: Any) -> jax.Array:
         above = (values[-1] > self.levels).astype(float)
@@ -39,18 +40,18 @@ class Exceedances(Scores):
 
 
 @kernel
-def scored(scores: Scores, event: Event, draws: Draws) -> Draws:
+def read_out(readout: Readout, event: Event, draws: Draws) -> Draws:
     """A kernel of its own, so that a sampler is compiled once whatever is read from it."""
 
-    def one(score: jax.Array, values: Any, correction: Any) -> jax.Array:
+    def one(indicator: jax.Array, values: Any, correction: Any) -> jax.Array:
         if correction is None:
-            columns = scores(score != 0, values)
+            columns = readout(indicator != 0, values)
         else:
             levels = [jnp.broadcast_to(floats(value), (3,)) for value in values]
-            columns = fold.debiased(correction, jax.vmap(scores)(event.judge(iter(levels))[0], levels))
-        return jnp.where(jnp.isnan(score), jnp.nan, columns)
+            columns = fold.debiased(correction, jax.vmap(readout)(event.judge(iter(levels))[0], levels))
+        return jnp.where(jnp.isnan(indicator), jnp.nan, columns)
 
-    return Draws(draws.log_weight, jax.vmap(one)(draws.score, draws.values, draws.correction), draws.unfinished)
+    return Draws(draws.log_weight, jax.vmap(one)(draws.indicator, draws.values, draws.correction), draws.unfinished)
 
 
 def finest(value: Any) -> np.ndarray:
@@ -59,11 +60,11 @@ def finest(value: Any) -> np.ndarray:
 
 
 @kernel
-def _amounts(scores: Scores, values: Any) -> jax.Array:
-    return jax.vmap(scores.amount)(values)
+def _amounts(readout: Readout, values: Any) -> jax.Array:
+    return jax.vmap(readout.amount)(values)
 
 
-def amounts_of(scores: Scores, values: Any) -> np.ndarray:
+def amounts_of(readout: Readout, values: Any) -> np.ndarray:
     paths = len(values[0])
     padded = np.arange(1 << paths.bit_length()) % paths  # few shapes, so few compilations
-    return np.asarray(_amounts(canonical(scores), [finest(value)[padded] for value in values]), float)[:paths]
+    return np.asarray(_amounts(canonical(readout), [finest(value)[padded] for value in values]), float)[:paths]

@@ -29,8 +29,10 @@ from jaxrare.processes.properties import normals_of
 
 MAX_JUMPS = 32
 _CONTINUOUS_TICKS = 256
-_LARGE_STATE, _COARSE_TICKS = 12, 64  # floats, past which a tick is dear and the search takes fewer
-_LANES, _MEMORY_FLOATS = 1024, 2**24
+_LARGE_STATE = 12
+_COARSE_TICKS = 64
+_LANES = 1024
+_MEMORY_FLOATS = 2**24
 # (carry, the tick at its end, how many it spans or None for one, a big jump's size, and its stream or -1) -> carry
 Move = Callable[[Any, Any, Any, jax.Array, jax.Array], Any]
 
@@ -66,7 +68,8 @@ class _Planted(NamedTuple):
 
 
 def _every_tick(move: Move, ticks: int, planted: _Planted, carry: Any) -> Any:
-    length, lanes = even_block(ticks, 64), planted.ticks.shape[1]
+    length = even_block(ticks, 64)
+    lanes = planted.ticks.shape[1]
 
     def run_block(number: Any, carry: Any) -> Any:
         first = number * length
@@ -90,7 +93,8 @@ def _jump_to_jump(move: Move, ticks: int, planted: _Planted, carry: Any) -> Any:
     """The jumps are in order of time. Turns alternate between all the ticks before one, and its own."""
 
     def turn(number: Any, state: Any) -> Any:
-        (carry, now), jumping = state, number % 2
+        carry, now = state
+        jumping = number % 2
         tick, size, stream = (fold.row_of(each, number // 2) for each in planted[:3])
         end = jnp.maximum(jnp.where(number < 2 * planted.used, tick + jumping, ticks), now).astype(now.dtype)
         return select(end > now, move(carry, end, end - now, size, jnp.where(jumping, stream, -1)), carry), end
@@ -101,15 +105,19 @@ def _jump_to_jump(move: Move, ticks: int, planted: _Planted, carry: Any) -> Any:
 @functools.partial(kernel, static_argnums=(0, 1))
 def _judge(ticks: int, in_lumps: bool, problem: Problem, means: Any, jumps: Any, used: jax.Array) -> Verdict:
     """Each jump's time is its tick."""
-    clock, lanes = problem.process.clock(), jumps.times.shape[1]
-    sizes, streams = jnp.zeros_like(jumps.log_rarities), jnp.full_like(jumps.sources, -1)
+    clock = problem.process.clock()
+    lanes = jumps.times.shape[1]
+    sizes = jnp.zeros_like(jumps.log_rarities)
+    streams = jnp.full_like(jumps.sources, -1)
     for index, source in enumerate(jump_sources(clock)):
         size = near(source.law, source.side, jumps.log_rarities - jnp.log(source.expected))
         own = jumps.sources == index
-        sizes, streams = jnp.where(own, size, sizes), jnp.where(own, source.stream, streams)
+        sizes = jnp.where(own, size, sizes)
+        streams = jnp.where(own, source.stream, streams)
 
     def move(carry: Any, end: Any, count: Any, size: jax.Array, stream: jax.Array) -> Any:
-        walk, unit = isinstance(clock, Steps), clock.horizon / ticks
+        walk = isinstance(clock, Steps)
+        unit = clock.horizon / ticks
         duration = unit if count is None else floats(count) * unit
         if count is not None or not walk:
             draws = (
@@ -126,7 +134,7 @@ def _judge(ticks: int, in_lumps: bool, problem: Problem, means: Any, jumps: Any,
         problem, Streams(*[jnp.zeros(lanes, np.uint32)] * 2), jnp.zeros((normals_of(problem.process), lanes))
     )
     outcome = fold.conclude(problem, (_jump_to_jump if in_lumps else _every_tick)(move, ticks, planted, carry))
-    return Verdict(outcome.score > 0, jnp.nan_to_num(outcome.margin, nan=-jnp.inf), outcome.values)
+    return Verdict(outcome.indicator > 0, jnp.nan_to_num(outcome.margin, nan=-jnp.inf), outcome.values)
 
 
 class FluidPaths:
@@ -149,7 +157,8 @@ class FluidPaths:
     def judge(self, jumps: Jumps) -> Verdict:
         """Whether each path is in the event, by what margin, and its statistics."""
         check_deadline()
-        (paths, used), (sources, log_rarities, times) = jumps.times.shape, (part.T for part in canonical(jumps))
+        paths, used = jumps.times.shape
+        sources, log_rarities, times = (part.T for part in canonical(jumps))
         parts = sources, log_rarities, distinct_ticks(times, sources >= 0, self._ticks)
         if self._in_lumps:
             parts = take(parts, (parts[2].argsort(0), np.arange(paths)))

@@ -26,13 +26,13 @@ _MOST_ROWS = 32  # a longer part of a state is a record, of which a tick writes 
 
 
 class Outcome(NamedTuple):
-    score: jax.Array
+    indicator: jax.Array
     margin: jax.Array
     values: Any  # with paths along the first axis
     correction: Any
 
     def weighted(self, log_weight: jax.Array, **more: Any) -> Draws:
-        return Draws(log_weight, self.score, values=self.values, correction=self.correction, **more)
+        return Draws(log_weight, self.indicator, values=self.values, correction=self.correction, **more)
 
 
 def settled_types(tree: Any, step: Callable[[Any], Any]) -> Any:
@@ -62,7 +62,8 @@ def begin(problem: Problem, streams: Streams, normals: jax.Array) -> Any:
     process = problem.process
 
     def moved(state: Any) -> Any:
-        clock, one = process.clock(), jnp.ones(())
+        clock = process.clock()
+        one = jnp.ones(())
         waited = process.flow(state, one) if isinstance(clock, Arrivals) else state
         return jumped(process, waited, sizes_for([one] * len(clock.laws)))
 
@@ -130,13 +131,14 @@ def conclude(problem: Problem, carry: Any, time: Any = None) -> Outcome:
     """`time` is when each path stopped, if not at the horizon."""
 
     def one(state: Any, tally: Any, time: Any) -> Outcome:
-        value, correction = problem.process.observe(state), motion.correction(problem.process, state)
+        value = problem.process.observe(state)
+        correction = motion.correction(problem.process, state)
         time = horizon_of(problem.process) if time is None else time
         values = problem.finish(tally, Point(time, value, jnp.zeros_like(value)))
         hit, margin = problem.judge(values)
         margin = jnp.where(jnp.isnan(value).any(), jnp.nan, jnp.max(margin))  # under debiasing, of three
-        score = hit if correction is None else debiased(correction, jnp.broadcast_to(hit, (3,)))
-        return Outcome(jnp.where(jnp.isnan(margin), jnp.nan, score), margin, values, correction)
+        indicator = hit if correction is None else debiased(correction, jnp.broadcast_to(hit, (3,)))
+        return Outcome(jnp.where(jnp.isnan(margin), jnp.nan, indicator), margin, values, correction)
 
     return jax.vmap(one, in_axes=-1)(carry[0], carry[1], time)
 
@@ -152,5 +154,6 @@ _begun = jax.jit(begin)  # for its cache of traces
 
 def floats_carried(problem: Problem) -> int:
     """The size of one path's state and statistics."""
-    streams, normals = Streams(*np.zeros((2, 1), np.uint32)), np.zeros((normals_of(problem.process), 1))
+    streams = Streams(*np.zeros((2, 1), np.uint32))
+    normals = np.zeros((normals_of(problem.process), 1))
     return sum(leaf.size for leaf in jax.tree.leaves(_begun.eval_shape(*canonical((problem, streams, normals)))))

@@ -11,9 +11,8 @@ import numpy as np
 
 from jaxrare.core.numerics import epsilon
 from jaxrare.core.pytree import replaced
-from jaxrare.distributions.base import Affine, Distribution
-from jaxrare.distributions.discrete import Atoms
-from jaxrare.distributions.layers import Terms
+from jaxrare.distributions.base import Affine, Distribution, Terms
+from jaxrare.distributions.laws.discrete import Atoms
 from jaxrare.events.capabilities import is_stock
 from jaxrare.events.events import Condition
 from jaxrare.events.statistics import Linear
@@ -54,11 +53,14 @@ def _atoms(law: Distribution) -> np.ndarray | None:
 
 
 def off_the_lattice(condition: Condition, process: Process) -> Condition:
-    statistic, linear = condition.statistic, linear_map(process)
+    statistic = condition.statistic
+    linear = linear_map(process)
     if linear is None or not is_stock(statistic, Linear) or abs(condition.level) == math.inf:
         return condition
-    clock, weights = process.clock(), np.ones(1) if statistic.weights is None else statistic.weights
-    loads, slope = weights @ linear.matrix, weights @ linear.drift + statistic.drift
+    clock = process.clock()
+    weights = np.ones(1) if statistic.weights is None else statistic.weights
+    loads = weights @ linear.matrix
+    slope = weights @ linear.drift + statistic.drift
     moving = [(load, law) for load, law in zip(loads, clock.laws, strict=True) if load]
     atoms = [_atoms(law) for _, law in moving]
     if any(each is None for each in atoms) or (slope and is_continuous(process)):

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.distributions.base import Distribution, tiltable
+from jaxrare.distributions.base import Distribution
 from jaxrare.distributions.host import evaluate
+from jaxrare.distributions.tilts import tiltable, tilts_of
 from jaxrare.events.capabilities import is_stock
 from jaxrare.events.events import Condition
 from jaxrare.events.statistics import Linear
@@ -26,7 +27,8 @@ class HalfSpace(NamedTuple):
 
 
 def half_space(condition: Condition) -> HalfSpace:
-    statistic, sign = condition.statistic, condition.sign
+    statistic = condition.statistic
+    sign = condition.sign
     if not isinstance(statistic, Linear) or not is_stock(statistic) or abs(condition.level) == math.inf:
         raise Unsuited(f"it needs an event made of Final, Max and Min, not {statistic}")
     normal = np.ones(1) if statistic.weights is None else np.asarray(statistic.weights, float)
@@ -47,10 +49,12 @@ class Increments:
             raise Unsuited("it needs a RandomWalk, a CompoundPoisson process, or Independent ones")
         self.matrix, self.drift, self.counts = linear
         clock = problem.process.clock()
-        self.laws, self.horizon = clock.laws, float(clock.horizon)
+        self.laws = clock.laws
+        self.horizon = float(clock.horizon)
         self.rates = np.array(clock.rates, float) if isinstance(clock, Arrivals) else None
         if self.counts:
-            self.horizon, self.rates = 1.0, np.array([count.mean() for count in self.counts], float)
+            self.horizon = 1.0
+            self.rates = np.array([count.mean() for count in self.counts], float)
 
     def slope(self, along: HalfSpace) -> float:
         """The part of the change in unit time that is not random."""
@@ -83,10 +87,11 @@ class Increments:
 
     def cgf(self, theta: np.ndarray) -> float:
         """log E exp(theta·X(1)), for laws that can be tilted."""
-        tilts, ranges = theta @ self.matrix, tilt_ranges(self.laws)
+        tilts = theta @ self.matrix
+        ranges = tilt_ranges(self.laws)
         if not np.all((ranges[0] < tilts) & (tilts < ranges[1])):
             return math.inf
-        terms = np.array([tiltable(law).cgf(tilt) for law, tilt in zip(self.laws, tilts, strict=True)], float)
+        terms = np.array([tilts_of(law).cgf(tilt) for law, tilt in zip(self.laws, tilts, strict=True)], float)
         with np.errstate(over="ignore"):
             return float(theta @ self.drift + (terms.sum() if self.rates is None else self.rates @ np.expm1(terms)))
 
@@ -99,4 +104,4 @@ def tilt_ranges(laws: Any) -> np.ndarray:
                 f"{law} has no moment generating function, or none in closed form, so it cannot be tilted: "
                 "beyond a total, only normal, exponential and gamma laws can"
             )
-    return np.array([tiltable(law).tilt_range() for law in laws], float).T
+    return np.array([tilts_of(law).tilt_range() for law in laws], float).T

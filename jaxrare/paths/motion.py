@@ -26,7 +26,8 @@ def first_point(process: Process, state: Any) -> Point:
 
 
 def wait(problem: Problem, carry: Any, tick: Tick) -> tuple[Any, Any]:
-    process, (state, tally) = problem.process, carry
+    process = problem.process
+    state, tally = carry
     after, peak = (
         process.bend(state, tick) if isinstance(process, Bending) else (process.flow(state, tick.duration), None)
     )
@@ -34,7 +35,8 @@ def wait(problem: Problem, carry: Any, tick: Tick) -> tuple[Any, Any]:
 
 
 def arrive(problem: Problem, carry: Any, tick: Tick) -> tuple[Any, Any]:
-    process, (state, tally) = problem.process, carry
+    process = problem.process
+    state, tally = carry
     after = jumped(process, state, tick.sizes)
     moved = (
         after,

@@ -10,17 +10,17 @@ import numpy as np
 from jaxrare.core import checks
 from jaxrare.core.identity import Identity, code_of, exact_numbers, parts_of
 from jaxrare.core.pytree import Aside, Pytree, is_traced, replaced
-from jaxrare.distributions.multivariate import VectorLaw
+from jaxrare.distributions.vectors.multivariate import VectorLaw
 from jaxrare.events.capabilities import bound_to, is_stock
 from jaxrare.events.events import Event, with_conditions, without_infinite_levels
 from jaxrare.events.statistics import Final, LargestJump, Linear, Statistic, demands_of, with_tie
 from jaxrare.events.trend import restated, restated_condition
 from jaxrare.paths.lattice import off_the_lattice
 from jaxrare.processes.base import Point, Process, is_redefined
-from jaxrare.processes.compound_poisson import CompoundPoisson
-from jaxrare.processes.independent import Independent
+from jaxrare.processes.models.compound_poisson import CompoundPoisson
+from jaxrare.processes.models.independent import Independent
+from jaxrare.processes.models.random_walk import RandomWalk
 from jaxrare.processes.properties import detrended, horizon_of, is_endless, jumps_are_exact, shape_of, specialised
-from jaxrare.processes.random_walk import RandomWalk
 
 
 class Problem(Pytree):

@@ -12,7 +12,9 @@ from jaxrare.paths import fold
 from jaxrare.paths.sampler import Draws, Sampler
 
 MAX_TICKS = 2**23  # float32 counts exactly a little past this
-_PATHS_A_LANE, _NARROWING, _FEWEST_LANES = 8, 32, 8
+_PATHS_A_LANE = 8
+_NARROWING = 32
+_FEWEST_LANES = 8
 
 
 def tick_cap(typical: float, slack: float = 100.0) -> float:
@@ -50,12 +52,14 @@ class RefillSampler(Sampler):
         store, slots = self._work(streams, store, jnp.arange(wide, dtype=np.int32), wide, narrow)
         if narrow:
             store, _ = self._work(streams, store, jnp.sort(slots)[:narrow], paths, 0)
-        draws, unfinished = self.finish(store[0]), ~self.done(store[0])
-        return draws._replace(score=jnp.where(unfinished, 0, draws.score), unfinished=unfinished)
+        draws = self.finish(store[0])
+        unfinished = ~self.done(store[0])
+        return draws._replace(indicator=jnp.where(unfinished, 0, draws.indicator), unfinished=unfinished)
 
     def _work(self, streams: Streams, store: Any, slots: jax.Array, waiting: int, until: int) -> tuple[Any, jax.Array]:
         """Runs the paths in `slots`, then those from `waiting` on, until no more than `until` are left."""
-        paths, length = streams.lanes, self.block + self.block % 2
+        paths = streams.lanes
+        length = self.block + self.block % 2
 
         def idle(state: Any, number: jax.Array) -> jax.Array:
             return self.done(state) | (number >= self.cap)

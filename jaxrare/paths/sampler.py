@@ -12,13 +12,13 @@ from jaxrare.core.streams import Streams
 
 
 class Draws(NamedTuple):
-    """A batch of replications, along the first axis. Each estimates the probability by score × exp(log_weight).
+    """A batch of replications, along the first axis. Each estimates the probability by indicator × exp(log_weight).
 
-    The score is the event's indicator, except under debiasing; it is NaN where the path was not a number.
+    The indicator is 0 or 1, except under debiasing. It is NaN where the path was not a number.
     """
 
     log_weight: Any
-    score: Any
+    indicator: Any
     unfinished: Any = None  # paths that met the cap on their length
     values: Any = None  # the problem's statistics, where whole paths were simulated
     correction: Any = None  # the weight of the finer values, under debiasing

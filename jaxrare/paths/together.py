@@ -42,6 +42,6 @@ class Together(Sampler):
 
     def draw(self, streams: Streams) -> Draws:
         draws = [jax.vmap(lambda sampler: sampler.draw(streams)[:3], out_axes=1)(stack) for stack in self.stacks]
-        log_weight, score = (jnp.hstack([each[field] for each in draws])[:, self.order] for field in (0, 1))
+        log_weight, indicator = (jnp.hstack([each[field] for each in draws])[:, self.order] for field in (0, 1))
         cut = [jnp.zeros(each[1].shape, bool) if each[2] is None else each[2] for each in draws]
-        return Draws(log_weight, score, jnp.hstack(cut)[:, self.order])
+        return Draws(log_weight, indicator, jnp.hstack(cut)[:, self.order])

@@ -1,1 +1,1 @@
-"""Models, one a file: how jumps become a path."""
+"""What a process is, the built-in models, and their helpers."""

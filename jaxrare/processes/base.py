@@ -11,8 +11,8 @@ from jaxrare.core import checks
 from jaxrare.core.identity import code_of, overridden, parts_of, trace, user_code
 from jaxrare.core.pytree import Number, Pytree, is_traced
 from jaxrare.distributions.base import Distribution
-from jaxrare.distributions.multivariate import VectorLaw, assemble, increment_law, independent_parts
 from jaxrare.distributions.properties import scalar_law
+from jaxrare.distributions.vectors.multivariate import VectorLaw, assemble, increment_law, independent_parts
 
 
 def _laws(laws: Distribution | Sequence[Distribution]) -> tuple[Distribution, ...]:
@@ -161,7 +161,8 @@ def refuse_redefinition(process: Process, *names: str) -> None:
 @user_code.register
 def process_code(process: Process, shape: tuple[int, ...]) -> list[str]:
     def tick(process: Process, size: Number, duration: Number) -> Any:
-        clock, state = process.clock(), jax.tree.map(jnp.asarray, process.initial())
+        clock = process.clock()
+        state = jax.tree.map(jnp.asarray, process.initial())
         # A state of its own keeps code that the first state would not reach from being folded away.
         state = jax.tree.map(lambda leaf: leaf + (0 * size).astype(leaf.dtype), state)
         waited = process.flow(state, duration) if isinstance(clock, Arrivals) else state

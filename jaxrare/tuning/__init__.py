@@ -1,1 +1,1 @@
-"""Finding a good sampler: the search for causes, the pilot, the surrogate and the optax loop."""
+"""Finding a good sampler: the searches, the two tuners, and the optax loop that they share."""

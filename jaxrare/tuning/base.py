@@ -12,7 +12,7 @@ from jaxrare.core.doubt import wider_floats
 from jaxrare.methods.base import Method
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws, Sampler
-from jaxrare.tuning.search import Findings
+from jaxrare.tuning.causes.search import Findings
 
 # (sampler, seed, count) -> that many replications, on the host. The driver supplies it.
 Collect = Callable[[Sampler, np.ndarray, int], Draws]
@@ -76,8 +76,8 @@ class Tuning:
     def log_probability(self) -> float:
         return float(logsumexp(self.hits.log_weight)) if len(self.hits.log_weight) else -math.inf
 
-    def sampler(self, brief: bool) -> Sampler:
-        """For a `brief` run, the one that its rounds have already compiled."""
+    def sampler(self, quick_compile: bool) -> Sampler:
+        """For a `quick_compile` run, the one that its rounds have already compiled."""
         return self.method.sampler(self.problem)
 
     def doubts(self) -> tuple[str, ...]:
@@ -94,10 +94,10 @@ class Tuning:
 
 
 def cv2_of(draws: Draws) -> float:
-    log_hits = draws.log_weight[draws.score > 0].astype(float)
+    log_hits = draws.log_weight[draws.indicator > 0].astype(float)
     if not len(log_hits):
         return math.inf
-    return len(draws.score) * math.exp(logsumexp(2 * log_hits) - 2 * logsumexp(log_hits)) - 1
+    return len(draws.indicator) * math.exp(logsumexp(2 * log_hits) - 2 * logsumexp(log_hits)) - 1
 
 
 def too_rare() -> str:

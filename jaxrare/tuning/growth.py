@@ -12,19 +12,21 @@ from jaxrare.core.pytree import canonical
 from jaxrare.core.streams import Streams
 from jaxrare.distributions.host import tail_index
 from jaxrare.distributions.properties import is_heavy
-from jaxrare.paths.columns import Scores, amounts_of
+from jaxrare.paths.columns import Readout, amounts_of
 from jaxrare.paths.fluid import Jumps
 from jaxrare.paths.scores.runner import Runner
-from jaxrare.tuning.search import Findings
+from jaxrare.tuning.causes.search import Findings
 
-_PROBES, _SCORE_PROBES = 64, 1024
+_PROBES = 64
+_SCORE_PROBES = 1024
 _FAR_SCORES = np.array([7.0, 8.5, 10.0])
 _OVERFLOWING = 1e33
 
 
-def growth(findings: Findings, scores: Scores, source: int) -> tuple[float, float]:
+def growth(findings: Findings, readout: Readout, source: int) -> tuple[float, float]:
     """The power of 1 / rarity at which the payoff grows with one giant jump, and the payoff's sign there."""
-    own, generator = findings.sources[source], np.random.default_rng(0)
+    own = findings.sources[source]
+    generator = np.random.default_rng(0)
     if not is_heavy(own.law, own.side):
         return 0.0, 0.0
     paths = (
@@ -32,12 +34,13 @@ def growth(findings: Findings, scores: Scores, source: int) -> tuple[float, floa
         if findings.causes
         else Jumps.none(_PROBES)
     )
-    index, times = min(tail_index(own.law, own.side), 2.0), generator.random((_PROBES, 1))
+    index = min(tail_index(own.law, own.side), 2.0)
+    times = generator.random((_PROBES, 1))
     payoffs = []
     for depth in (12 * index, 18 * index):
         giant = (np.full((_PROBES, 1), source), np.full((_PROBES, 1), paths.log_rarities.min(initial=0) - depth), times)
         verdict = findings.fluid.judge(Jumps(*map(np.hstack, zip(paths, giant, strict=True))))
-        payoffs.append(np.where(verdict.hits, amounts_of(scores, verdict.values), 0))
+        payoffs.append(np.where(verdict.hits, amounts_of(readout, verdict.values), 0))
     with np.errstate(all="ignore"):
         powers = np.where(np.isinf(payoffs[1]), np.inf, np.log(payoffs[1] / payoffs[0]) / (6 * index))
     powers = np.where(np.isnan(powers) | (payoffs[0] == 0), 0, powers)
@@ -49,15 +52,18 @@ def _outcome(runner: Runner, scores: jax.Array) -> Any:
     return runner.outcome(scores, Streams(*jnp.zeros((2, scores.shape[-1]), np.uint32)))
 
 
-def growths_by_score(runner: Runner, scores: Scores) -> list[tuple[float, float]]:
+def growths_by_score(runner: Runner, readout: Readout) -> list[tuple[float, float]]:
     """`growth`, where the laws hide behind normal scores: for some of the scores, at each end."""
-    generator, count = np.random.default_rng(0), runner.ticks * runner.width
-    places, paths = np.resize(generator.permutation(count), _SCORE_PROBES // 2).repeat(2), np.arange(_SCORE_PROBES)
-    probes, amounts = generator.standard_normal((count, _SCORE_PROBES), np.float32), []
+    generator = np.random.default_rng(0)
+    count = runner.ticks * runner.width
+    places = np.resize(generator.permutation(count), _SCORE_PROBES // 2).repeat(2)
+    paths = np.arange(_SCORE_PROBES)
+    probes = generator.standard_normal((count, _SCORE_PROBES), np.float32)
+    amounts = []
     for far in _FAR_SCORES:
         probes[places, paths] = far * (-1.0) ** paths
         outcome = jax.device_get(_outcome(*canonical((runner, probes.reshape(runner.ticks, runner.width, -1)))))
-        amounts.append(np.where(outcome.score > 0, amounts_of(scores, outcome.values), 0))
+        amounts.append(np.where(outcome.indicator > 0, amounts_of(readout, outcome.values), 0))
     with np.errstate(all="ignore"):
         powers = np.log(np.divide(amounts[1:], amounts[:-1])) / -np.diff(special.log_ndtr(-_FAR_SCORES))[:, None]
     # Steep growth just past the level does not last, so the lesser of two stretches counts.

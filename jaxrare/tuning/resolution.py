@@ -19,12 +19,12 @@ from jaxrare.core.streams import Channel, Streams
 from jaxrare.core.widening import widened
 from jaxrare.distributions.base import Affine, Distribution
 from jaxrare.distributions.capabilities import DOWN, UP, Trusting
-from jaxrare.distributions.discrete import Atoms, Discrete
 from jaxrare.distributions.host import evaluate
-from jaxrare.distributions.joint import laws_in
-from jaxrare.distributions.multivariate import VectorLaw
+from jaxrare.distributions.laws.discrete import Atoms, Discrete
 from jaxrare.distributions.properties import centre_and_spread, has_atoms, is_nonnegative, without_location
 from jaxrare.distributions.tails import value_at
+from jaxrare.distributions.vectors.joint import laws_in
+from jaxrare.distributions.vectors.multivariate import VectorLaw
 from jaxrare.events.events import Condition
 from jaxrare.events.trend import Retrended
 from jaxrare.paths import fold
@@ -32,9 +32,9 @@ from jaxrare.paths.linear import Increments, half_space
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Unsuited
 from jaxrare.processes.base import Arrivals, Process, is_redefined, jumped, sizes_for
-from jaxrare.processes.markov_fluid import MarkovFluid
+from jaxrare.processes.models.markov_fluid import MarkovFluid
+from jaxrare.processes.models.static import StaticModel
 from jaxrare.processes.properties import is_plain, linear_map, typical_horizon
-from jaxrare.processes.static import StaticModel
 
 _PAIRS = 2
 # Rounding by this share of a step adds a part in a thousand to its variance, and about 1% to a probability of 1e-7.
@@ -62,13 +62,15 @@ def _lost_shares(process: Process, ticks: jax.Array, code: Any) -> Any:
         before, sums = carry
         after = fold.typed_like(move_all(before, paths, number), before)
         values = flat(after)
-        moves, errors = values - flat(before), jnp.abs(jax.lax.reduce_precision(values, 8, 23) - values)
+        moves = values - flat(before)
+        errors = jnp.abs(jax.lax.reduce_precision(values, 8, 23) - values)
         # What two paths' moves differ by is the noise; the moves themselves stand in where there is none.
         sizes = jnp.abs(jnp.stack([moves[:_PAIRS] - moves[_PAIRS:], moves[:_PAIRS]]))
         return after, sums + jnp.nan_to_num(jnp.stack([jnp.minimum(errors[:_PAIRS], sizes), sizes]), posinf=0).sum(2)
 
     numbers = np.arange(2 * _PAIRS, dtype=np.uint32)
-    paths, one = Streams.numbered(numbers[:2], numbers, numbers), Streams(*numbers[:2])
+    paths = Streams.numbered(numbers[:2], numbers, numbers)
+    one = Streams(*numbers[:2])
 
     def first_states() -> Any:
         first = fold.settled_types(process.initial(), lambda state: move(state, one, 0))
@@ -84,11 +86,13 @@ def _lost_shares(process: Process, ticks: jax.Array, code: Any) -> Any:
 
 def _loses_steps(problem: Problem) -> bool | None:
     """Whether float32 rounds away a part of the steps that matters. None if that cannot be told."""
-    process, clock = problem.process, problem.process.clock()
+    process = problem.process
+    clock = problem.process.clock()
     if is_float64() or not (is_plain(process) or is_redefined(process)) or linear_map(process) is not None:
         return False
     ticks = typical_horizon(process) * (sum(clock.rates) if isinstance(clock, Arrivals) else 1)
-    count, narrow = np.int32(min(math.ceil(ticks), checks.MAX_STEPS)), canonical(process)
+    count = np.int32(min(math.ceil(ticks), checks.MAX_STEPS))
+    narrow = canonical(process)
     with float_width(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
         try:
             shares = _lost_shares(narrow, count, Static(problem.code))
@@ -136,7 +140,8 @@ def guess_doubts(problem: Problem, value: float, error: float) -> tuple[str, ...
     """Paths with a draw from beyond where a table can be trusted must be few beside the estimate's error."""
     if not any(isinstance(part, Trusting) for part in parts_of(problem.process)):
         return ()
-    clock, sides = problem.process.clock(), (DOWN, UP)
+    clock = problem.process.clock()
+    sides = (DOWN, UP)
     draws = (
         typical_horizon(problem.process) * sum(clock.rates)
         if isinstance(clock, Arrivals)
@@ -166,7 +171,8 @@ def guess_doubts(problem: Problem, value: float, error: float) -> tuple[str, ...
 def resolution_doubts(problem: Problem) -> tuple[str, ...]:
     if isinstance(problem.process, MarkovFluid):
         return ()
-    conditions, laws = problem.event.conditions(), laws_of(problem.process)
+    conditions = problem.event.conditions()
+    laws = laws_of(problem.process)
     distinct = [law for law in laws if not isinstance(law, Atoms)]
     shapes = [centre_and_spread(each) for law in distinct for each in {law, without_location(law)[0]}]
     spread = min((spread for _, spread in shapes if spread), default=1.0)
@@ -175,7 +181,8 @@ def resolution_doubts(problem: Problem) -> tuple[str, ...]:
         for each in conditions
         if isinstance(each.statistic, Retrended)
     ]
-    width, cure = jax.dtypes.canonicalize_dtype(float), wider_floats("restate the model")
+    width = jax.dtypes.canonicalize_dtype(float)
+    cure = wider_floats("restate the model")
     loses_steps = _loses_steps(problem)
     # A user's code may take a logarithm or a small power, and so tell tiny numbers from zero as a level there does.
     sees_tiny = bool(problem.code) or any(abs(each.level) < 1 / _SQUARABLE for each in conditions)

@@ -13,7 +13,7 @@ from support import KEY
 
 import jaxrare as rare
 from jaxrare.distributions.host import evaluate, tail_index
-from jaxrare.distributions.integrated import IntegratedTail
+from jaxrare.distributions.laws.integrated import IntegratedTail
 
 
 class LogLogistic(rare.Distribution):

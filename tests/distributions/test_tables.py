@@ -12,7 +12,7 @@ import jaxrare as rare
 from jaxrare.core.modes import float_width
 from jaxrare.distributions.host import evaluate
 from jaxrare.distributions.properties import scalar_law
-from jaxrare.distributions.tabulated import Tabulated
+from jaxrare.distributions.scipy_laws.tabulated import Tabulated
 
 TOO_SLOW = ("studentized_range",)  # SciPy takes minutes over its mean alone
 REFUSED = ("levy_stable",)  # SciPy's tail has a step near its median

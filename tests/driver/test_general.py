@@ -10,7 +10,7 @@ from jaxrare.driver.general import _skeleton_suits, general_method
 from jaxrare.driver.request import Request
 from jaxrare.engine.stopping import Stopping
 from jaxrare.paths.problem import Problem
-from jaxrare.tuning.search import findings_of
+from jaxrare.tuning.causes.search import findings_of
 
 SEED = np.array([0, 1], np.uint32)
 

@@ -137,7 +137,9 @@ def test_every_kernel_lowers_for_accelerators(name):
 def test_an_accelerators_arrangement_draws_the_same_paths():
     sampler, words = rare.BigJump(0.22, 0.16, 2).sampler(Problem(*ruin())), np.zeros(2, np.uint32)
     arranged = (plan(sampler, hardware).sampler for hardware in (ACCELERATOR, Hardware("cpu")))
-    first, second = (execute._draw_briefly(canonical(each), words, words, 256, None).values[0] for each in arranged)
+    first, second = (
+        execute._draw_quickly_compiled(canonical(each), words, words, 256, None).values[0] for each in arranged
+    )
     np.testing.assert_allclose(first, second, atol=1e-3)
 
 

@@ -16,8 +16,8 @@ from jaxrare.driver import general
 from jaxrare.engine.execute import collect
 from jaxrare.methods.mixture.sampler import MixtureSampler
 from jaxrare.paths.problem import Problem
-from jaxrare.tuning import pilot
-from jaxrare.tuning.pool import log_density
+from jaxrare.tuning.mixture import pilot
+from jaxrare.tuning.mixture.pool import log_density
 
 
 def outside_b(gamma):

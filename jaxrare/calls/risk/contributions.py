@@ -37,7 +37,8 @@ class WithParts(Exceedances):
     """Then whether the statistic is above the base, the parts there, and the parts within the grid of levels."""
 
     def __call__(self, hit: jax.Array, values: Any) -> jax.Array:
-        above, near = values[-1] > self.base, (values[-1] > self.levels[0]) & (values[-1] <= self.levels[-1])
+        above = values[-1] > self.base
+        near = (values[-1] > self.levels[0]) & (values[-1] <= self.levels[-1])
         parts = [jnp.where(where, jnp.ravel(values[-2]), 0) for where in (above, near)]
         return jnp.concatenate([super().__call__(hit, values), floats(above)[None], *parts])
 
@@ -48,10 +49,12 @@ def contributions(moments: Moments, base: float, probability: float) -> tuple[Qu
     Outcomes at the quantile make up whatever the base leaves of the probability, as in the shortfall itself.
     """
     moments, count = moments.rescaled(-math.log(probability)), (len(moments.mean) - 3) // 2
-    (lowest, highest, above), (beyond, near) = moments.values[:3], moments.values[3:].reshape(2, count)
+    lowest, highest, above = moments.values[:3]
+    beyond, near = moments.values[3:].reshape(2, count)
     typical = near / (lowest - highest) if lowest > highest else beyond / above
     typical = typical * (base / typical.sum()) if typical.sum() else typical
-    values, unit = beyond + (1 - above) * typical, np.eye(len(moments.mean))
+    values = beyond + (1 - above) * typical
+    unit = np.eye(len(moments.mean))
     return tuple(
         Quantity(float(values[i]), moments.std_error(unit[3 + i] - typical[i] * unit[2])) for i in range(count)
     )

@@ -31,7 +31,8 @@ from jaxrare.processes.base import Process
 from jaxrare.tuning.base import NOT_RARE
 
 _GRID = 24
-_SURVEY, _FEWEST_BEYOND = 32_768, 30
+_SURVEY = 32_768
+_FEWEST_BEYOND = 30
 _MOST_SURVEYS = 40
 _APPROACH_SHARE = 0.4  # of max_seconds, after which the level is moved no further
 _NEAR_ZERO = 0.01
@@ -81,7 +82,8 @@ def _approach(
     statistic = extras[-1]
     plain = Problem(process, statistic >= 0, extras)
     survey = Survey.of(surveyor(plain, seed), subseed(seed, 0))
-    short, level = survey.quantile(max(log_aim + 1, math.log(0.5))), survey.quantile(log_aim)
+    short = survey.quantile(max(log_aim + 1, math.log(0.5)))
+    level = survey.quantile(log_aim)
     if not math.isfinite(level):
         raise ValueError("statistic is infinite or NaN on too many paths to have a quantile there")
     for number in range(1, _MOST_SURVEYS):
@@ -107,7 +109,8 @@ def _approach(
         ):
             break
         else:
-            short, level = level, survey.quantile(log_aim)
+            short = level
+            level = survey.quantile(log_aim)
     return job, survey
 
 
@@ -123,7 +126,8 @@ def _grid(survey: Survey, probability: float) -> np.ndarray:
 
 def _from_sums(moments: Moments, grid: np.ndarray, base: float, probability: float) -> tuple[Quantity, Quantity]:
     moments = moments.take(list(range(_GRID + 1))).rescaled(-math.log(probability))
-    tails, unit = moments.values[:-1], np.eye(_GRID + 1)
+    tails = moments.values[:-1]
+    unit = np.eye(_GRID + 1)
     if not tails[0] >= 1 >= tails[-1]:
         return UNKNOWN, UNKNOWN
 
@@ -132,7 +136,8 @@ def _from_sums(moments: Moments, grid: np.ndarray, base: float, probability: flo
         on_atom = grid[above - 1] == just_below(grid[above])
         return float(grid[above] if on_atom else np.interp(-tail, -tails, grid))
 
-    level, spread = quantile(1), Z * moments.std_error(unit[np.abs(tails - 1).argmin()])
+    level = quantile(1)
+    spread = Z * moments.std_error(unit[np.abs(tails - 1).argmin()])
     # Rockafellar and Uryasev's formula: an error in the level changes it only at second order.
     between = np.linspace(level, base, 257)
     shortfall = level + moments.values[-1] + np.trapezoid(np.interp(between, grid, tails), between)
@@ -147,10 +152,12 @@ def finite_risk(
 ) -> Risk:
     parts = parts_of_statistic(statistic)
     job, survey = _approach(process, [*parts, statistic], probability, seed, stopping, settings.progress)
-    grid, base = _grid(survey, probability), survey.quantile(math.log(probability))
-    scores, columns = (WithParts if parts else Exceedances)(grid, base), _GRID + 1
+    grid = _grid(survey, probability)
+    base = survey.quantile(math.log(probability))
+    readout = (WithParts if parts else Exceedances)(grid, base)
+    columns = _GRID + 1
     columns += 1 + 2 * len(statistic.weights) if parts else 0  # type: ignore[attr-defined]
-    job, infinite = for_amount(job, scores)
+    job, infinite = for_amount(job, readout)
 
     def focus(moments: Moments) -> tuple[Moments, float]:
         level, shortfall = _from_sums(moments, grid, base, probability)
@@ -164,9 +171,10 @@ def finite_risk(
             return moments.take([0]), level_error
         return moments.take([0, _GRID]), max(level_error, shortfall.rel_error)
 
-    outcome = job.run(settings, Measure(job.sampler, columns, focus, scores))
+    outcome = job.run(settings, Measure(job.sampler, columns, focus, readout))
     level, shortfall = _from_sums(outcome.moments, grid, base, probability)
-    found, shares = job.doubts(outcome, focus), None
+    found = job.doubts(outcome, focus)
+    shares = None
     if level is UNKNOWN and outcome.moments.count:
         short_of_time = stopping.seconds > _APPROACH_SHARE * (stopping.max_seconds or math.inf)
         cure = "raise max_seconds" if short_of_time else "try another key, or look at rare.tail_curve"

@@ -55,7 +55,8 @@ def tail_risk(
     >>> round(rare.tail_risk(jax.random.key(0), year, rare.Final(), 1e-5).value_at_risk.value, -2)
     1000.0
     """
-    seed, stopping = host_seed(key, process, statistic), Stopping(rel_error, None, max_seconds)
+    seed = host_seed(key, process, statistic)
+    stopping = Stopping(rel_error, None, max_seconds)
     risk = risk_of(process, statistic, probability, seed, stopping, progress)
     about = effort(stopping, risk.samples, risk.status, *risk.warnings)
     return TailRisk(risk.level, risk.shortfall, float(probability), risk.contributions, **about)

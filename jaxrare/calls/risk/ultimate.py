@@ -18,7 +18,9 @@ from jaxrare.processes.base import Process
 
 # How far below the asked probability each level lies, in logs.
 _DEPTHS = (-0.5, 0.0, 0.7, 1.5, 2.5, 4.0, 6.0, 8.0)
-_ROUGH, _MOST_TRIES, _LONGEST_STRIDE = 0.03, 60, math.log(4)
+_ROUGH = 0.03
+_MOST_TRIES = 60
+_LONGEST_STRIDE = math.log(4)
 _TOO_HEAVY = 0.98
 
 
@@ -36,7 +38,8 @@ def _measures(log_levels: np.ndarray, depths: np.ndarray, ends: str = "not-a-kno
     """The shortfall is the integral of the quantile against exp(-depth); past the last level the tail is a power."""
     from scipy.interpolate import CubicSpline  # slow to import
 
-    curve, grid = CubicSpline(depths, log_levels, bc_type=ends), np.linspace(0, depths[-1], 2001)
+    curve = CubicSpline(depths, log_levels, bc_type=ends)
+    grid = np.linspace(0, depths[-1], 2001)
     slope = (log_levels[-1] - log_levels[-2]) / (depths[-1] - depths[-2])
     rest = math.exp(log_levels[-1] - depths[-1]) / (1 - slope) if slope < _TOO_HEAVY else math.inf
     return np.array([math.exp(curve(0)), np.trapezoid(np.exp(curve(grid) - grid), grid) + rest])
@@ -48,7 +51,8 @@ def ultimate_risk(
     results: list[Estimate] = []
 
     def depth_at(log_level: float, rel_error: float) -> float:
-        own, stopping = subseed(seed, len(results)), Stopping(rel_error, None, whole.max_seconds, whole.started)
+        own = subseed(seed, len(results))
+        stopping = Stopping(rel_error, None, whole.max_seconds, whole.started)
         job = prepare(Problem(process, statistic > math.exp(log_level)), own, stopping)
         if isinstance(job.sampler, Known):
             raise ValueError(f"statistic has no quantile at any level, since {job.sampler.why}")
@@ -56,7 +60,10 @@ def ultimate_risk(
         return math.log(probability) - results[-1].log_value
 
     # Secant steps on log(-log P), which is nearly straight in the log level for light tails and concave for heavy.
-    log_level, slope, depth, scale = 0.0, 1.0, depth_at(0.0, _ROUGH), -math.log(probability)
+    log_level = 0.0
+    slope = 1.0
+    depth = depth_at(0.0, _ROUGH)
+    scale = -math.log(probability)
 
     def move_to(aim: float, rel_error: float) -> None:
         nonlocal log_level, slope, depth
@@ -69,7 +76,8 @@ def ultimate_risk(
             )
         )
         log_level += stride
-        before, depth = depth, depth_at(log_level, rel_error)
+        before = depth
+        depth = depth_at(log_level, rel_error)
         if (
             abs(depth - before) > 10 * results[-1].rel_error
             and (rise := (math.log(max(depth + scale, 1e-9)) - height) / stride) > 0

@@ -23,8 +23,11 @@ _WELL_INSIDE = -5.0  # a Gumbel density is 1e-62 there
 _SPREAD_UNIT = 0.5  # beside the mean's: an error in it costs more
 # Each part has a loose twin, with polynomial tails. A part that is too narrow would otherwise never draw the paths that
 # show it so. The twins take this share of the jumps, and this many times the uniform part's share of the leans.
-_LOOSE_JUMPS, _LOOSE_LEANS, _LOOSE_SCALE = 0.1, 3.0, 2.0
-_MOST_SKEW, _SKEW_SHIFT = 0.97, 2 * math.sqrt(2 / math.pi)  # the shift keeps the mean where it was
+_LOOSE_JUMPS = 0.1
+_LOOSE_LEANS = 3.0
+_LOOSE_SCALE = 2.0
+_MOST_SKEW = 0.97
+_SKEW_SHIFT = 2 * math.sqrt(2 / math.pi)
 _REACH = 13.0  # of the uniform part: as far as float32 has tail probabilities
 _WIDE = 0.05  # uniform draws in a path
 _FEATURE_LIMIT = 6.0  # deviations: beyond what training saw, the network is held constant
@@ -62,7 +65,8 @@ class ScoreLaw(NamedTuple):
 
     def log_ratios(self, scores: jax.Array, log: Callable[[jax.Array], jax.Array] = jnp.log) -> jax.Array:
         """Against the standard normal."""
-        standard, loose = (scores - self.mean) * self.sharpness, _LOOSE_LEANS * self.wide
+        standard = (scores - self.mean) * self.sharpness
+        loose = _LOOSE_LEANS * self.wide
         from_mode = standard + _SKEW_SHIFT * self.skew
         halves = from_mode / (1 + jnp.where(from_mode > 0, self.skew, -self.skew))
         leaning = (1 - loose) * jnp.exp(-(halves**2) / 2 - _LOG_ROOT_TWO_PI) + loose * _student(standard)
@@ -78,10 +82,8 @@ class ScoreLaw(NamedTuple):
 
     def draw(self, choice: jax.Array, looseness: jax.Array, uniform: jax.Array, normal: jax.Array) -> jax.Array:
         """The small shares come first, where `choice` has its finest steps."""
-        down, student = (
-            choice < self.wide + self.shares[0],
-            _LOOSE_SCALE * (2 * uniform - 1) / jnp.sqrt(2 * uniform * (1 - uniform)),
-        )
+        down = choice < self.wide + self.shares[0]
+        student = _LOOSE_SCALE * (2 * uniform - 1) / jnp.sqrt(2 * uniform * (1 - uniform))
         beyond = jnp.where(looseness < _LOOSE_JUMPS, student, -quick_log(-jnp.log1p(-uniform)))
         edge, sharpness = (jnp.where(down, each[0], each[1]) for each in (self.edges, self.sharpnesses))
         normal = jnp.abs(normal) * (self.skew + jnp.where(2 * uniform < 1 + self.skew, 1, -1)) - _SKEW_SHIFT * self.skew
@@ -122,8 +124,10 @@ def score_law(fields: jax.Array, lean: Number, remaining: jax.Array, scores: Num
     """`scores` is how many a path has. A jump that must come has the hazard 1 / `remaining`, so odds start there."""
     mean, spread, *rest = fields.reshape(FIELDS, -1, fields.shape[-1])
     skew = rest.pop() * jnp.sqrt(jnp.sqrt(lean))
-    odds, wide = [jnp.exp(jnp.minimum(2 * each, 20)) / remaining for each in rest[:2]], _WIDE / scores
-    normal, lean = (1 - wide) / (1 + sum(odds)), jnp.maximum(lean, 1 / remaining)
+    odds = [jnp.exp(jnp.minimum(2 * each, 20)) / remaining for each in rest[:2]]
+    wide = _WIDE / scores
+    normal = (1 - wide) / (1 + sum(odds))
+    lean = jnp.maximum(lean, 1 / remaining)
     return ScoreLaw(
         normal,
         mean * jnp.sqrt(lean),

@@ -16,7 +16,7 @@ from scipy import special
 
 from jaxrare.core.numerics import matmul, product
 from jaxrare.core.pytree import Number, numpy_for
-from jaxrare.distributions.special import normal_above
+from jaxrare.distributions.laws.special import normal_above
 
 HALF_SPACE = 0  # the nominal law beyond a plane, which is exact for a flat boundary
 NARROW = 1  # a narrow normal height, for a curved one
@@ -31,14 +31,16 @@ _LEAST_TILT = 1e-4  # stands for none, where the formulas would divide by zero
 @functools.cache
 def _means_by_tilt() -> tuple[np.ndarray, np.ndarray]:
     """A table of a score's mean against the tilt of its quantile."""
-    tilts, scores = np.geomspace(_LEAST_TILT, 30, 64), np.linspace(-8, 8, 801)
+    tilts = np.geomspace(_LEAST_TILT, 30, 64)
+    scores = np.linspace(-8, 8, 801)
     return special.softmax(tilts[:, None] * special.ndtr(scores) - scores**2 / 2, axis=1) @ scores, tilts
 
 
 def _rank_tilted(normals: jax.Array, tilts: jax.Array) -> jax.Array:
     """The scores with the same quantiles under the tilted law, each read from its nearer tail."""
     side = jnp.where(normals > 0, 1, -1)
-    tail, inwards = erfc(jnp.abs(normals) * math.sqrt(0.5)) / 2, -side * tilts
+    tail = erfc(jnp.abs(normals) * math.sqrt(0.5)) / 2
+    inwards = -side * tilts
     return -side * ndtri(jnp.log1p(tail * jnp.expm1(inwards)) / inwards)
 
 
@@ -86,7 +88,8 @@ class Routes(NamedTuple):
 
     def draw(self, law: jax.Array, route: jax.Array, normals: jax.Array, exponential: jax.Array) -> jax.Array:
         """Scores, one row a path, from as many standard normals. A `law` outside `LAWS` leaves them as they are."""
-        directions, mean = self.directions[route], self.means[route]
+        directions = self.directions[route]
+        mean = self.means[route]
         nominal = matmul(directions * normals, np.ones(normals.shape[1], normals.dtype))
         height = jnp.where((law >= 0) & (law < len(LAWS)), mean + nominal, nominal)
         height = jnp.where(law == HALF_SPACE, normal_above(self.planes[route], exponential), height)
@@ -100,7 +103,8 @@ class Routes(NamedTuple):
     def log_ratios(self, scores: Number) -> Number:
         """Against the nominal law, as (paths, laws × routes), from one row a path. On the host or in a kernel."""
         xp = numpy_for(scores, self)
-        centres, precisions = self.means[:, None] * self.directions, self.spreads**-2
+        centres = self.means[:, None] * self.directions
+        precisions = self.spreads**-2
         heights = product(scores, self.directions.T)
         narrow = ((heights - self.means) / self.narrow_spreads) ** 2
         diagonal = product(scores, (centres * precisions).T) + product(scores**2, (1 - precisions).T) / 2

@@ -69,7 +69,8 @@ class Guided(Method, Fitted, Learned):
 
     def sampler(self, problem: Problem) -> "GuidedSampler":
         self.require_ready()
-        runner, layout = runner_for(problem), self._guide.layout
+        runner = runner_for(problem)
+        layout = self._guide.layout
         if jax.tree.map(np.shape, layout) != jax.tree.map(np.shape, runner.layout):
             raise ValueError(_ANOTHER_KIND)
         guide = self._guide._replace(layout=None)
@@ -89,7 +90,8 @@ class GuidedSampler(Sampler):
     recording = False
 
     def __init__(self, runner: Runner, guide: Guide) -> None:
-        self.runner, self.guide = runner, guide
+        self.runner = runner
+        self.guide = guide
 
     @property
     def problem(self) -> Problem:
@@ -99,7 +101,8 @@ class GuidedSampler(Sampler):
         return replaced(self, recording=other.recording) if isinstance(other, GuidedSampler) else self
 
     def _fields(self, features: jax.Array, number: jax.Array) -> list[jax.Array]:
-        runner, guide = self.runner, self.guide
+        runner = self.runner
+        guide = self.guide
         if (len(features), FIELDS * runner.width) != (len(guide.frames[0].centres), len(guide.networks[0].last)):
             raise ValueError(_ANOTHER_KIND)
         kinds = floats(np.arange(runner.kinds) == runner.kind(number))[:, None]
@@ -107,7 +110,8 @@ class GuidedSampler(Sampler):
 
     def _route_scores(self, streams: Streams, component: jax.Array) -> jax.Array:
         """One row a path. Paths that no route draws get nominal scores."""
-        routes, size = self.guide.routes, self.runner.size
+        routes = self.guide.routes
+        size = self.runner.size
         even = size + size % 2
         exponentials = streams.exponential_block(Channel.JUMPS, streams.zero, even)
         angles = streams.block(Channel.ANGLE, streams.zero, even)
@@ -117,12 +121,15 @@ class GuidedSampler(Sampler):
 
     def _steered(self, streams: Streams, component: jax.Array, scores: jax.Array) -> tuple[Course, Trail]:
         """Runs the paths, with a network's scores in place of the given ones where the component is a network."""
-        runner, guide, width = self.runner, self.guide, self.runner.width
+        runner = self.runner
+        guide = self.guide
+        width = self.runner.width
         networks = len(guide.networks)
 
         def step(number: jax.Array, state: Any) -> Any:
             course, memory, whole, log_ratios, record = state
-            (certain, impossible), counters = runner.decided(memory), rows(width, number * width)
+            certain, impossible = runner.decided(memory)
+            counters = rows(width, number * width)
             used = runner.used(course)
             steered = used & course.running & ~impossible & (guide.past_certain | ~certain)
             features = stored(lambda: runner.features(course, memory, number), number)
@@ -163,7 +170,8 @@ class GuidedSampler(Sampler):
         return course, Trail(scores.reshape(runner.size, -1).T, record and record.by_path(), log_ratios.T)
 
     def draw(self, streams: Streams) -> Draws:
-        runner, guide = self.runner, self.guide
+        runner = self.runner
+        guide = self.guide
         shares = jnp.append(guide.shares * (1 - NOMINAL_SHARE), NOMINAL_SHARE)
         component = streams.choice(Channel.CHOICE, shares)
         flat = self._route_scores(streams.split(Channel.SKELETON, 0), component)
@@ -179,7 +187,8 @@ class GuidedSampler(Sampler):
         return outcome.weighted(-log_row_sums(terms), details=trail if self.recording else None)
 
     def steps(self) -> float:
-        runner, guide = self.runner, self.guide
+        runner = self.runner
+        guide = self.guide
         by_networks = GUIDED_COST * len(guide.networks) * float(runner.typical) * runner.width
         by_routes = _ROUTE_COST * guide.routes.size * (runner.size + _ROUTE_OVERHEAD)
         return by_networks + by_routes + SCORE_COST * runner.size + runner.work

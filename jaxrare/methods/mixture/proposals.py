@@ -47,7 +47,8 @@ class Ladder(NamedTuple):
     powers: Any
 
     def draw(self, depths: Sequence[int], rung: jax.Array, nominal: jax.Array, log_uniforms: jax.Array) -> jax.Array:
-        sources, (spacings, times) = row_sources(depths), jnp.split(nominal, 2)
+        sources = row_sources(depths)
+        spacings, times = jnp.split(nominal, 2)
         counts, log_cutoffs, powers = (column[rung].T for column in self)
         forced = row_ranks(depths)[:, None] < counts[sources]
         totals = matmul(floats(np.arange(len(depths))[:, None] == sources), jnp.where(forced, spacings, 0))
@@ -55,9 +56,11 @@ class Ladder(NamedTuple):
         return jnp.concatenate([jnp.where(forced, spacings * factors[sources], spacings), times])
 
     def density(self, depths: Sequence[int]) -> "LadderDensity":
-        xp, ranks = numpy_for(self), row_ranks(depths)
+        xp = numpy_for(self)
+        ranks = row_ranks(depths)
         counts, cutoffs, powers = (column[:, row_sources(depths)] for column in self)
-        last, constants = counts == ranks + 1, xp.log(powers) - powers * cutoffs + special.gammaln(ranks + 1)
+        last = counts == ranks + 1
+        constants = xp.log(powers) - powers * cutoffs + special.gammaln(ranks + 1)
         return LadderDensity(
             xp.where(last, powers - (ranks + 1), 0),
             last.astype(float),
@@ -75,7 +78,8 @@ class LadderDensity(NamedTuple):
     constants: Any
 
     def log_ratios(self, ends: Any) -> Any:
-        xp, rarities = numpy_for(ends), ends[: len(ends) // 2]
+        xp = numpy_for(ends)
+        rarities = ends[: len(ends) // 2]
         log_rarities = xp.log(rarities)
         total = product(self.slopes, log_rarities) + product(self.last, rarities) + self.constants
         return xp.where((log_rarities > self.log_limits[:, :, None]).any(1), -np.inf, total)
@@ -95,7 +99,8 @@ class Gaussians(NamedTuple):
         return from_score(pick(law, self.means[:, :, None] + turned))
 
     def density(self) -> "GaussianDensity":
-        xp, (laws, size) = numpy_for(self), self.means.shape
+        xp = numpy_for(self)
+        laws, size = self.means.shape
         precisions = (self.scales[:, :, None, :] ** -2 * np.eye(laws)[:, :, None]).reshape(2 * laws, -1)
         # The nominal law comes last, as one more normal, so that its exponent is taken off in the same product.
         return GaussianDensity(
@@ -129,7 +134,8 @@ class Intensities(NamedTuple):
         return xp.diff(self.edges, append=xp.full((len(self.edges), 1), 1e3))
 
     def bins(self) -> "Bins":
-        xp, widths = numpy_for(self), self.widths()
+        xp = numpy_for(self)
+        widths = self.widths()
         rates = xp.swapaxes(self.rates, 0, 1)
         before = product(rates * widths[:, None], np.tri(rates.shape[2], k=-1).T)
         steps = xp.diff(xp.log(rates), prepend=0.0)

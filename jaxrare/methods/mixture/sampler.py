@@ -94,8 +94,13 @@ class Mixture(Method, Fitted):
         shares: Families,
         tuned_for: Identity,
     ) -> None:
-        self.depths, self.ladder, self.gaussians, self.intensities = depths, ladder, gaussians, intensities
-        self.backgrounds, self.shares, self.tuned_for = backgrounds, shares, Aside(tuned_for)
+        self.depths = depths
+        self.ladder = ladder
+        self.gaussians = gaussians
+        self.intensities = intensities
+        self.backgrounds = backgrounds
+        self.shares = shares
+        self.tuned_for = Aside(tuned_for)
 
     def sampler(self, problem: Problem) -> "MixtureSampler":
         return MixtureSampler(problem, self)
@@ -142,11 +147,14 @@ class MixtureSampler(SkeletonSampler):
             mixture.backgrounds.shifts.shape[1],
         ):
             raise ValueError("method was tuned for another kind of process: call tune on this one")
-        self.mixture, self.tables = mixture, Tables.of(mixture)
+        self.mixture = mixture
+        self.tables = Tables.of(mixture)
 
     def _propose(self, exponentials: jax.Array, member: Families) -> jax.Array:
-        mixture, depths = self.mixture, self.depths
-        nominal, log_uniforms = exponentials[: 2 * sum(depths)], -exponentials[2 * sum(depths) :]
+        mixture = self.mixture
+        depths = self.depths
+        nominal = exponentials[: 2 * sum(depths)]
+        log_uniforms = -exponentials[2 * sum(depths) :]
         coordinates = jnp.select(
             [member.nominal >= 0, member.rungs >= 0],
             [nominal, mixture.ladder.draw(depths, jnp.maximum(member.rungs, 0), nominal, log_uniforms)],
@@ -162,7 +170,9 @@ class MixtureSampler(SkeletonSampler):
         return numpy_for(footprint).concatenate(self._log_ratios_by_family(footprint))
 
     def _log_ratios_by_family(self, footprint: Footprint) -> Families:
-        mixture, tables, xp = self.mixture, self.tables, numpy_for(footprint)
+        mixture = self.mixture
+        tables = self.tables
+        xp = numpy_for(footprint)
         coordinates, normals, low, high, hazards = (part.T for part in footprint)
         starts, ends = spans(self.depths, coordinates)
         twists, shifts = mixture.backgrounds
@@ -183,7 +193,8 @@ class MixtureSampler(SkeletonSampler):
         return top + jnp.log(sum(jnp.exp(each - top).sum(0) for each in terms))
 
     def draw(self, streams: Streams) -> Draws:
-        mixture, depth = self.mixture, sum(self.depths)
+        mixture = self.mixture
+        depth = sum(self.depths)
         exponentials = streams.stored_exponentials(Channel.SKELETON, 2 * depth + len(self.depths) + 1)
         component = jnp.sum(self.tables.thresholds <= -jnp.expm1(-exponentials[-1]), axis=0)
         # Each path's place in its own family, and -1 in the others.

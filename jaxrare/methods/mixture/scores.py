@@ -30,7 +30,8 @@ def to_score(coordinates: Any) -> Any:
     """`normal_score`, for positive and finite coordinates."""
     if coordinates.dtype != np.float32:
         return normal_score(coordinates)
-    xp, low = numpy_for(coordinates), coordinates < -LOG_HALF
+    xp = numpy_for(coordinates)
+    low = coordinates < -LOG_HALF
     folded = xp.where(low, -xp.log(-xp.expm1(-coordinates)), coordinates)
     size = _times_ratio(_TO_SCORE, xp.sqrt(folded) - _MEDIAN_ROOT)
     return xp.where(low, -size, size)

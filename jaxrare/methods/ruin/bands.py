@@ -16,7 +16,8 @@ from jaxrare.distributions.base import Distribution
 from jaxrare.distributions.capabilities import DOWN, UP
 from jaxrare.distributions.host import evaluate
 
-GAPS, BANDS = 384, 64
+GAPS = 384
+BANDS = 64
 _SLICES = 1024  # of each half of a law
 _FARTHEST = 1e5  # times the level
 _NEGLIGIBLE = -700.0
@@ -69,24 +70,28 @@ class Landscape:
         return below, (below + 1 - position) * (after >= 0), (position - below) * (after >= 0)
 
     def _log_ruin_after(self, stage: int) -> np.ndarray:
-        (below, lower, upper), following = self._landings[stage], self.log_ruin[(stage + 1) % len(self.moves)]
+        below, lower, upper = self._landings[stage]
+        following = self.log_ruin[(stage + 1) % len(self.moves)]
         return lower * following[below] + upper * following[below + 1]
 
     def _improve(self) -> float:
         """A Newton step on log v(gap) = log E v(gap - move). In logs, exponential and power decay both fit the grid."""
         stages = len(self.moves)
-        system, residuals = np.eye(stages * GAPS).reshape(stages, GAPS, stages, GAPS), np.zeros((stages, GAPS))
+        system = np.eye(stages * GAPS).reshape(stages, GAPS, stages, GAPS)
+        residuals = np.zeros((stages, GAPS))
         for stage, (below, lower, upper) in enumerate(self._landings):
             terms = self.log_masses + self._log_ruin_after(stage)
             total = logsumexp(terms, axis=1)
-            chances, cells = np.exp(terms - total[:, None]), (below + GAPS * np.arange(GAPS)[:, None]).ravel()
+            chances = np.exp(terms - total[:, None])
+            cells = (below + GAPS * np.arange(GAPS)[:, None]).ravel()
             flows = sum(
                 np.bincount(cells + i, (chances * part).ravel(), GAPS**2) for i, part in enumerate((lower, upper))
             )
             system[stage, :-1, (stage + 1) % stages] -= np.reshape(flows, (GAPS, GAPS))[:-1]
             residuals[stage, :-1] = (total - self.log_ruin[stage] - logsumexp(self.log_masses))[:-1]
         change = np.linalg.solve(system.reshape(stages * GAPS, -1), residuals.ravel()).reshape(stages, GAPS)
-        before, self.log_ruin = self.log_ruin, np.clip(self.log_ruin + change, _NEGLIGIBLE, 0)
+        before = self.log_ruin
+        self.log_ruin = np.clip(self.log_ruin + change, _NEGLIGIBLE, 0)
         return float(np.abs(self.log_ruin - before).max())
 
     def log_chance(self, gap: float) -> float:

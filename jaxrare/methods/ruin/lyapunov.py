@@ -13,7 +13,7 @@ from jaxrare.core.pytree import select
 from jaxrare.core.streams import Channel, Streams, unit
 from jaxrare.distributions.capabilities import DOWN, UP
 from jaxrare.distributions.host import tail_index
-from jaxrare.distributions.light import Exponential
+from jaxrare.distributions.laws.light import Exponential
 from jaxrare.distributions.properties import is_heavy
 from jaxrare.distributions.tails import near
 from jaxrare.methods.base import Method
@@ -42,11 +42,15 @@ class LyapunovMixture(Method):
     """
 
     def sampler(self, problem: Problem) -> Sampler:
-        increments, along = Increments(problem), single_passage(problem)
-        jumps, slope, mean = increments.single_law(along), increments.slope(along), increments.mean(along)
+        increments = Increments(problem)
+        along = single_passage(problem)
+        jumps = increments.single_law(along)
+        slope = increments.slope(along)
+        mean = increments.mean(along)
         if increments.horizon < math.inf or not -math.inf < mean < 0:
             raise Unsuited("it needs an infinite horizon, and jumps with a finite mean")
-        law, load = increments.laws[0], float((along.normal @ increments.matrix)[0])
+        law = increments.laws[0]
+        load = float((along.normal @ increments.matrix)[0])
         if increments.rates is None:
             stages = [Stage(law, load, slope)]
         else:
@@ -71,10 +75,13 @@ class LyapunovSampler(RefillSampler):
     def __init__(
         self, problem: Problem, stages: list[Stage], landscape: Landscape, typical: float, slack: float
     ) -> None:
-        self.problem, self.laws = problem, tuple(stage.law for stage in stages)
+        self.problem = problem
+        self.laws = tuple(stage.law for stage in stages)
         self.tables = tuple(landscape.table(stage) for stage in range(len(stages)))
-        self.unit, self.spacing = landscape.unit, landscape.spacing
-        self.typical, self.cap = typical, tick_cap(typical, slack)
+        self.unit = landscape.unit
+        self.spacing = landscape.spacing
+        self.typical = typical
+        self.cap = tick_cap(typical, slack)
 
     def start(self, streams: Streams) -> Walker:
         zeros = jnp.zeros(streams.lanes)
@@ -87,7 +94,8 @@ class LyapunovSampler(RefillSampler):
         ]
 
     def _draw(self, stage: int, state: Walker, integers: jax.Array, uniform: jax.Array) -> tuple[jax.Array, Walker]:
-        condition, law = self.problem.event.conditions()[0], self.laws[stage]
+        condition = self.problem.event.conditions()[0]
+        law = self.laws[stage]
         height = jax.vmap(condition.statistic.height, in_axes=-1)(fold.points(self.problem, state.carry, state.time))
         gap = jnp.maximum(condition.sign * (condition.level - height), 0)
         row = jnp.minimum(jnp.arcsinh(gap / self.unit) / self.spacing, GAPS - 1).astype(np.int32)
@@ -114,7 +122,7 @@ class LyapunovSampler(RefillSampler):
         return select(self.done(state), state, state._replace(carry=carry, time=time))
 
     def done(self, state: Walker) -> jax.Array:
-        return fold.conclude(self.problem, state.carry, state.time).score != 0
+        return fold.conclude(self.problem, state.carry, state.time).indicator != 0
 
     def finish(self, state: Walker) -> Draws:
         return fold.conclude(self.problem, state.carry, state.time).weighted(state.log_weight)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core.streams import Channel, Streams, rows
-from jaxrare.distributions.integrated import IntegratedTail
+from jaxrare.distributions.laws.integrated import IntegratedTail
 from jaxrare.distributions.properties import is_nonnegative
 from jaxrare.methods.base import Method
 from jaxrare.methods.sums.asmussen_kroese import AsmussenKroeseSampler
@@ -38,7 +38,8 @@ class PollaczekKhinchine(Method):
     """
 
     def sampler(self, problem: Problem) -> Sampler:
-        increments, along = Increments(problem), single_passage(problem)
+        increments = Increments(problem)
+        along = single_passage(problem)
         claims = increments.single_law(along)
         if increments.rates is None or increments.horizon < math.inf or not is_nonnegative(claims):
             raise Unsuited(

@@ -33,7 +33,8 @@ class AsmussenBinswangerSampler(SumSampler):
         return Partial(self.terms.count.draw(streams), zeros, (zeros, zeros + 2, zeros + 2))
 
     def step(self, state: Partial, randoms: Any, number: jax.Array) -> Partial:
-        (term, tail), (largest, first, second) = randoms, state.kept
+        term, tail = randoms
+        largest, first, second = state.kept
         record = tail < first
         kept = jnp.where(record, term, largest), jnp.minimum(first, tail), jnp.minimum(second, jnp.maximum(first, tail))
         return Partial(state.left - 1, state.total + jnp.where(record, largest, term), kept)

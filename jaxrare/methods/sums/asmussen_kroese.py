@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxrare.core.streams import Streams
-from jaxrare.distributions.integrated import TABULATION_ERROR, IntegratedTail
+from jaxrare.distributions.laws.integrated import TABULATION_ERROR, IntegratedTail
 from jaxrare.methods.base import Method
 from jaxrare.methods.sums.base import Partial, Sum, SumSampler, from_log
 from jaxrare.paths.problem import Problem

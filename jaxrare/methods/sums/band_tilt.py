@@ -18,16 +18,17 @@ from jaxrare.core.elementary import stored
 from jaxrare.core.numerics import LOG_HALF, compensated, smallest
 from jaxrare.core.pytree import replaced
 from jaxrare.core.streams import Channel, Streams, unit
-from jaxrare.distributions.base import support_of
 from jaxrare.distributions.capabilities import DOWN, UP
-from jaxrare.distributions.discrete import Atoms
 from jaxrare.distributions.host import evaluate
+from jaxrare.distributions.laws.discrete import Atoms
+from jaxrare.distributions.support import support_of
 from jaxrare.distributions.tails import value_at
 from jaxrare.methods.sums.base import Count, Partial, Sum, SumSampler
 from jaxrare.paths.sampler import Draws, Unsuited
 from jaxrare.paths.scores.runner import SCORE_COST
 
-_SLICES, _BANDS = 4096, 128  # of each half of a law
+_SLICES = 4096
+_BANDS = 128
 _DEPTH = 200.0
 
 
@@ -110,7 +111,8 @@ class BandTiltSampler(SumSampler):
             log_tops = _slice_edges()[cuts]
             floors = np.exp(np.diff(log_tops, append=np.full((2, 1), -np.inf))).ravel()
             log_tilted = np.logaddexp.reduceat(log_tilted, (cuts + np.array([[0], [_SLICES]])).ravel())
-            log_masses, more = log_tops.ravel() + np.log1p(-floors), {"log_tops": log_tops.ravel(), "floors": floors}
+            log_masses = log_tops.ravel() + np.log1p(-floors)
+            more = {"log_tops": log_tops.ravel(), "floors": floors}
         starts, log_chances = _chances(log_tilted)
         self.bands = Bands(starts, np.maximum(log_masses - log_chances - log_mgf, -1e30), **more)
 
@@ -119,7 +121,8 @@ class BandTiltSampler(SumSampler):
         return Partial(self.terms.count.draw(streams), zeros, (zeros, zeros, zeros))
 
     def randoms(self, streams: Streams, first: jax.Array, length: int) -> Any:
-        bands, integers = jax.tree.map(jnp.asarray, self.bands), streams.block(Channel.CHOICE, first, length)
+        bands = jax.tree.map(jnp.asarray, self.bands)
+        integers = streams.block(Channel.CHOICE, first, length)
         band = stored(lambda: jnp.searchsorted(bands.starts, integers, "right", method="scan_unrolled") - 1, first[0])
         if bands.values is not None:
             return bands.values[band], bands.log_ratios[band]

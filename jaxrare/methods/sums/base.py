@@ -15,8 +15,8 @@ from jaxrare.core.poisson import poisson
 from jaxrare.core.pytree import Number, Pytree
 from jaxrare.core.streams import Channel, Streams, halves
 from jaxrare.distributions.base import Distribution
-from jaxrare.distributions.discrete import Atoms, Discrete
 from jaxrare.distributions.host import quadrature
+from jaxrare.distributions.laws.discrete import Atoms, Discrete
 from jaxrare.distributions.tails import value_at
 from jaxrare.events.events import Condition
 from jaxrare.events.statistics import Final
@@ -72,7 +72,8 @@ class TabulatedCount(Count):
     def __init__(self, law: Atoms) -> None:
         super().__init__(law.mean())
         counts, log_masses = law.atoms()
-        self.law, self.sized = law, Discrete(counts, counts * np.exp(log_masses) / (counts @ np.exp(log_masses)))
+        self.law = law
+        self.sized = Discrete(counts, counts * np.exp(log_masses) / (counts @ np.exp(log_masses)))
 
     def draw(self, streams: Streams) -> jax.Array:
         return value_at(self.law, *streams.tail(Channel.COUNT))
@@ -96,15 +97,20 @@ class Sum(Pytree):
     """The event that the terms add up to more than `level`."""
 
     def __init__(self, law: Distribution, count: Count, level: float, inclusive: bool = False) -> None:
-        self.law, self.count, self.level, self.inclusive = law, count, float(level), inclusive
+        self.law = law
+        self.count = count
+        self.level = float(level)
+        self.inclusive = inclusive
         self.code = code_of(law)
 
     @classmethod
     def of(cls, problem: Problem) -> "Sum":
-        increments, event = Increments(problem, any_count=True), problem.event
+        increments = Increments(problem, any_count=True)
+        event = problem.event
         if not (isinstance(event, Condition) and isinstance(event.statistic, Final)):
             raise Unsuited("it needs the event Final() > level")
-        along, horizon = half_space(event), increments.horizon
+        along = half_space(event)
+        horizon = increments.horizon
         count = Count(horizon) if increments.rates is None else PoissonCount(increments.rates[0] * horizon)
         if increments.counts:
             count = TabulatedCount(increments.counts[0])

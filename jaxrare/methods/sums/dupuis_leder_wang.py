@@ -45,12 +45,14 @@ class DupuisLederWangSampler(SumSampler):
         return tuple(unit(streams.block(channel, first, length)) for channel in (Channel.CHOICE, Channel.JUMPS))
 
     def step(self, state: Partial, randoms: Any, number: jax.Array) -> Partial:
-        law, lacking = self.terms.law, self.terms.level - state.total
+        law = self.terms.law
+        lacking = self.terms.level - state.total
         log_big = law.logsf(self.a * lacking)
         log_chance = -jnp.log1p(state.left)
         steered = (lacking > 0) & (log_big > -jnp.inf) & (log_big < log_chance)
         log_big = jnp.where(steered, log_big, -jnp.inf)
-        big, log_uniform = steered & (jnp.log(randoms[0]) < log_chance), jnp.log(jnp.minimum(randoms[1], 1 - epsilon()))
+        big = steered & (jnp.log(randoms[0]) < log_chance)
+        log_uniform = jnp.log(jnp.minimum(randoms[1], 1 - epsilon()))
         log_small = log_complement(log_big)
         term = jnp.where(big, quantile(law, UP, log_big + log_uniform), quantile(law, DOWN, log_small + log_uniform))
         log_ratio = jnp.where(big, log_big - log_chance, log_small - log_complement(log_chance))

@@ -37,7 +37,8 @@ class HazardTwistSampler(SumSampler):
     theta: Any
 
     def start(self, streams: Streams) -> Partial:
-        count, zeros = self.terms.count.draw(streams), jnp.zeros(streams.lanes)
+        count = self.terms.count.draw(streams)
+        zeros = jnp.zeros(streams.lanes)
         hazard = jnp.clip(-self.terms.law.logsf(self.terms.level), 1e-9, 1e9)
         factor = jnp.minimum(count / hazard, 1) if self.theta is None else zeros + (1 - self.theta)
         return Partial(count, zeros, (factor, zeros))

@@ -27,7 +27,8 @@ class Piece(NamedTuple):
 
 def _crossing(below: Callable[[float], bool]) -> float:
     """Where a condition stops holding, whatever the units."""
-    low, high = -100.0, 100.0
+    low = -100.0
+    high = 100.0
     for _ in range(64):
         middle = (low + high) / 2
         low, high = (middle, high) if below(math.exp(middle)) else (low, middle)
@@ -52,7 +53,8 @@ def _finite(increments: Increments, barrier: int, spaces: list[HalfSpace], passa
     from scipy.optimize import minimize  # slow to import
 
     normals, drifts, levels = (np.array(part) for part in zip(*spaces, strict=True))
-    horizon, cgf = increments.horizon, increments.cgf
+    horizon = increments.horizon
+    cgf = increments.cgf
     units = np.array([_crossing(lambda size, v=v: horizon * (cgf(size * v) + cgf(-size * v)) < 1) for v in normals])  # type: ignore[misc]
 
     def log_bound(roots: np.ndarray) -> float:
@@ -71,14 +73,13 @@ def _finite(increments: Increments, barrier: int, spaces: list[HalfSpace], passa
 
 
 def pieces_of(problem: Problem) -> list[Piece]:
-    increments, conditions = Increments(problem), problem.event.conditions()
+    increments = Increments(problem)
+    conditions = problem.event.conditions()
     tilt_ranges(increments.laws)
     pieces = []
     for members in conjunctions(problem.event):
-        spaces, passage = (
-            [half_space(conditions[i]) for i in members],
-            np.array([conditions[i].lasting for i in members]),
-        )
+        spaces = [half_space(conditions[i]) for i in members]
+        passage = np.array([conditions[i].lasting for i in members])
         if passage.sum() > 1 or not all(
             conditions[i].lasting or isinstance(conditions[i].statistic, Final) for i in members
         ):

@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxrare.core import checks
 from jaxrare.core.pytree import is_traced
-from jaxrare.distributions.base import support_of, tiltable
 from jaxrare.distributions.capabilities import UP
 from jaxrare.distributions.properties import is_heavy
+from jaxrare.distributions.support import support_of
+from jaxrare.distributions.tilts import tiltable
 from jaxrare.methods.base import Method, Trusted
 from jaxrare.methods.sums.band_tilt import BandTiltSampler
 from jaxrare.methods.sums.base import Sum
@@ -19,8 +20,8 @@ from jaxrare.methods.tilting.subsolution import Subsolution
 from jaxrare.paths.linear import half_space
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Sampler, Unsuited
-from jaxrare.processes.compound import Lines
-from jaxrare.processes.markov_fluid import MarkovFluid
+from jaxrare.processes.models.compound import Lines
+from jaxrare.processes.models.markov_fluid import MarkovFluid
 
 
 class ExponentialTilt(Method, Trusted):

@@ -12,8 +12,8 @@ from jaxrare.core import checks
 from jaxrare.core.numerics import floats, pick
 from jaxrare.core.pytree import select
 from jaxrare.core.streams import Channel, Streams, halves, unit
-from jaxrare.distributions.base import tiltable
 from jaxrare.distributions.tails import value_at
+from jaxrare.distributions.tilts import tilts_of
 from jaxrare.methods.tilting.chernoff import Piece
 from jaxrare.paths import fold, motion
 from jaxrare.paths.linear import tilt_ranges
@@ -56,12 +56,10 @@ class TiltSampler(RefillSampler):
             raise Unsuited(f"a {type(process).__name__} cannot be tilted")
         self.ranges = _INSIDE * tilt_ranges(process.clock().laws)
         costs, self.before, self.after, barriers, times = (np.array(part) for part in zip(*pieces, strict=True))
-        self.problem, self.offsets, self.priors, self.barriers = (
-            problem,
-            offsets,
-            costs.min() - costs,
-            barriers.astype(np.int32),
-        )
+        self.problem = problem
+        self.offsets = offsets
+        self.priors = costs.min() - costs
+        self.barriers = barriers.astype(np.int32)
         self.finite = not is_endless(process)
         if not self.finite and not all(condition.lasting for condition in problem.event.conditions()):
             raise Unsuited("on an infinite horizon the event must be a crossing, such as Max() > level")
@@ -84,7 +82,7 @@ class TiltSampler(RefillSampler):
 
     def _cgfs(self, tilts: Any) -> jax.Array:
         return jnp.stack(
-            [tiltable(law).cgf(tilts[:, s]) for s, law in enumerate(self.problem.process.clock().laws)], axis=1
+            [tilts_of(law).cgf(tilts[:, s]) for s, law in enumerate(self.problem.process.clock().laws)], axis=1
         )
 
     def _log_rates(self, tilts: Any) -> jax.Array:
@@ -93,7 +91,8 @@ class TiltSampler(RefillSampler):
     def _met(self, path: Tilted) -> tuple[jax.Array, jax.Array]:
         """Which conditions now hold for good, and whether that makes the event certain."""
         value = self.problem.process.observe(path.carry[0])
-        point, conditions = Point(path.time, value, jnp.zeros_like(value)), self.problem.event.conditions()
+        point = Point(path.time, value, jnp.zeros_like(value))
+        conditions = self.problem.event.conditions()
         values = [
             statistic.finish(tally, point) if condition.lasting else -condition.sign * math.inf
             for condition, statistic, tally in zip(conditions, self.problem.statistics, path.carry[1], strict=False)
@@ -103,7 +102,8 @@ class TiltSampler(RefillSampler):
 
     def _mixture(self, path: Tilted) -> tuple[jax.Array, jax.Array]:
         """The pieces' log weights, and their tilts of each law."""
-        process, (met, certain) = self.problem.process, self._met(path)
+        process = self.problem.process
+        met, certain = self._met(path)
         thetas = jnp.where(certain, 0, jnp.where(met[self.barriers, None], self.after, self.before))
         position = jnp.atleast_1d(process.observe(path.carry[0]))
         scores = path.scores if self.offsets is None else jnp.sum(self.before * position, axis=1) - self.offsets
@@ -117,29 +117,32 @@ class TiltSampler(RefillSampler):
 
     def _wait(self, path: Tilted, clock: Arrivals, choice: jax.Array, uniform: jax.Array) -> Tilted:
         log_weights, tilts = self._mixture(path)
-        log_rates, nominal = logsumexp(self._log_rates(tilts), axis=1), sum(clock.rates)
+        log_rates = logsumexp(self._log_rates(tilts), axis=1)
+        nominal = sum(clock.rates)
         wait = -jnp.log(uniform) / jnp.exp(pick(_drawn(log_weights, choice), log_rates))
         arrives = path.time + wait < clock.horizon
-        time, duration = (
-            jnp.where(arrives, path.time + wait, clock.horizon),
-            jnp.minimum(wait, clock.horizon - path.time),
-        )
+        time = jnp.where(arrives, path.time + wait, clock.horizon)
+        duration = jnp.minimum(wait, clock.horizon - path.time)
         log_ratios = jnp.where(arrives, log_rates - jnp.log(nominal), 0) - (jnp.exp(log_rates) - nominal) * duration
         carry = motion.wait(self.problem, path.carry, Tick(time, duration, None, False, None))
         return self._weighed(path._replace(carry=carry, time=time), log_weights, log_ratios)
 
     def _jump(self, path: Tilted, choice: jax.Array, uniform: jax.Array, nominal: list[jax.Array]) -> Tilted:
-        process, (log_weights, tilts) = self.problem.process, self._mixture(path)
-        clock, piece = process.clock(), _drawn(log_weights, choice)
+        process = self.problem.process
+        log_weights, tilts = self._mixture(path)
+        clock = process.clock()
+        piece = _drawn(log_weights, choice)
         sizes = jnp.stack(
-            [tiltable(law).tilt(pick(piece, tilts[:, s]), nominal[s]) for s, law in enumerate(clock.laws)]
+            [tilts_of(law).tilt(pick(piece, tilts[:, s]), nominal[s]) for s, law in enumerate(clock.laws)]
         )
         if isinstance(clock, Arrivals):
             log_rates = self._log_rates(tilts)
             sizes = jnp.where(jnp.arange(len(sizes)) == _drawn(pick(piece, log_rates), uniform), sizes, 0)
-            time, log_means = path.time, logsumexp(log_rates, axis=1) - jnp.log(sum(clock.rates))
+            time = path.time
+            log_means = logsumexp(log_rates, axis=1) - jnp.log(sum(clock.rates))
         else:
-            time, log_means = path.time + 1, self._cgfs(tilts).sum(1)
+            time = path.time + 1
+            log_means = self._cgfs(tilts).sum(1)
         carry = motion.arrive(self.problem, path.carry, Tick(time, None, sizes_for(list(sizes)), None, None))
         return self._weighed(
             path._replace(carry=carry, time=time), log_weights, jnp.sum(tilts * sizes, axis=1) - log_means

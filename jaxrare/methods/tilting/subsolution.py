@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrare.core import checks
 from jaxrare.core.numerics import floats
-from jaxrare.distributions.base import tiltable
+from jaxrare.distributions.tilts import tilts_of
 from jaxrare.methods.base import Method, Trusted
 from jaxrare.methods.tilting.chernoff import Piece, pieces_of
 from jaxrare.methods.tilting.kernel import TiltSampler, loadings
@@ -45,8 +45,10 @@ class Subsolution(Method, Trusted):
     def sampler(self, problem: Problem) -> Sampler:
         if self.tilts is None:
             return TiltSampler(problem, pieces_of(problem))
-        process, tilts = problem.process, np.asarray(checks.concrete("tilts", self.tilts))
-        (low, high), coordinates = tilt_ranges(process.clock().laws), math.prod(shape_of(process))
+        process = problem.process
+        tilts = np.asarray(checks.concrete("tilts", self.tilts))
+        low, high = tilt_ranges(process.clock().laws)
+        coordinates = math.prod(shape_of(process))
         if tilts.shape[1] != coordinates:
             raise Unsuited(f"each tilt needs {coordinates} entries, one a coordinate, and has {tilts.shape[1]}")
         of_laws = tilts @ np.asarray(loadings(process, jax.tree.map(floats, process.initial())))
@@ -61,7 +63,7 @@ class Subsolution(Method, Trusted):
             return float(horizon)
         clock = problem.process.clock()
         halfway = sum(
-            tiltable(law).cgf(of_laws[:, s]) - 2 * tiltable(law).cgf(of_laws[:, s] / 2)
+            tilts_of(law).cgf(of_laws[:, s]) - 2 * tilts_of(law).cgf(of_laws[:, s] / 2)
             for s, law in enumerate(clock.laws)
         )
         reach = max(abs(condition.level) for condition in problem.event.conditions()) * np.abs(self.tilts).max()  # type: ignore[arg-type]

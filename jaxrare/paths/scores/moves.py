@@ -47,19 +47,20 @@ class Population(NamedTuple):
     streams: Streams  # for whatever of a path is not in its scores
     margins: jax.Array  # -inf for NaN
     parts: jax.Array  # each condition's own margin
-    outcomes: jax.Array  # each path's score: its indicator, but for debiasing and NaN
+    outcomes: jax.Array  # each path's indicator
 
     def take(self, paths: Any) -> "Population":
         return jax.tree.map(lambda leaf: leaf[..., paths], self)
 
 
 def _judged(runner: Runner, scale: Scale, scores: jax.Array, streams: Streams) -> Population:
-    event, outcome = runner.problem.event, runner.outcome(scores, streams)
+    event = runner.problem.event
+    outcome = runner.outcome(scores, streams)
     pairs = zip(event.conditions(), outcome.values, strict=False)
     verdicts = [each.judge(iter([floats(value).reshape(len(value), -1)])) for each, value in pairs]
     met, parts = (jnp.stack([own.max(1) for own in column]) for column in zip(*verdicts, strict=True))
     margins = jnp.where(jnp.isnan(outcome.margin), -jnp.inf, scale.margin(event, met, parts))
-    return Population(scores, streams, margins, parts, floats(outcome.score))
+    return Population(scores, streams, margins, parts, floats(outcome.indicator))
 
 
 class Moves(NamedTuple):
@@ -149,9 +150,8 @@ def shaken(
 
 
 def blank(runner: Runner, lanes: int, xp: Any = jnp) -> Population:
-    zeros, keys = xp.zeros(lanes), xp.zeros(lanes, np.uint32)
-    scores, parts = (
-        xp.zeros((runner.ticks, runner.width, lanes)),
-        xp.zeros((len(runner.problem.event.conditions()), lanes)),
-    )
+    zeros = xp.zeros(lanes)
+    keys = xp.zeros(lanes, np.uint32)
+    scores = xp.zeros((runner.ticks, runner.width, lanes))
+    parts = xp.zeros((len(runner.problem.event.conditions()), lanes))
     return Population(scores, Streams(keys, keys), zeros, parts, zeros)

@@ -23,7 +23,8 @@ class Record(NamedTuple):
 
     @classmethod
     def empty(cls, runner: Runner, features: jax.Array) -> "Record":
-        slots, (count, lanes) = min(runner.ticks, _SLOTS), features.shape
+        slots = min(runner.ticks, _SLOTS)
+        count, lanes = features.shape
         return cls(jnp.zeros((slots, count + runner.width + 2, lanes)), jnp.zeros((slots, lanes)))
 
     def add(
@@ -35,7 +36,8 @@ class Record(NamedTuple):
         number: jax.Array,
         streams: Streams,
     ) -> "Record":
-        slot, excess = number % len(self.totals), jnp.maximum(jnp.abs(scores).max(0) - _USUAL, 0)
+        slot = number % len(self.totals)
+        excess = jnp.maximum(jnp.abs(scores).max(0) - _USUAL, 0)
         priority = jnp.where(wanted, runner.priority(number) + jnp.minimum(8 * excess**2, 64), 0)
         total = fold.row_of(self.totals, slot) + priority
         taken = stored(lambda: streams.uniform(Channel.RECORD, number) * total < priority, number)

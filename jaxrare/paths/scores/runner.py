@@ -20,7 +20,7 @@ from jaxrare.core.streams import Channel, Streams, rows
 from jaxrare.distributions.base import Affine
 from jaxrare.distributions.capabilities import OfScore
 from jaxrare.distributions.tails import at_score
-from jaxrare.events.capabilities import Monotone, is_stock, peek
+from jaxrare.events.capabilities import Monotone, is_stock, preview
 from jaxrare.events.statistics import PathFunction
 from jaxrare.paths import fold, motion
 from jaxrare.paths.problem import Problem
@@ -28,8 +28,9 @@ from jaxrare.processes.base import Tick, sizes_for
 from jaxrare.processes.capabilities import OwnNoise, ScoredNoise
 
 SCORE_COST = 10  # of drawing and running a score, in steps of a plain walk
-_LARGEST_STATE, _LARGEST_TALLY = 24, 8  # floats that a guide reads; a larger part is left to the summaries
-_MOST_PEEKS = 128  # at a costly statistic, so that the work stays linear in the horizon
+_LARGEST_STATE = 24
+_LARGEST_TALLY = 8
+_MOST_PREVIEWS = 128  # at a costly statistic, so that the work stays linear in the horizon
 _SHARED_AMONG = 16.0  # the squared length of a typical path's shift
 _FAR = 2.5  # a score beyond this is a jump, for the summaries
 
@@ -191,13 +192,13 @@ class Runner(Pytree):
     def _time(self, course: Course, number: jax.Array) -> Any:
         return floats(number)
 
-    def _peek(self, course: Course, number: jax.Array) -> jax.Array:
+    def _preview(self, course: Course, number: jax.Array) -> jax.Array:
         problem = self.problem
 
         def one(state: Any, tally: Any, time: Any) -> jax.Array:
             point = motion.point_at(problem.process, state, time)
             own = zip(problem.event.conditions(), tally, strict=False)
-            return jnp.stack([floats(peek(condition.statistic, part, point)).ravel()[-1] for condition, part in own])
+            return jnp.stack([floats(preview(condition.statistic, part, point)).ravel()[-1] for condition, part in own])
 
         time = jnp.broadcast_to(self._time(course, number), course.time.shape)
         return jax.vmap(one, in_axes=-1, out_axes=-1)(course.carry[0], course.carry[1], time)
@@ -208,8 +209,8 @@ class Runner(Pytree):
         return any(isinstance(part, PathFunction) for part in parts_of(self.problem.event))
 
     @property
-    def _peeks(self) -> int:
-        return _MOST_PEEKS if self._costly else self.ticks
+    def _previews(self) -> int:
+        return _MOST_PREVIEWS if self._costly else self.ticks
 
     def _summands(self, course: Course, scores: jax.Array, number: jax.Array) -> list[jax.Array]:
         if not self._costly:
@@ -218,14 +219,15 @@ class Runner(Pytree):
         return [*value.reshape(-1, len(course.time))[:_LARGEST_TALLY], *far_parts(scores)]
 
     def first_memory(self, course: Course) -> Memory:
-        zero, lanes = jnp.zeros((), int), len(course.time)
+        zero = jnp.zeros((), int)
+        lanes = len(course.time)
         sums = len(self._summands(course, jnp.zeros((self.width, lanes)), zero))
-        return Memory(self._peek(course, zero), jnp.zeros((sums, lanes)))
+        return Memory(self._preview(course, zero), jnp.zeros((sums, lanes)))
 
     def remember(self, memory: Memory, course: Course, scores: jax.Array, number: jax.Array) -> Memory:
         """After the tick with this number."""
-        stride = math.ceil(self.ticks / self._peeks)
-        look = functools.partial(self._peek, course, number + 1)
+        stride = math.ceil(self.ticks / self._previews)
+        look = functools.partial(self._preview, course, number + 1)
         values = look() if stride == 1 else jax.lax.cond((number + 1) % stride == 0, look, lambda: memory.values)
         summands = self._summands(course, scores, number)
         return Memory(values, memory.sums + jnp.stack(summands) if summands else memory.sums)
@@ -236,12 +238,14 @@ class Runner(Pytree):
 
     def decided(self, memory: Memory) -> tuple[jax.Array, jax.Array]:
         """Whether the event is now certain, and whether it is now impossible."""
-        event, pairs = self.problem.event, list(zip(self.problem.event.conditions(), self.met(memory), strict=True))
+        event = self.problem.event
+        pairs = list(zip(self.problem.event.conditions(), self.met(memory), strict=True))
         certain = event.combine(met & condition.lasting for condition, met in pairs)
         return certain, ~event.combine(met | (not condition.fragile) for condition, met in pairs)
 
     def _state_rows(self, course: Course, number: jax.Array) -> list[jax.Array]:
-        lanes, conditions = len(course.time), self.problem.event.conditions()
+        lanes = len(course.time)
+        conditions = self.problem.event.conditions()
 
         def small(tree: Any, most: int) -> list[jax.Array]:
             leaves = [floats(leaf).reshape(-1, lanes) for leaf in jax.tree.leaves(tree)]
@@ -257,7 +261,8 @@ class Runner(Pytree):
 
     def features(self, course: Course, memory: Memory, number: jax.Array) -> jax.Array:
         """The first is the log of the ticks that remain."""
-        remaining, conditions = self.remaining(course, number), self.problem.event.conditions()
+        remaining = self.remaining(course, number)
+        conditions = self.problem.event.conditions()
         flags = [floats(met) for each, met in zip(conditions, self.met(memory), strict=True) if each.lasting]
         state = self._state_rows(course, number)
         return jnp.stack([quick_log(remaining), remaining, *state, *memory.values, *flags, *memory.sums])
@@ -355,7 +360,8 @@ class ArrivalRunner(Runner):
                 sizes = [jnp.where(stream == place, size, 0) for place, size in enumerate(sizes)]
             return sizes, exponential_score(scores[1]) / sum(clock.rates)
 
-        (sizes, gap), left = stored(drawn, number), clock.horizon - course.time
+        sizes, gap = stored(drawn, number)
+        left = clock.horizon - course.time
         arrives = gap < left
         time = jnp.where(arrives, course.time + gap, clock.horizon)
         tick = Tick(

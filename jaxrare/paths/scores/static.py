@@ -18,8 +18,8 @@ from jaxrare.processes.base import Point
 OWN = 40  # the first ticks, each a kind of its own. The rest are of one kind for each input that they belong to
 GROUPS = 8
 _REMEMBERED = 12  # the first scores, which a guide reads one by one
-_LATER_PEEKS = 8
-_PEEK_BUDGET = 400  # numbers computed for each score: about what steering it costs
+_LATE_PREVIEWS = 8
+_PREVIEW_BUDGET = 400  # numbers computed for each score: about what steering it costs
 
 
 class Layout(NamedTuple):
@@ -38,9 +38,11 @@ class StaticRunner(Runner):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.work = float(problem.process.traced().work)  # type: ignore[attr-defined]
-        cheap = min(self.ticks, OWN) * (self.work + 4 * self.ticks) <= _PEEK_BUDGET * self.ticks * 2
-        self.first_peeks = min(self.ticks - 1, OWN) if cheap else 0
-        self.later_peeks = _LATER_PEEKS * (self.ticks > OWN and _LATER_PEEKS * self.work <= _PEEK_BUDGET * self.ticks)
+        cheap = min(self.ticks, OWN) * (self.work + 4 * self.ticks) <= _PREVIEW_BUDGET * self.ticks * 2
+        self.early_previews = min(self.ticks - 1, OWN) if cheap else 0
+        self.late_previews = _LATE_PREVIEWS * (
+            self.ticks > OWN and _LATE_PREVIEWS * self.work <= _PREVIEW_BUDGET * self.ticks
+        )
         self.layout = self.layout_for(np.arange(self.ticks), np.zeros(self.ticks))
 
     @property
@@ -72,7 +74,8 @@ class StaticRunner(Runner):
         return course._replace(carry=(drawn, course.carry[1]))
 
     def conclude(self, course: Course) -> fold.Outcome:
-        outcome, process = super().conclude(course), self.problem.process
+        outcome = super().conclude(course)
+        process = self.problem.process
         if not self.shows_inputs:
             return outcome
         shown = jax.vmap(lambda scores: (*process.inputs_at(scores), process.observe(scores)), -1)(course.carry[0])  # type: ignore[attr-defined]
@@ -98,16 +101,21 @@ class StaticRunner(Runner):
         return np.where(np.arange(self.kinds) < OWN, 1.0, super().leans())
 
     def first_memory(self, course: Course) -> Memory:
-        lanes, conditions = len(course.time), len(self.problem.event.conditions())
+        lanes = len(course.time)
+        conditions = len(self.problem.event.conditions())
         return Memory(jnp.zeros((conditions, lanes)), jnp.zeros((min(self.ticks - 1, _REMEMBERED) + 5, lanes)))
 
     def remember(self, memory: Memory, course: Course, scores: jax.Array, number: jax.Array) -> Memory:
-        """Its peeks are the function's value with the inputs to come at their medians."""
-        due, values, (score,) = number < self.first_peeks, memory.values, scores
-        if self.later_peeks:
-            due |= (number == OWN - 1) | ((number + 1) % math.ceil(self.ticks / self.later_peeks) == 0)
-        if self.first_peeks or self.later_peeks:
-            values = jax.lax.cond(due & (number + 1 < self.ticks), lambda: self._peek(course, number), lambda: values)
+        """Its previews are the function's value with the inputs to come at their medians."""
+        due = number < self.early_previews
+        values = memory.values
+        (score,) = scores
+        if self.late_previews:
+            due |= (number == OWN - 1) | ((number + 1) % math.ceil(self.ticks / self.late_previews) == 0)
+        if self.early_previews or self.late_previews:
+            values = jax.lax.cond(
+                due & (number + 1 < self.ticks), lambda: self._preview(course, number), lambda: values
+            )
         own = jnp.where(np.arange(len(memory.sums) - 5)[:, None] == number, score, 0)
         rest = [score, score * fold.row_of(self.layout.leans, number), score**2 - 1]
         sums = jnp.stack([*(each * (number >= _REMEMBERED) for each in rest), *far_parts(scores)])
@@ -118,7 +126,8 @@ class StaticRunner(Runner):
         return never, never
 
     def features(self, course: Course, memory: Memory, number: jax.Array) -> jax.Array:
-        remaining, lean = self.remaining(course, number), fold.row_of(self.layout.leans, number)
+        remaining = self.remaining(course, number)
+        lean = fold.row_of(self.layout.leans, number)
         return jnp.concatenate(
             [jnp.stack([quick_log(remaining), remaining, lean + 0 * remaining]), memory.values, memory.sums]
         )

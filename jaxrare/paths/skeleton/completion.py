@@ -123,7 +123,8 @@ class SkeletonSampler(Sampler):
         return -jnp.sum(jnp.where((ticks >= 0) & (label == rows(len(group))[:, None]), hazard, 0), axis=1)
 
     def _run_steps(self, clock: Any, streams: Streams, skeleton: Skeleton, ranges: list[Ranges], carry: Any) -> Any:
-        groups, length = groups_of(clock), even_block(clock.steps, self.block)
+        groups = groups_of(clock)
+        length = even_block(clock.steps, self.block)
         members = [np.flatnonzero(np.isin(row_sources(self.depths), group)) for group in groups]
         ticks = [distinct_ticks(skeleton.times[own], skeleton.exists[own], clock.steps) for own in members]
 
@@ -170,7 +171,9 @@ class SkeletonSampler(Sampler):
         return jnp.where(to_come > 0, -quick_expm1(unshared(-exponentials / to_come, first)), 1)
 
     def _run_arrivals(self, clock: Any, streams: Streams, skeleton: Skeleton, ranges: list[Ranges], carry: Any) -> Any:
-        sources, group, length = sources_of(clock), groups_of(clock)[0], even_block(self.block, self.block)
+        sources = sources_of(clock)
+        group = groups_of(clock)[0]
+        length = even_block(self.block, self.block)
         arrivals = poisson(streams, ranges[0].mass) + jnp.sum(skeleton.exists, axis=0, dtype=np.int32)
         ticks = distinct_ticks(skeleton.times, skeleton.exists, arrivals)
         total = jnp.max(arrivals) + 1  # one more tick runs to the horizon
@@ -188,11 +191,14 @@ class SkeletonSampler(Sampler):
 
             def step(row: Any, state: Any) -> Any:
                 carry, time_left, hazards = state
-                duration, number, source = time_left * fold.row_of(share, row), first + row, fold.row_of(label, row)
+                duration = time_left * fold.row_of(share, row)
+                number = first + row
+                source = fold.row_of(label, row)
                 drawn = [
                     jnp.where((source >= own[0]) & (source <= own[-1]), fold.row_of(size, row), 0) for own in tails_of
                 ]
-                time_left, arrives = time_left - duration, number < arrivals
+                time_left = time_left - duration
+                arrives = number < arrivals
                 own_noise = jax.tree.map(lambda block: fold.row_of(block, row), noise)
                 tick = Tick(clock.horizon - time_left, duration, sizes_for(drawn), arrives, own_noise)
                 hazards = _credit(

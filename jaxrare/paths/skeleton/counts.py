@@ -41,7 +41,8 @@ class BigJumpCounts:
     """The numbers of jumps beyond each source's threshold. It lives inside one trace."""
 
     def __init__(self, clock: Steps | Arrivals, thresholds: Sequence[Any], union: Counts) -> None:
-        self.sources, self.union = jump_sources(clock), union
+        self.sources = jump_sources(clock)
+        self.union = union
         self.clock = clock
         # Past this mean a source has its jumps with probability above 1 - 1e-12. Raising the threshold to that point
         # bounds the tables; the weights use the raised threshold too, so nothing is biased.

@@ -49,23 +49,29 @@ class Rank(NamedTuple):
 def _uniform_order(spacings: jax.Array, ends: list[Any], edges: list[Rank]) -> Rank:
     """The smallest of points that are uniform within bins; bin b ends at the rank ends[b] and the value edges[b]."""
     rank = np.arange(len(spacings))[:, None]
-    points, begin, floor = Rank(jnp.zeros_like(spacings), jnp.ones_like(spacings)), 0, Rank(0.0, 1.0)
+    points = Rank(jnp.zeros_like(spacings), jnp.ones_like(spacings))
+    begin = 0
+    floor = Rank(0.0, 1.0)
     for end, edge in zip(ends, edges, strict=True):
-        inside, width = (rank >= begin) & (rank < end), edge.tail - floor.tail
+        inside = (rank >= begin) & (rank < end)
+        width = edge.tail - floor.tail
         decay = running_sum(jnp.where(inside, spacings / jnp.maximum(end - rank, 1), 0))
         points = select(
             inside, Rank(floor.tail - width * jnp.expm1(-decay), edge.rest + width * jnp.exp(-decay)), points
         )
-        begin, floor = end, edge
+        begin = end
+        floor = edge
     return points
 
 
 def _walk_tails(clock: Steps, spacings: list[jax.Array], forced: Forced | None) -> Rank:
     tails: list[Rank] = []
     for group in groups_of(clock):
-        remaining, ceiling = clock.steps, Rank(floats(1), floats(0))
+        remaining = clock.steps
+        ceiling = Rank(floats(1), floats(0))
         for index in group:
-            ends, edges = [], []
+            ends = []
+            edges = []
             if forced is not None:
                 cutoffs = {i: Rank(forced.cutoffs[i], 1 - forced.cutoffs[i]) for i in group}
                 ends += [forced.counts[index], *(clock.steps - forced.counts[i] for i in group if i != index)]
@@ -74,7 +80,8 @@ def _walk_tails(clock: Steps, spacings: list[jax.Array], forced: Forced | None) 
             edges = [Rank(jnp.minimum(edge.tail, ceiling.tail), jnp.maximum(edge.rest, ceiling.rest)) for edge in edges]
             tails.append(_uniform_order(spacings[index], ends, [*edges, ceiling]))
             if len(spacings[index]):
-                remaining, ceiling = remaining - len(spacings[index]), take(tails[-1], -1).flipped()
+                remaining = remaining - len(spacings[index])
+                ceiling = take(tails[-1], -1).flipped()
     return Rank(*map(jnp.concatenate, zip(*tails, strict=True)))
 
 
@@ -96,7 +103,8 @@ def _poisson_tails(clock: Arrivals, depths: Sequence[int], spacings: jax.Array, 
 def _left_over(clock: Steps | Arrivals, depths: Sequence[int], ranks: Rank) -> tuple[jax.Array, jax.Array]:
     """The skeleton's `low` and `high`. On a walk, the two tails of a law bound each other."""
     sources = sources_of(clock)
-    extents, last = np.array([[source.extent] for source in sources]), np.cumsum(depths) * (np.array(depths) > 0)
+    extents = np.array([[source.extent] for source in sources])
+    last = np.cumsum(depths) * (np.array(depths) > 0)
     rivals = np.zeros(len(sources), int)
     for group in groups_of(clock) if isinstance(clock, Steps) else []:
         rivals[group] = last[group[::-1]] * (len(group) > 1)
@@ -110,7 +118,8 @@ def build_skeleton(
     clock: Steps | Arrivals, depths: Sequence[int], spacings: jax.Array, times: jax.Array, forced: Forced | None = None
 ) -> Skeleton:
     """With standard exponential spacings and uniform times, this is the skeleton's own law."""
-    sources, walk = sources_of(clock), isinstance(clock, Steps)
+    sources = sources_of(clock)
+    walk = isinstance(clock, Steps)
     ranks = (
         _walk_tails(clock, [spacings[rows] for rows in row_slices(depths)], forced)
         if isinstance(clock, Steps)
@@ -132,7 +141,8 @@ def distinct_ticks(times: Any, exists: Any, ticks: Any) -> Any:
     """Gives each jump its own tick out of `ticks`, uniformly; a jump that does not exist gets -1."""
     if not len(times):
         return times.astype(np.int32)
-    xp, row = numpy_for(times), np.arange(len(times))[:, None]
+    xp = numpy_for(times)
+    row = np.arange(len(times))[:, None]
     free = ticks - product(np.tri(len(times), k=-1, dtype=times.dtype), exists.astype(times.dtype))
     ranks = xp.where(exists, xp.minimum(xp.floor(times * free), free - 1), -1).astype(np.int32)
 

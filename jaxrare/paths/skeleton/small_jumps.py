@@ -32,7 +32,9 @@ class Ranges(NamedTuple):
 
 def ranges_of(clock: Steps | Arrivals, group: list[int], low: jax.Array, high: jax.Array, twists: Any) -> Ranges:
     own = slice(group[0], group[-1] + 1)
-    floor, top, power = low[own], high[own], np.ones((len(group), 1), low.dtype)
+    floor = low[own]
+    top = high[own]
+    power = np.ones((len(group), 1), low.dtype)
     if twists is not None:
         floor, top = (jnp.exp((1 + twists[own]) * jnp.log(jnp.maximum(end, smallest()))) for end in (floor, top))
         power = 1 / (1 + twists[own])
@@ -50,7 +52,9 @@ def ranks(ranges: Ranges, integers: jax.Array) -> tuple[Any, jax.Array]:
     """Turns 31 random bits each into (source within the group, -log r)."""
     edges: list[Any] = [*ranges.edges[:-1], np.int32(2**31 - 1)]
     label: Any = 0
-    offset, width, chosen = integers, edges[0].astype(float), take(ranges[:3], 0)
+    offset = integers
+    width = edges[0].astype(float)
+    chosen = take(ranges[:3], 0)
     for index in range(1, len(edges)):
         later = integers >= edges[index - 1]
         label = label + later.astype(np.int32)
@@ -81,12 +85,14 @@ def log_twist_ratio(
         if count == 0:  # the skeleton is the whole path
             continue
         own = slice(group[0], group[-1] + 1)
-        twist, widths = twists[:, own, None], high[own] - low[own]
+        twist = twists[:, own, None]
+        widths = high[own] - low[own]
         log_ends = [xp.log(xp.maximum(end[own], smallest())) for end in (low, high)]
         # The change in mass, with its small terms kept apart: it is multiplied by the number of steps.
         moved = [xp.exp(log_end) * xp.expm1(twist * log_end) for log_end in log_ends]
         scales = xp.asarray(_scales(clock)[own], total.dtype)
-        gained, plain = (scales * (moved[1] - moved[0] - twist * widths) / (1 + twist)).sum(1), (scales * widths).sum(0)
+        gained = (scales * (moved[1] - moved[0] - twist * widths) / (1 + twist)).sum(1)
+        plain = (scales * widths).sum(0)
         total -= product(twists[:, own], hazards[own])
         total -= gained if count is None else count * xp.log1p(gained / xp.maximum(plain, smallest()))
     return total

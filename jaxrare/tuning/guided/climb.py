@@ -23,7 +23,8 @@ _CORRELATION = 4.0  # copies are alike, which multiplies the binomial variance o
 _ACCEPTED = 0.35  # the share of moves that sizes are tuned to
 _MOST_LEVELS = 512  # 1e-300 takes 500
 _MOST_IDLE = 12  # rounds of shaking on a plateau, which see about 80,000 paths
-_NEARLY_ALWAYS, _FIXED = 0.99, 1e6  # a condition that nominal paths meet so often is held this much more firmly
+_NEARLY_ALWAYS = 0.99
+_FIXED = 1e6
 _MOST_BRANCHES = 8
 _JUMP_SIZE = 0.3
 
@@ -143,7 +144,8 @@ def starts(runner: Runner, seed: np.ndarray, *, by_branch: bool) -> list[Climb]:
 
     With `by_branch`, each branch of a union has its own, since a margin that rises early need not be the likelier one.
     """
-    event, count = runner.problem.event, len(runner.problem.event.conditions())
+    event = runner.problem.event
+    count = len(runner.problem.event.conditions())
     climb = Climb(
         jax.device_put(canonical(runner)),
         Scale(np.ones(count), np.ones(count, bool)),

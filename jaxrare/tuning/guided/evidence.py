@@ -8,11 +8,11 @@ import numpy as np
 from scipy import special
 from scipy.special import logsumexp
 
+from jaxrare.tuning.causes.search import Findings
 from jaxrare.tuning.guided.climb import Climb
 from jaxrare.tuning.guided.jumps import Particles, jump_particles, relaxed
 from jaxrare.tuning.routes.design_points import Points
 from jaxrare.tuning.routes.search import search
-from jaxrare.tuning.search import Findings
 
 _NEGLIGIBLE = math.log(1e-4)  # beside the likeliest way, allowing for how rough their probabilities are
 _COVERED = 0.1  # splitting knows a way if this share of its paths has a score as far out

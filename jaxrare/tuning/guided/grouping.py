@@ -9,9 +9,9 @@ from scipy.special import logsumexp
 
 from jaxrare.paths.scores.runner import Runner
 from jaxrare.paths.scores.static import StaticRunner
-from jaxrare.tuning.fit import effective_size
 from jaxrare.tuning.guided import mixing
 from jaxrare.tuning.guided.learner import Learner
+from jaxrare.tuning.weights import effective_size
 
 _ALIKE = 0.8  # the cosine between two routes of one way
 _SMALL_SHARE = 0.005  # of the event: a route with less is fitted loosely,
@@ -64,10 +64,14 @@ def _excess_squares(scores: np.ndarray, weights: np.ndarray, mean: np.ndarray) -
 
 def ways_of(learner: Learner, scores: np.ndarray, log_weights: np.ndarray, paths: int) -> list[Way]:
     """From the hits among so many `paths` of its guide, the likeliest way first."""
-    routes, count, points = learner.guide.routes, mixing.route_count(learner.guide), learner.evidence.design_points
-    directions, heights = routes.directions[:count], routes.means[:count]
+    routes = learner.guide.routes
+    count = mixing.route_count(learner.guide)
+    points = learner.evidence.design_points
+    directions = routes.directions[:count]
+    heights = routes.means[:count]
     if points:
-        directions, heights = np.vstack([directions, points.normals]), np.append(heights, points.indices)
+        directions = np.vstack([directions, points.normals])
+        heights = np.append(heights, points.indices)
     nearest = (heights * (scores @ directions.T.astype(scores.dtype) - heights / 2)).argmax(1)
     weights = special.softmax(log_weights)
     probability = math.exp(logsumexp(log_weights)) / paths

@@ -17,12 +17,13 @@ from jaxrare.distributions.tails import farthest_score
 from jaxrare.paths.scores.moves import SHIFT, Moves
 from jaxrare.paths.scores.runner import Runner
 from jaxrare.paths.scores.static import StaticRunner
-from jaxrare.tuning import fit
+from jaxrare.tuning.causes.search import Cause, Findings
 from jaxrare.tuning.guided.climb import PATHS, Climb
-from jaxrare.tuning.search import Cause, Findings
+from jaxrare.tuning.weights import tempered
 
 _NEAREST = 2.0  # of the forced scores
-_BATCHES, _MOST_BATCHES = 2, 16
+_BATCHES = 2
+_MOST_BATCHES = 16
 _SHIFTED_SCORES = 10**7  # over all the moves that shift ticks: about a twentieth of a second
 _MOST_SHIFTS = 256
 _RELAXING = 6  # rounds of shaking, in which copies part and forced scores sink to what the event needs
@@ -37,7 +38,8 @@ class Particles(NamedTuple):
 
 def _one_jump(shape: tuple[int, int], ticks: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Scores with one forced in each path, and their log weights."""
-    scores, reach = generator.standard_normal((*shape, PATHS), np.float32), min(farthest_score(), 16.0)
+    scores = generator.standard_normal((*shape, PATHS), np.float32)
+    reach = min(farthest_score(), 16.0)
     sizes = generator.uniform(_NEAREST, reach, PATHS) * generator.choice([-1, 1], PATHS)
     scores[generator.integers(ticks, size=PATHS), generator.integers(shape[1], size=PATHS), np.arange(PATHS)] = sizes
     places = ticks * shape[1] * 2 * (reach - _NEAREST)
@@ -48,7 +50,8 @@ def _one_jump(shape: tuple[int, int], ticks: int, generator: np.random.Generator
 
 def _imitation(runner: Runner, findings: Findings, cause: Cause, generator: np.random.Generator) -> np.ndarray:
     """Scores with a cause's jumps, a little enlarged, on top of nominal ones."""
-    scores, paths = generator.standard_normal((runner.ticks, runner.width, PATHS), np.float32), np.arange(PATHS)
+    scores = generator.standard_normal((runner.ticks, runner.width, PATHS), np.float32)
+    paths = np.arange(PATHS)
     jumps = cause.paths.take(generator.integers(len(cause.paths.times), size=PATHS))
     for column, index in enumerate(jumps.sources[0]):
         source = findings.sources[index]
@@ -64,12 +67,14 @@ def _particles(
     climb: Climb, batches: Iterable[tuple[np.ndarray, Any]], generator: np.random.Generator
 ) -> Particles | None:
     """From batches of scores with their log weights: the hits, resampled and shaken within the event."""
-    kept, log_total, count = None, -math.inf, 0
+    kept = None
+    log_total = -math.inf
+    count = 0
     for scores, log_weights in batches:
         log_weights = np.where(climb.holding(scores).margins == np.inf, log_weights, -np.inf)
         count += PATHS
         if (log_sum := logsumexp(log_weights)) > -np.inf:
-            drawn = scores[..., generator.choice(PATHS, PATHS, p=fit.tempered(np.maximum(log_weights, -1e30), 8))]
+            drawn = scores[..., generator.choice(PATHS, PATHS, p=tempered(np.maximum(log_weights, -1e30), 8))]
             log_total = np.logaddexp(log_total, log_sum)
             kept = (
                 drawn
@@ -92,7 +97,8 @@ def relaxed(particles: Particles) -> Particles:
 def jump_particles(climb: Climb, findings: Findings, generator: np.random.Generator) -> list[Particles]:
     """By one far score, and by each cause of several big jumps."""
     runner = climb.runner
-    ticks, shape = min(math.ceil(runner.typical), runner.ticks), (runner.ticks, runner.width)
+    ticks = min(math.ceil(runner.typical), runner.ticks)
+    shape = (runner.ticks, runner.width)
     batches = _BATCHES if runner.layout is None else min(_BATCHES + ticks // 8, _MOST_BATCHES)
     found = [_particles(climb, (_one_jump(shape, ticks, generator) for _ in range(batches)), generator)]
     for cause in [cause for cause in findings.causes if sum(cause.counts) > 1][:2]:

@@ -22,9 +22,9 @@ from jaxrare.tuning.guided import mixing, networks, training
 from jaxrare.tuning.guided.evidence import Evidence
 from jaxrare.tuning.guided.neglect import Neglected, neglected_by
 from jaxrare.tuning.guided.training import Ticks
-from jaxrare.tuning.pool import thin
 from jaxrare.tuning.routes import fitting
 from jaxrare.tuning.routes.search import shaken_copies
+from jaxrare.tuning.weights import thin
 
 ROUND = 4096  # paths in one part of a round
 _MOST_PARTS = 12
@@ -65,8 +65,8 @@ class Learner(Tuning):
     def method(self) -> Guided:
         return Guided().with_guide(self.guide, self.problem.identity)
 
-    def sampler(self, brief: bool) -> Sampler:
-        return replaced(self.method.sampler(self.problem), recording=brief)
+    def sampler(self, quick_compile: bool) -> Sampler:
+        return replaced(self.method.sampler(self.problem), recording=quick_compile)
 
     @property
     def hits(self) -> Draws:
@@ -84,7 +84,7 @@ class Learner(Tuning):
 
     def doubts(self) -> tuple[str, ...]:
         found = self.weights.doubts(1 / NOMINAL_SHARE)
-        if not self.draws or not len(self.draws.score):
+        if not self.draws or not len(self.draws.indicator):
             return found
         log_climbed = self.evidence.log_climbed
         if self.log_probability < log_climbed - _ERRORS_APART * self.evidence.log_climbed_error - _SLACK:
@@ -134,7 +134,8 @@ def checked(learner: Learner, log_probability: float) -> Learner:
 
 def drawn(learner: Learner, planned: float = 0.0) -> Learner:
     """After a round and its check. The final run is `planned` to take so many samples."""
-    sampler, generator = learner.sampler(brief=True), np.random.default_rng(learner.seed)
+    sampler = learner.sampler(quick_compile=True)
+    generator = np.random.default_rng(learner.seed)
     affordable = max(_ROUND_STEPS / sampler.steps(), _ROUND_SHARE * planned)
     wanted = _FITTED_SIZE + _FITTED_SIZE_A_ROUTE * mixing.route_count(learner.guide)
     parts: list[Draws] = []
@@ -143,19 +144,20 @@ def drawn(learner: Learner, planned: float = 0.0) -> Learner:
     for number in range(1, 1 + int(np.clip(affordable / ROUND, 1, _MOST_PARTS))):
         draws = learner.collect(sampler, subseed(learner.seed, number), ROUND)
         weights = weights.add(draws)
-        kept = np.flatnonzero((draws.score > 0) & np.isfinite(draws.log_weight))
+        kept = np.flatnonzero((draws.indicator > 0) & np.isfinite(draws.log_weight))
         log_masses = draws.log_weight[kept].astype(float)
         if parts and len(kept):
             spared, log_chances = thin(log_masses, ROUND // 2, generator)
-            kept, log_masses = kept[spared], log_masses[spared] - log_chances
+            kept = kept[spared]
+            log_masses = log_masses[spared] - log_chances
         parts.append(take(draws, kept)._replace(log_weight=log_masses))
-        outcomes.append(Draws(draws.log_weight, draws.score))
+        outcomes.append(Draws(draws.log_weight, draws.indicator))
         cv2 = cv2_of(joined(*outcomes))
         if number * ROUND / (1 + cv2) >= wanted:
             break
     hits = joined(*parts)
     hits = hits._replace(log_weight=hits.log_weight - math.log(len(parts) * ROUND))
-    learner = checked(learner, logsumexp(hits.log_weight) if len(hits.score) else -math.inf)
+    learner = checked(learner, logsumexp(hits.log_weight) if len(hits.indicator) else -math.inf)
     cv2 = max(cv2, learner.neglected.cv2 if learner.neglected else 0)
     history = (*learner.history, cv2)
     return dataclasses.replace(
@@ -165,7 +167,8 @@ def drawn(learner: Learner, planned: float = 0.0) -> Learner:
 
 def _without_route(learner: Learner, neglected: Neglected) -> np.ndarray:
     """The scores of the neglected paths that only a new route will serve."""
-    guide, paths = learner.guide, neglected.trail.scores
+    guide = learner.guide
+    paths = neglected.trail.scores
     if guide.networks:  # which learn from them, though among a static model's inputs not every way
         return paths[(neglected.masses == 0) & isinstance(learner.runner, StaticRunner)]
     if learner.evidence.design_points and len(learner.history) < 2:
@@ -194,8 +197,9 @@ def refitted(
     learner: Learner, emphasis: Emphasis | None = None, optimizer: Any = None, steps: int | None = None
 ) -> Learner:
     """Fits the routes, the shares and the networks to the last round's hits, and mends what they neglect."""
-    hits, generator = learner.draws, np.random.default_rng(learner.seed)
-    if hits is None or len(hits.score) < _LEAST_HITS:
+    hits = learner.draws
+    generator = np.random.default_rng(learner.seed)
+    if hits is None or len(hits.indicator) < _LEAST_HITS:
         return mended(learner)
     extra = emphasis(hits) if emphasis else 0
     log_masses = hits.log_weight + extra

@@ -12,7 +12,7 @@ from jaxrare.methods.guided.sampler import Guide, Trail
 from jaxrare.paths.scores.runner import Runner
 from jaxrare.tuning.guided.neglect import log_densities
 from jaxrare.tuning.routes import fitting
-from jaxrare.tuning.shares import rescaled_shares
+from jaxrare.tuning.weights import rescaled_shares
 
 _SLOTS = (16, 40, 96, 256)  # routes are padded to one of these, so that few samplers are compiled
 MOST_ROUTES = _SLOTS[-1]
@@ -62,10 +62,8 @@ def with_routes(guide: Guide, new: Routes, share: float) -> Guide:
     """The new routes take this `share` together."""
     count = route_count(guide)
     added = np.outer(_FIRST_LAW_SHARES, np.full(new.size, share / (1 - share) / new.size))
-    routes, shares = (
-        joined(take(guide.routes, slice(count)), new.tilted(guide.routes.is_tilted)),
-        np.hstack([route_shares(guide)[:, :count], added]),
-    )
+    routes = joined(take(guide.routes, slice(count)), new.tilted(guide.routes.is_tilted))
+    shares = np.hstack([route_shares(guide)[:, :count], added])
     return _padded(guide, routes, shares, guide.shares[: len(guide.networks)])
 
 
@@ -91,7 +89,8 @@ def with_routes_refitted(guide: Guide, trail: Trail, log_masses: np.ndarray) -> 
 
 def with_best_shares(guide: Guide, trail: Trail, log_masses: np.ndarray) -> Guide:
     """The shares that make the least of the second moment, of which `log_masses` are the paths' nominal parts."""
-    live, count = guide.shares > 0, route_count(guide)
+    live = guide.shares > 0
+    count = route_count(guide)
     of_routes = _LEAST_BESIDE_NETWORKS if guide.networks else _LEAST_OF_ROUTES
     least = np.append(
         np.full(len(guide.networks), _LEAST_OF_NETWORK), np.repeat(_LEAST_LAW_SHARES * of_routes / count, count)

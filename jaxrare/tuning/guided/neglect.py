@@ -64,7 +64,8 @@ def log_weights(guide: Guide, trail: Trail) -> np.ndarray:
 
 
 def _trail(runner: Runner, guide: Guide, climb: Climb) -> Trail:
-    scores, streams = climb.population.scores, climb.population.streams
+    scores = climb.population.scores
+    streams = climb.population.streams
     replays = [replay(runner, *pair, scores, streams) for pair in zip(guide.networks, guide.frames, strict=True)]
     log_ratios = np.reshape([log_ratios for _, log_ratios in replays], (len(replays), PATHS)).T
     return Trail(climb.rows, replays[0][0] if replays else None, log_ratios)

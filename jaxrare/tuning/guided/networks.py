@@ -14,7 +14,6 @@ from jaxrare.methods.guided.sampler import Guide, Trail
 from jaxrare.paths.sampler import Draws
 from jaxrare.paths.scores.runner import Runner
 from jaxrare.paths.scores.static import StaticRunner
-from jaxrare.tuning.fit import tempered
 from jaxrare.tuning.guided import mixing
 from jaxrare.tuning.guided.climb import PATHS
 from jaxrare.tuning.guided.evidence import Evidence
@@ -23,6 +22,7 @@ from jaxrare.tuning.guided.neglect import UNSEEN, Neglected, log_weights, neglec
 from jaxrare.tuning.guided.ordering import laid_out
 from jaxrare.tuning.guided.training import Fit, Ticks, first_fit, floored, sampled_ticks, trained
 from jaxrare.tuning.routes.search import shaken_copies
+from jaxrare.tuning.weights import tempered
 
 _FIRST_SHARE = 0.85  # of the paths, for all the networks together
 _ANOTHER_WAY = 0.01  # the share of the widened paths that must go unseen, for them to get a network of their own
@@ -35,7 +35,7 @@ _LEAST_SIZE = 500  # effective paths, to which weights are flattened
 
 def _resampled(evidence: Evidence, hits: Draws, generator: np.random.Generator) -> Particles:
     """A round's hits, as paths of equal weight."""
-    chosen = generator.choice(len(hits.score), PATHS, p=tempered(hits.log_weight, _LEAST_SIZE))
+    chosen = generator.choice(len(hits.indicator), PATHS, p=tempered(hits.log_weight, _LEAST_SIZE))
     log_probability = float(logsumexp(hits.log_weight))
     return Particles(evidence.shaker.holding_rows(hits.details.scores[chosen]), log_probability)
 
@@ -100,7 +100,8 @@ def retrained(
 ) -> tuple[Guide, tuple[Ticks, ...]]:
     """Fits each network to its own part of every path."""
     assert trail.record is not None  # networks drew or replayed these paths
-    networks, lessons = list(guide.networks), list(earlier)
+    networks = list(guide.networks)
+    lessons = list(earlier)
     parts = special.log_softmax(trail.log_ratios + np.log(guide.shares[: len(networks)]), axis=1)
     for number, part in enumerate(parts.T):
         # A way whose weights are still too small would otherwise lose its network to a sliver of the others' hits.

@@ -30,7 +30,8 @@ def laid_out(runner: Runner, climb: Climb, found: Sequence[Particles]) -> Runner
     if not isinstance(runner, StaticRunner) or not found:
         return runner
     scores = np.hstack([each.climb.rows.T for each in found])
-    first, leans = np.argsort(-_standing_out(scores))[:OWN], np.zeros(runner.ticks)
+    first = np.argsort(-_standing_out(scores))[:OWN]
+    leans = np.zeros(runner.ticks)
     for _ in range(min(runner.ticks // OWN, _MOST_LEAN_DRAWS) if runner.ticks > OWN else 0):
         climb = climb.fresh()
         ranks = np.searchsorted(np.sort(climb.margins), climb.margins)

@@ -27,12 +27,14 @@ def _replay(
 ) -> tuple[Record, jax.Array]:
     def step(number: jax.Array, state: Replaying) -> Replaying:
         course, memory, record, log_ratios = state
-        row, used = runner.row(scores, number, streams), runner.used(course)
+        row = runner.row(scores, number, streams)
+        used = runner.used(course)
         wanted = course.running & ~runner.decided(memory)[0]
         features = stored(lambda: runner.features(course, memory, number), number)
         record = record.add(features, jnp.where(used, row, UNUSED), runner, wanted, number, streams)
         kinds = floats(np.arange(runner.kinds) == runner.kind(number))[:, None]
-        fields, lean = outputs(network, frame, features, kinds, number), frame.leans[runner.kind(number) + 0]
+        fields = outputs(network, frame, features, kinds, number)
+        lean = frame.leans[runner.kind(number) + 0]
         law = stored(lambda: score_law(fields, lean, features[1], runner.typical * runner.width), number)
         log_ratios += sum(jnp.where(used & wanted, law.log_ratios(row), 0))
         course = runner.advance(course, row, number, streams)
@@ -54,7 +56,8 @@ def replay(
 
 def record_of(runner: Runner, scores: jax.Array, streams: Streams) -> Record:
     """Before there is a network. One of zeros stands in, so that this compiles as `replay` will."""
-    count, fields = len(jax.eval_shape(_first_features, canonical(runner), streams)), FIELDS * runner.width
+    count = len(jax.eval_shape(_first_features, canonical(runner), streams))
+    fields = FIELDS * runner.width
     network = Network(
         first=np.zeros((HIDDEN, count)),
         by_kind=np.zeros((HIDDEN, runner.kinds)),

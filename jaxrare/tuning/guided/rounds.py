@@ -12,6 +12,7 @@ from jaxrare.paths.problem import Problem
 from jaxrare.paths.scores.runner import Runner
 from jaxrare.paths.scores.static import StaticRunner
 from jaxrare.tuning.base import Collect
+from jaxrare.tuning.causes.search import Findings
 from jaxrare.tuning.guided import mixing
 from jaxrare.tuning.guided.evidence import Evidence
 from jaxrare.tuning.guided.learner import (
@@ -26,7 +27,6 @@ from jaxrare.tuning.guided.learner import (
 )
 from jaxrare.tuning.routes import fitting
 from jaxrare.tuning.routes.design_points import distinct
-from jaxrare.tuning.search import Findings
 
 _SPARE_ROUTES = 32  # slots that design points leave for routes found later
 _SAME_WAY = 0.7  # the cosine between design points on one ridge, such as one level passed at nearby times

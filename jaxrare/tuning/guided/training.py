@@ -15,19 +15,22 @@ from jaxrare.core.pytree import Number, canonical, joined
 from jaxrare.methods.guided.network import FIELDS, HIDDEN, JUMP, Frame, Network, outputs, score_law
 from jaxrare.paths.scores.record import UNUSED, Record
 from jaxrare.paths.scores.runner import Runner
-from jaxrare.tuning import fit
 from jaxrare.tuning.descent import default_optimizer, descend
 from jaxrare.tuning.guided.climb import PATHS
 from jaxrare.tuning.guided.jumps import Particles
 from jaxrare.tuning.guided.replay import record_of
+from jaxrare.tuning.weights import effective_size
 
 STEPS = 800
 _RATE = 0.015
 _SPARSITY = 1.5  # the cost of a unit of any weight, in log likelihood
-_BATCH, _BATCHES = 1024, 256
+_BATCH = 1024
+_BATCHES = 256
 _AVERAGED = 0.2  # of the last steps: their noise would be paid for at every tick of a path
-_REMEMBERED, _GOLDEN = 0.4, (math.sqrt(5) - 1) / 2
-_FARS, _GUMBEL_MEAN = (3.5, 1.0), 0.2
+_REMEMBERED = 0.4
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_FARS = (3.5, 1.0)
+_GUMBEL_MEAN = 0.2
 _LEAST_SHARE = 0.1
 _COPIES_WORTH = 0.15  # of independent paths, since splitting's share their ancestors
 _LEAST_ODDS = 0.02  # of a jump in a path, where the data show none
@@ -71,7 +74,7 @@ def sampled_ticks(record: Record, weights: np.ndarray, generator: np.random.Gene
     rows[:, -1] = 1 / np.maximum(rows[:, -1], 1)
     rows[:, -1] /= rows[:, -1].mean()
     slots = np.average((record.totals > 0).sum(1), weights=weights)
-    return Ticks(rows, min(fit.effective_size(weights) * slots, len(rows)))
+    return Ticks(rows, min(effective_size(weights) * slots, len(rows)))
 
 
 def frame_of(runner: Runner, rows: np.ndarray) -> Frame:
@@ -85,7 +88,9 @@ def frame_of(runner: Runner, rows: np.ndarray) -> Frame:
 def first_network(runner: Runner, rows: np.ndarray, far: float, generator: np.random.Generator) -> Network:
     """The nominal law, with its Gumbel parts where the data have too many scores beyond `far`."""
     count = rows.shape[1] - runner.width - 2
-    scores, kinds, weights = rows[:, count:-2], rows[:, -2].astype(int), rows[:, -1]
+    scores = rows[:, count:-2]
+    kinds = rows[:, -2].astype(int)
+    weights = rows[:, -1]
     starts = np.zeros((FIELDS, runner.width, runner.kinds))
 
     def mean(values: np.ndarray) -> np.ndarray:
@@ -140,7 +145,8 @@ def _size(network: Network) -> Number:
 
 def tick_log_ratios(network: Network, frame: Frame, rows: jax.Array, scores: Number) -> jax.Array:
     """One row a score of the tick, from recorded ticks in columns. A path has so many `scores`."""
-    count, kinds = len(frame.centres), floats(np.arange(network.starts.shape[1])[:, None] == rows[-2])
+    count = len(frame.centres)
+    kinds = floats(np.arange(network.starts.shape[1])[:, None] == rows[-2])
     law = score_law(outputs(network, frame, rows[:count], kinds), matmul(frame.leans, kinds), rows[1], scores)
     return jnp.where(rows[count:-2] != UNUSED, law.log_ratios(rows[count:-2]), 0)
 
@@ -156,7 +162,8 @@ def trained(
 ) -> tuple[Network, float]:
     """With its loss."""
     check_deadline()
-    steps, batches = steps or STEPS, ticks.rows.reshape(_BATCHES, _BATCH, -1).swapaxes(1, 2)
+    steps = steps or STEPS
+    batches = ticks.rows.reshape(_BATCHES, _BATCH, -1).swapaxes(1, 2)
     lessons = canonical(
         Lessons(batches, frame, float(runner.typical) * runner.width, steps - 1.0, _SPARSITY / ticks.worth)
     )

@@ -58,7 +58,7 @@ def _judged(runner: Runner, scores: jax.Array) -> Points:
 
     def margins_of(scores: jax.Array) -> tuple[jax.Array, jax.Array]:
         outcome = runner.outcome(scores.T.reshape(runner.ticks, runner.width, -1), streams)
-        return outcome.margin, outcome.score > 0
+        return outcome.margin, outcome.indicator > 0
 
     margins, pull_back, inside = jax.vjp(margins_of, scores, has_aux=True)
     gradients = jnp.nan_to_num(pull_back(jnp.ones_like(margins))[0], posinf=0, neginf=0)

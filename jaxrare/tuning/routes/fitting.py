@@ -11,7 +11,7 @@ from scipy import special
 
 from jaxrare.core.pytree import joined
 from jaxrare.methods.guided.routes import Routes
-from jaxrare.tuning.fit import effective_size
+from jaxrare.tuning.weights import effective_size
 
 _SIGNIFICANT = 4.0  # standard errors
 _LEAST_SPREAD = 0.05  # any narrower, and the density loses digits in float32

@@ -84,7 +84,8 @@ def shaken_copies(climb: Climb, paths: np.ndarray) -> np.ndarray:
 def _around(points: Points, generator: np.random.Generator) -> np.ndarray:
     """Typical paths just past the plane of each design point. They are in the event where the boundary is flat."""
     rows = np.arange(PATHS) % len(points.scores)
-    noise, normals = generator.standard_normal((PATHS, points.scores.shape[1]), np.float32), points.normals[rows]
+    noise = generator.standard_normal((PATHS, points.scores.shape[1]), np.float32)
+    normals = points.normals[rows]
     heights = points.indices[rows] + generator.exponential(size=PATHS) / np.maximum(points.indices[rows], 1)
     return (noise + (heights - (noise * normals).sum(1))[:, None] * normals).astype(points.scores.dtype)
 

@@ -1,0 +1,1 @@
+"""The built-in laws of one number."""

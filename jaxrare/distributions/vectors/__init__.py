@@ -1,0 +1,1 @@
+"""Laws of vectors, and the copulas that join their margins."""

@@ -1,0 +1,103 @@
+"""A function of random inputs, with no path."""
+
+import contextlib
+import inspect
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.core.identity import Trace, trace_array, user_code
+from jaxrare.core.numerics import floats
+from jaxrare.core.pytree import Number
+from jaxrare.distributions.laws.light import Normal
+from jaxrare.distributions.tails import at_score
+from jaxrare.distributions.vectors.joint import Margins
+from jaxrare.distributions.vectors.mixtures import by_component
+from jaxrare.distributions.vectors.multivariate import Increment, VectorLaw, increment_law
+from jaxrare.processes.base import Process, Steps, refuse_redefinition
+from jaxrare.processes.capabilities import Demands, Pathless, Specialising
+
+
+class StaticModel(Process, Pathless, Specialising):
+    """`function(*inputs)`, whose value, a number or a vector, is `Final()`. It needs no gradient.
+
+    An input is a law, a vector law, or a list of independent laws, which arrives as a vector.
+
+    >>> beam = rare.StaticModel(lambda strength, load: strength - load, rare.Normal(4.0, 1.0), rare.Normal(2.0, 1.0))
+    >>> round(rare.estimate(jax.random.key(0), beam, rare.Final() < 0).value, 2)
+    0.08
+    """
+
+    _by_component: tuple[Increment, ...] | None = None  # the inputs as they are drawn, if any is a mixture
+
+    def __init__(self, function: Callable[..., Any], *inputs: Any) -> None:
+        refuse_redefinition(self, "clock", "initial", "jump", "flow", "observe")
+        if not inputs:
+            raise ValueError("inputs is empty: give a law for each of the function's arguments")
+        self.function = function
+        self.inputs = tuple(
+            Margins("a list in inputs", each)
+            if isinstance(each, Sequence | np.ndarray)
+            else increment_law("each of inputs", each)
+            for each in inputs
+        )
+        drawn = tuple(map(by_component, self.inputs))
+        if any(map(operator.is_not, drawn, self.inputs)):
+            self._by_component = drawn
+        if len(shape := self.traced().shape) > 1:
+            raise ValueError(f"function must return a number or a vector, got shape {shape}")
+
+    def traced(self) -> Trace:
+        shapes = [np.zeros(each.size if isinstance(each, VectorLaw) else ()) for each in self.inputs]
+        if callable(self.function):
+            with contextlib.suppress(ValueError):  # a built-in need not have a signature
+                try:
+                    inspect.signature(self.function).bind(*shapes)
+                except TypeError:
+                    raise TypeError(
+                        f"function must take one argument for each of the {len(shapes)} inputs; a list of laws is one"
+                    ) from None
+        return trace_array("function", self.function, *shapes)
+
+    @property
+    def _drawn(self) -> tuple[Increment, ...]:
+        return self._by_component or self.inputs
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(each.normals if isinstance(each, VectorLaw) else 1 for each in self._drawn)
+
+    def _pairs(self, scores: jax.Array) -> list[tuple[Any, jax.Array]]:
+        return list(zip(self._drawn, jnp.split(scores, np.cumsum(self.sizes)[:-1]), strict=True))
+
+    def inputs_at(self, scores: jax.Array) -> tuple[list[jax.Array], jax.Array]:
+        pairs = self._pairs(scores)
+        values = [law.of_normals(own) if isinstance(law, VectorLaw) else at_score(law, own[0]) for law, own in pairs]
+        return values, jnp.concatenate(
+            [law.margin_scores(own) if isinstance(law, VectorLaw) else own for law, own in pairs]
+        )
+
+    def clock(self) -> Steps:
+        return Steps(Normal(0.0, 1.0), sum(self.sizes))
+
+    def initial(self) -> jax.Array:
+        return jnp.zeros(sum(self.sizes))
+
+    def observe(self, state: jax.Array) -> Number:
+        return floats(self.function(*self.inputs_at(state)[0]))
+
+    def specialised(self, demands: Demands) -> Process:
+        if demands.whole_path:
+            raise ValueError(
+                "a StaticModel has no path: its statistic is Final(), with weights if the value is a vector"
+            )
+        return self
+
+
+@user_code.register
+def _(model: StaticModel, shape: tuple[int, ...]) -> list[str]:
+    return [model.traced().digest]
