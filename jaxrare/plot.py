@@ -2,10 +2,11 @@
 
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrare.calls.analyze import Analysis
 from jaxrare.calls.conditioned_paths import Paths, Points
@@ -18,6 +19,11 @@ from jaxrare.distributions.fitting.fitted import FittedTail
 from jaxrare.distributions.host import evaluate
 from jaxrare.engine.diagnostics import Z
 from jaxrare.engine.result import Estimate
+from jaxrare.methods.big_jump import BigJump
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 __all__ = [
     "convergence",
@@ -31,13 +37,13 @@ __all__ = [
     "tail_shape",
 ]
 
-_FEWEST_EXCESSES = 5
+_FEWEST_EXCESSES = 5  # whose mean is still worth drawing
 _LABEL_WIDTH = 28  # characters
 _BIG_JUMP = 0.15  # of a path's range
 _UNUSUAL = 8  # times its median jump
 
 
-def _axes(ax: Any, **labels: Any) -> Any:
+def _axes(ax: "Axes | None", **labels: object) -> "Axes":
     if ax is None:
         try:
             from matplotlib import pyplot
@@ -48,11 +54,16 @@ def _axes(ax: Any, **labels: Any) -> Any:
     return ax
 
 
-def convergence(result: Estimate, ax: Any = None) -> Any:
+def convergence(result: Estimate, ax: "Axes | None" = None) -> "Axes":
     """The estimate and its 95% band as samples came in.
 
-    >>> total = rare.RandomWalk(rare.Lomax(2.0), 5)
-    >>> ax = rare.plot.convergence(rare.estimate(jax.random.key(0), total, rare.Final() > 100, samples=10**5))
+    Args:
+        result: What `estimate` returned.
+        ax: The matplotlib axes to draw on; by default, a new figure's.
+
+    Examples:
+        >>> total = rare.RandomWalk(rare.Lomax(2.0), 5)
+        >>> ax = rare.plot.convergence(rare.estimate(jax.random.key(0), total, rare.Final() > 100, samples=10**5))
     """
     evidence = checks.instance("result", result, Estimate, "what estimate returns").evidence
     history = (*evidence.history, evidence.moments)
@@ -64,11 +75,17 @@ def convergence(result: Estimate, ax: Any = None) -> Any:
     return ax
 
 
-def tail_curve(curve: TailCurve, ax: Any = None, *, asymptote: bool = True) -> Any:
+def tail_curve(curve: TailCurve, ax: "Axes | None" = None, *, asymptote: bool = True) -> "Axes":
     """A tail curve with its band, against the big-jump asymptote where there is one.
 
-    >>> insurer = rare.CompoundPoisson(1.0, rare.Lomax(1.5), float("inf"), drift=-4.0)
-    >>> ax = rare.plot.tail_curve(rare.tail_curve(jax.random.key(0), insurer, rare.Max(), [10, 100, 1000]))
+    Args:
+        curve: What `tail_curve` returned.
+        ax: The matplotlib axes to draw on; by default, a new figure's.
+        asymptote: Whether to draw it.
+
+    Examples:
+        >>> insurer = rare.CompoundPoisson(1.0, rare.Lomax(1.5), float("inf"), drift=-4.0)
+        >>> ax = rare.plot.tail_curve(rare.tail_curve(jax.random.key(0), insurer, rare.Max(), [10, 100, 1000]))
     """
     levels = checks.instance("curve", curve, TailCurve, "what tail_curve returns").levels
     scale = "log" if 0 < levels[0] < levels[-1] / 10 else "linear"
@@ -81,11 +98,17 @@ def tail_curve(curve: TailCurve, ax: Any = None, *, asymptote: bool = True) -> A
     return ax
 
 
-def paths(drawn: Paths, ax: Any = None, *, coordinate: int = 0) -> Any:
+def paths(drawn: Paths, ax: "Axes | None" = None, *, coordinate: int = 0) -> "Axes":
     """One coordinate of conditioned paths. A jump is marked if it is 15% of its path's range and 8 times the median.
 
-    >>> walk = rare.RandomWalk(rare.Normal(0.0, 1.0), 50)
-    >>> ax = rare.plot.paths(rare.conditioned_paths(jax.random.key(0), walk, rare.Final() > 40, count=5))
+    Args:
+        drawn: What `conditioned_paths` returned.
+        ax: The matplotlib axes to draw on; by default, a new figure's.
+        coordinate: Which to show, from 0.
+
+    Examples:
+        >>> walk = rare.RandomWalk(rare.Normal(0.0, 1.0), 50)
+        >>> ax = rare.plot.paths(rare.conditioned_paths(jax.random.key(0), walk, rare.Final() > 40, count=5))
     """
     checks.instance("drawn", drawn, Paths, "what conditioned_paths returns")
     checks.count("coordinate", coordinate, 0, drawn.values[0][0].size - 1)
@@ -97,18 +120,26 @@ def paths(drawn: Paths, ax: Any = None, *, coordinate: int = 0) -> Any:
         usual = np.median(np.abs(jumps[jumps != 0])) if jumps.any() else 0
         marks.append(np.stack([times, values])[:, np.abs(jumps) > max(_BIG_JUMP * np.ptp(values), _UNUSUAL * usual)])
     if np.hstack(marks).size:
-        ax.scatter(*np.hstack(marks), color="C3", s=16, zorder=3, label="big jump")
+        times, values = np.hstack(marks)
+        ax.scatter(times, values, color="C3", s=16, zorder=3, label="big jump")
         ax.legend()
     return ax
 
 
-def inputs(points: Points, ax: Any = None, *, most: int = 12, names: Sequence[str] | None = None) -> Any:
+def inputs(points: Points, ax: "Axes | None" = None, *, most: int = 12, names: Sequence[str] | None = None) -> "Axes":
     """The `most` inputs of a `StaticModel` that the event moves furthest, each point as a normal score.
 
     An input that plays no part fills the grey band. `names` has one entry for every coordinate of every input.
 
-    >>> model = rare.StaticModel(lambda a, b: a + b / 4, rare.Normal(0.0, 1.0), rare.Normal(0.0, 1.0))
-    >>> ax = rare.plot.inputs(rare.conditioned_paths(jax.random.key(0), model, rare.Final() > 2, count=50))
+    Args:
+        points: What `conditioned_paths` returned.
+        ax: The matplotlib axes to draw on; by default, a new figure's.
+        most: How many inputs to show.
+        names: Their labels.
+
+    Examples:
+        >>> model = rare.StaticModel(lambda a, b: a + b / 4, rare.Normal(0.0, 1.0), rare.Normal(0.0, 1.0))
+        >>> ax = rare.plot.inputs(rare.conditioned_paths(jax.random.key(0), model, rare.Final() > 2, count=50))
     """
     scores = checks.instance("points", points, Points, "what conditioned_paths returns for a StaticModel").scores
     labels = [
@@ -130,11 +161,17 @@ def inputs(points: Points, ax: Any = None, *, most: int = 12, names: Sequence[st
     return ax
 
 
-def routes(analysis: Analysis, ax: Any = None, *, most: int = 12) -> Any:
+def routes(analysis: Analysis, ax: "Axes | None" = None, *, most: int = 12) -> "Axes":
     """The `most` likely ways into an event: each one's share, what drives it, and its reliability index β.
 
-    >>> model = rare.StaticModel(lambda a, b: jnp.maximum(a, b - 0.5), rare.Normal(0.0, 1.0), rare.Normal(0.0, 1.0))
-    >>> ax = rare.plot.routes(rare.analyze(jax.random.key(0), model, rare.Final() > 4))
+    Args:
+        analysis: What `analyze` returned.
+        ax: The matplotlib axes to draw on; by default, a new figure's.
+        most: How many routes to show.
+
+    Examples:
+        >>> model = rare.StaticModel(lambda a, b: jnp.maximum(a, b - 0.5), rare.Normal(0.0, 1.0), rare.Normal(0.0, 1.0))
+        >>> ax = rare.plot.routes(rare.analyze(jax.random.key(0), model, rare.Final() > 4))
     """
     found = checks.instance("analysis", analysis, Analysis, "what analyze returns").routes
     shown = found[: checks.count("most", most)]
@@ -151,17 +188,24 @@ def routes(analysis: Analysis, ax: Any = None, *, most: int = 12) -> Any:
 
 
 @host_call
-def error_surface(tuned: Tuned, ax: Any = None, *, source: int = 0) -> Any:
+def error_surface(tuned: Tuned, ax: "Axes | None" = None, *, source: int = 0) -> "Axes":
     """The surrogate's cv² over γ and w, with the tuner's route. Other sources keep their tuned γ.
 
-    >>> walk = rare.RandomWalk(rare.Pareto(2.0).centered(), steps=80)
-    >>> ruin = (rare.Max(drift=-0.05) >= 160) & (rare.LargestJump() <= 96)
-    >>> ax = rare.plot.error_surface(rare.tune(jax.random.key(1), walk, ruin, start=rare.BigJump(0.7, 0.05, 2)))
+    Args:
+        tuned: What `tune` returned from a `BigJump`.
+        ax: The matplotlib axes to draw on; by default, a new figure's.
+        source: The source of jumps whose γ is varied.
+
+    Examples:
+        >>> walk = rare.RandomWalk(rare.Pareto(2.0).centered(), steps=80)
+        >>> ruin = (rare.Max(drift=-0.05) >= 160) & (rare.LargestJump() <= 96)
+        >>> ax = rare.plot.error_surface(rare.tune(jax.random.key(1), walk, ruin, start=rare.BigJump(0.7, 0.05, 2)))
     """
     surrogate = checks.instance("tuned", tuned, Tuned, "what tune returns").surrogate
     if surrogate is None:
         raise ValueError("tuned has no γ and w to plot: call tune with start=rare.BigJump(...)")
-    best = np.array(tuned.method.gamma)  # type: ignore[attr-defined]
+    assert isinstance(tuned.method, BigJump)
+    best = np.array(tuned.method.gamma)
     ws = tuned.history["w"]
     route = tuned.history["gamma"].reshape(len(ws), -1)[:, checks.count("source", source, 0, best.size - 1)]
     gammas = np.geomspace(route.min() / 2, route.max() * 1.4, 48)
@@ -173,22 +217,28 @@ def error_surface(tuned: Tuned, ax: Any = None, *, source: int = 0) -> Any:
         ax.contourf(gammas, grid, np.asarray(log_cv2).T / np.log(10), 16, cmap="viridis_r"), ax=ax, label="log₁₀ cv²"
     )
     ax.plot(route, ws, color="C3", linewidth=1.2, marker="o", markevery=[0], label="route")
-    ax.plot(best.ravel()[source], tuned.method.w, "*", color="black", markersize=12, label="tuned")  # type: ignore[attr-defined]
+    ax.plot(best.ravel()[source], tuned.method.w, "*", color="black", markersize=12, label="tuned")
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "235" else "")
     ax.legend()
     return ax
 
 
-def fitted_tail(law: FittedTail, ax: Any = None, *, lower: bool = False) -> Any:
+def fitted_tail(law: FittedTail, ax: "Axes | None" = None, *, lower: bool = False) -> "Axes":
     """A fitted tail against its data. With `lower`, the lower tail, as sizes of losses.
 
-    >>> ax = rare.plot.fitted_tail(rare.fit_tail(rare.Pareto(2.0).sample(jax.random.key(0), 2000), threshold=3.0))
+    Args:
+        law: What `fit_tail` returned.
+        ax: The matplotlib axes to draw on; by default, a new figure's.
+        lower: Whether to show the lower tail.
+
+    Examples:
+        >>> ax = rare.plot.fitted_tail(rare.fit_tail(rare.Pareto(2.0).sample(jax.random.key(0), 2000), threshold=3.0))
     """
     checks.instance("law", law, FittedTail, "what fit_tail returns")
     if lower and law.lower is None:
         raise ValueError("law has no lower tail: fit one with fit_tail(data, threshold, lower=...)")
-    sign, threshold = (-1, -law.lower) if lower else (1, law.threshold)
+    sign, threshold = (-1, -law.lower) if lower and law.lower is not None else (1, law.threshold)
     data = np.sort(sign * law.data)[::-1]
     shown = data >= min(np.median(data[data > 0]) if threshold > 0 else np.median(data), threshold)
     xlabel = "size of a fall" if lower else "value"
@@ -207,12 +257,17 @@ def fitted_tail(law: FittedTail, ax: Any = None, *, lower: bool = False) -> Any:
     return ax
 
 
-def mean_excess(data: Any, ax: Any = None) -> Any:
+def mean_excess(data: FittedTail | ArrayLike, ax: "Axes | None" = None) -> "Axes":
     """The mean excess over each threshold, with its 95% band. It is straight where a generalised Pareto tail holds.
 
     `data` is a fitted law, whose threshold is then marked, or its data.
 
-    >>> ax = rare.plot.mean_excess(rare.Pareto(3.0).sample(jax.random.key(0), 2000))
+    Args:
+        data: What `fit_tail` returned, or the values.
+        ax: The matplotlib axes to draw on; by default, a new figure's.
+
+    Examples:
+        >>> ax = rare.plot.mean_excess(rare.Pareto(3.0).sample(jax.random.key(0), 2000))
     """
     ranked = _ranked(data)
     counts = np.unique(np.geomspace(_FEWEST_EXCESSES, len(ranked) - 1, 400).astype(int))
@@ -224,13 +279,18 @@ def mean_excess(data: Any, ax: Any = None) -> Any:
     return _banded(_axes(ax, xlabel="threshold", ylabel="mean excess"), data, ranked[counts], excesses, errors)
 
 
-def tail_shape(data: Any, ax: Any = None) -> Any:
+def tail_shape(data: FittedTail | ArrayLike, ax: "Axes | None" = None) -> "Axes":
     """The fitted shape at each threshold, with its 95% band. It is level where a generalised Pareto tail holds.
 
-    >>> ax = rare.plot.tail_shape(rare.fit_tail(rare.Pareto(3.0).sample(jax.random.key(0), 2000)))
+    Args:
+        data: What `fit_tail` returned, or the values.
+        ax: The matplotlib axes to draw on; by default, a new figure's.
+
+    Examples:
+        >>> ax = rare.plot.tail_shape(rare.fit_tail(rare.Pareto(3.0).sample(jax.random.key(0), 2000)))
     """
     limit = data.limit if isinstance(data, FittedTail) else np.inf
-    thresholds, shapes, errors, _ = shapes_by_threshold(_ranked(data), limit, 0.5, 30).T
+    thresholds, shapes, errors, _ = shapes_by_threshold(_ranked(data), limit, 0.5, 30)
     ax = _axes(ax, xlabel="threshold", ylabel="fitted shape", xscale="log" if thresholds[0] > 0 else "linear")
     if thresholds[0] > 0:  # within a decade or two, powers of ten run into each other
         ax.xaxis.set_major_formatter("{x:g}")
@@ -238,14 +298,16 @@ def tail_shape(data: Any, ax: Any = None) -> Any:
     return _banded(ax, data, thresholds, shapes, errors)
 
 
-def _ranked(data: Any) -> np.ndarray:
+def _ranked(data: FittedTail | ArrayLike) -> np.ndarray:
     values = data.data if isinstance(data, FittedTail) else checks.array("data", data, 1)
     if len(values) <= 2 * _FEWEST_EXCESSES:
         raise ValueError(f"data has {len(values)} values, and this plot needs more than {2 * _FEWEST_EXCESSES}")
     return np.sort(values)[::-1]
 
 
-def _banded(ax: Any, data: Any, thresholds: np.ndarray, values: np.ndarray, errors: np.ndarray) -> Any:
+def _banded(
+    ax: "Axes", data: FittedTail | ArrayLike, thresholds: np.ndarray, values: np.ndarray, errors: np.ndarray
+) -> "Axes":
     ax.fill_between(thresholds, values - Z * errors, values + Z * errors, alpha=0.25, label="95% band")
     ax.plot(thresholds, values, label="estimate")
     if isinstance(data, FittedTail):

@@ -1,3 +1,4 @@
+import inspect
 import math
 import re
 import sys
@@ -37,3 +38,10 @@ def test_the_examples_print_what_their_comments_say(page):
 def test_every_public_name_has_an_example():
     public = [getattr(module, name) for module in (rare, rare.plot) for name in module.__all__ if name != "plot"]
     assert [each for each in public if ">>>" not in each.__doc__] == []
+
+
+def test_every_public_argument_is_described():
+    public = [getattr(module, name) for module in (rare, rare.plot) for name in module.__all__ if name != "plot"]
+    for each in set(public) - {rare.Estimate, rare.EstimateWarning}:
+        described = re.findall(r"^ +\*?(\w+): ", each.__doc__.partition("Args:")[2].partition("Examples:")[0], re.M)
+        assert set(inspect.signature(each).parameters) <= set(described), each

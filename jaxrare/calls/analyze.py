@@ -12,6 +12,7 @@ from scipy import special
 
 from jaxrare.calls.routes import Route, routes_into
 from jaxrare.core.modes import host_call
+from jaxrare.core.types import Seed
 from jaxrare.distributions.host import tail_index
 from jaxrare.driver.job import host_seed
 from jaxrare.engine.result import html_table
@@ -24,12 +25,14 @@ from jaxrare.processes.capabilities import Pathless
 from jaxrare.tuning.causes.asymptote import log_measure
 from jaxrare.tuning.causes.search import Search, Vector
 
-_SHOWN_ROUTES = 6
+_SHOWN_ROUTES = 6  # in the summary, which should fit on a screen
 
 
 @dataclass(frozen=True, repr=False)
 class Analysis:
-    """`routes` lists the ways into the event, the likeliest first, and `reliability_index` is the whole event's.
+    """How an event happens.
+
+    `routes` lists the ways into the event, the likeliest first, and `reliability_index` is the whole event's.
 
     Counts of big jumps are tuples with one entry for each of `sources`.
     `jumps` is the cheapest count, or None if no few jumps cause the event. `cheapest` lists it with its ties, and
@@ -50,7 +53,7 @@ class Analysis:
 
     @property
     def routes(self) -> list[Route]:
-        """Where big jumps cause the event, they are searched for only when first asked for."""
+        """The ways into the event. Where big jumps cause the event, they are searched for only when first asked for."""
         return self._find_routes()
 
     @property
@@ -80,16 +83,22 @@ def analyze(key: jax.Array, process: Process, event: Event) -> Analysis:
     Results 1 to 3 of Chen, Blanchet, Rhee and Zwart, with the laws' own tails in place of their power-law limits. Their
     approximation can be far off at moderate n, most of all with many jumps.
 
-    >>> walk = rare.RandomWalk(rare.Pareto(2.0).centered(), steps=80)
-    >>> found = rare.analyze(jax.random.key(0), walk, (rare.Max(drift=-0.05) >= 160) & (rare.LargestJump() <= 96))
-    >>> found.jumps, found.exponent
-    ((2,), 2.0)
-    >>> def frame(load, wind):
-    ...     return jnp.minimum(5e5 - 1e5 * load, 0.0055 - 0.001 * wind)
-    >>> model = rare.StaticModel(frame, rare.Normal(0.0, 1.0), rare.Normal(0.0, 1.0))
-    >>> found = rare.analyze(jax.random.key(0), model, rare.Final() < 0)
-    >>> [(route.drivers, round(route.reliability_index, 1)) for route in found.routes]
-    [(('load',), 5.0), (('wind',), 5.5)]
+    Args:
+        key: A JAX PRNG key.
+        process: The model.
+        event: Its event, such as `Max() > level`.
+
+    Examples:
+        >>> walk = rare.RandomWalk(rare.Pareto(2.0).centered(), steps=80)
+        >>> found = rare.analyze(jax.random.key(0), walk, (rare.Max(drift=-0.05) >= 160) & (rare.LargestJump() <= 96))
+        >>> found.jumps, found.exponent
+        ((2,), 2.0)
+        >>> def frame(load, wind):
+        ...     return jnp.minimum(5e5 - 1e5 * load, 0.0055 - 0.001 * wind)
+        >>> model = rare.StaticModel(frame, rare.Normal(0.0, 1.0), rare.Normal(0.0, 1.0))
+        >>> found = rare.analyze(jax.random.key(0), model, rare.Final() < 0)
+        >>> [(route.drivers, round(route.reliability_index, 1)) for route in found.routes]
+        [(('load',), 5.0), (('wind',), 5.5)]
     """
     seed = host_seed(key, process, event)
     find_routes = functools.cache(host_call(lambda: routes_into(seed, process, event)))
@@ -106,7 +115,7 @@ def analyze(key: jax.Array, process: Process, event: Event) -> Analysis:
 
 
 @host_call
-def big_jumps(seed: np.ndarray, process: Process, event: Event) -> Analysis:
+def big_jumps(seed: Seed, process: Process, event: Event) -> Analysis:
     """The analysis without its routes."""
     generator = np.random.default_rng(seed)
     problem = Problem(process, event)

@@ -26,14 +26,16 @@ from jaxrare.paths.sampler import Draws, Sampler
 from jaxrare.processes.base import Process
 from jaxrare.processes.capabilities import Pathless
 
-_TRIAL = 4096
-_MOST_CANDIDATES = 2**22
+_TRIAL = 4096  # paths, whose weights show how many candidates are needed
+_MOST_CANDIDATES = 2**22  # their weights are all held in memory
 _CANDIDATES_A_PATH = 50  # effective ones, when resampling
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Paths(Result):
-    """Lists with one array a path: `times`, `values`, and the `jumps` that led to each value.
+    """Paths drawn given an event.
+
+    Lists with one array a path: `times`, `values`, and the `jumps` that led to each value.
 
     If `exact`, they are independent draws from the conditional law, by rejection. Otherwise they are resampled by
     weight from a pool at least fifty times larger, which is close to that.
@@ -44,7 +46,7 @@ class Paths(Result):
     jumps: list[np.ndarray]
     exact: bool
 
-    def _rows(self) -> dict[str, Any]:
+    def _rows(self) -> dict[str, object]:
         return {"paths given the event:": f"{len(self.times)}, {'exact' if self.exact else 'resampled'}"}
 
 
@@ -60,7 +62,7 @@ class Points(Result):
     scores: np.ndarray
     exact: bool
 
-    def _rows(self) -> dict[str, Any]:
+    def _rows(self) -> dict[str, object]:
         return {"points given the event:": f"{len(self.values)}, {'exact' if self.exact else 'resampled'}"}
 
 
@@ -93,10 +95,17 @@ def conditioned_paths(key: jax.Array, process: Process, event: Event, count: int
     In continuous time a path has a point on each side of every jump, and noise between jumps is not shown. A path
     of more than 4,096 points is thinned, with a warning. For a `StaticModel` the result has input points.
 
-    >>> walk = rare.RandomWalk(rare.Normal(0.0, 1.0), 50)
-    >>> paths = rare.conditioned_paths(jax.random.key(0), walk, rare.Final() > 40, count=5)
-    >>> [bool(values[-1] > 40) for values in paths.values]
-    [True, True, True, True, True]
+    Args:
+        key: A JAX PRNG key.
+        process: The model.
+        event: Its event, such as `Max() > level`.
+        count: How many, up to 10,000.
+
+    Examples:
+        >>> walk = rare.RandomWalk(rare.Normal(0.0, 1.0), 50)
+        >>> paths = rare.conditioned_paths(jax.random.key(0), walk, rare.Final() > 40, count=5)
+        >>> [bool(values[-1] > 40) for values in paths.values]
+        [True, True, True, True, True]
     """
     seed = host_seed(key, process, event)
     count = checks.count("count", count, high=10_000)
@@ -121,26 +130,25 @@ def conditioned_paths(key: jax.Array, process: Process, event: Event, count: int
     if exact:
         chosen = np.flatnonzero(log_weights - log_bound > -generator.exponential(size=len(log_weights)))[:count]
     else:
-        chosen = np.argsort(-log_weights - generator.gumbel(size=len(log_weights)))[
-            : min(count, np.isfinite(log_weights).sum())
-        ]
+        by_weight = np.argsort(-log_weights - generator.gumbel(size=len(log_weights)))
+        chosen = by_weight[: min(count, np.isfinite(log_weights).sum())]
     longest = 1 if pathless else int(lengths[chosen].max(initial=1))
     stride = math.ceil((longest - 1) / (MAX_POINTS - 1)) or 1
     recorder = Recorder(min(1 << longest.bit_length(), MAX_POINTS), float(stride))
     sampler: Any = choice.method.sampler(Problem(process, event, [] if pathless else [recorder]))
     sampler = replaced(sampler, runner=replaced(sampler.runner, shows_inputs=True)) if pathless else sampler
     shown = jax.device_get(_replay(canonical(sampler), subseed(seed, SAMPLING), chosen.astype(np.uint32)))
-    faults = {
-        f"paths have up to {longest:,} points, so only one in {stride} is kept": stride > 1,
-        f"{unfinished:,} candidates met the cap on their length, so the longest paths are missing": unfinished,
-        "the pool of candidates was too small, so the paths are few or only roughly right: lower count": size
-        > _MOST_CANDIDATES
-        or len(chosen) < count,
-    }
+    faults = []
+    if stride > 1:
+        faults.append(f"paths have up to {longest:,} points, so only one in {stride} is kept")
+    if unfinished:
+        faults.append(f"{unfinished:,} candidates met the cap on their length, so the longest paths are missing")
+    if size > _MOST_CANDIDATES or len(chosen) < count:
+        faults.append("the pool of candidates was too small, so the paths are few or only roughly right: lower count")
     weights = Moments.unpack(
         *reduce_batch(Draws(log_weights, np.ones(len(log_weights))), len(log_weights), on_host=True)
     )
-    found = *job.lasting_doubts(weights).warnings, *(text for text, happened in faults.items() if happened)
+    found = *job.lasting_doubts(weights).warnings, *faults
     about = effort(stopping, len(log_weights), "samples", *found)
     if pathless:
         inputs, scores, values = jax.tree.map(lambda leaf: np.array(leaf, float), shown)

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -49,15 +49,27 @@ def estimate(
 
     The run stops at the first of: `rel_error` (1% unless `samples` is given), `samples`, `max_seconds`, a true
     result from `callback(estimate_so_far)`, and Ctrl-C. The same key gives the same answer unless the clock stops it.
-    `progress` forces the bar on or off. `audit=False` skips the pilot that checks a given method. `batch_size`
-    (paths at once on this host) and `block_size` (steps drawn at once) override what is chosen for the platform.
 
-    With a `checkpoint`, the sums are written to that file as they grow, and the same call continues from it.
+    Args:
+        key: A JAX PRNG key.
+        process: The model.
+        event: Its event, such as `Max() > level`.
+        method: The estimator; by default one is chosen and tuned.
+        rel_error: The relative standard error at which to stop.
+        samples: The number of replications at which to stop.
+        max_seconds: The time at which to stop, tuning and compiling included.
+        callback: Is given the estimate so far, and stops the run by returning true.
+        progress: Forces the progress bar on or off.
+        audit: Whether to check a given method by an independent run.
+        batch_size: Paths drawn at once on this host, in place of what suits the platform.
+        block_size: Steps drawn at once, likewise.
+        checkpoint: A file that the sums are written to as they grow. The same call continues from it.
 
-    >>> walk = rare.RandomWalk(rare.Pareto(2.0).centered(), steps=80)
-    >>> ruin = (rare.Max(drift=-0.05) >= 160) & (rare.LargestJump() <= 96)
-    >>> f"{rare.estimate(jax.random.key(0), walk, ruin).value:.0e}"
-    '4e-05'
+    Examples:
+        >>> walk = rare.RandomWalk(rare.Pareto(2.0).centered(), steps=80)
+        >>> ruin = (rare.Max(drift=-0.05) >= 160) & (rare.LargestJump() <= 96)
+        >>> f"{rare.estimate(jax.random.key(0), walk, ruin).value:.0e}"
+        '4e-05'
     """
     seed = host_seed(key, process, event, method)
     problem = Problem(process, event)
@@ -90,10 +102,11 @@ def estimate(
     if saved:
         job = dataclasses.replace(job, warnings=(*job.warnings, *saved.doubts))
         outcome = job.run(settings, callback=watch, earlier=saved.earlier, first=saved.first)
-        saved.write(job.estimate(outcome), job.kept)
     else:
         outcome = job.run(settings, callback=watch)
     result = job.estimate(outcome)
+    if saved:
+        saved.write(result, job.kept)
     announce(result.warnings)
     return result
 
@@ -110,10 +123,18 @@ def sample(key: jax.Array, process: Process, event: Event, method: Method, *, lo
     With `log`, its logarithm, for probabilities that underflow. Nothing audits these numbers, and a path that meets
     the cap on its length gives NaN.
 
-    >>> walk = rare.RandomWalk(rare.Lomax(2.0), 200)
-    >>> one = lambda key: rare.sample(key, walk, rare.Final() > 4000, rare.BigJump(9.0, 0.05, 1))
-    >>> f"{jax.vmap(one)(jax.random.split(jax.random.key(0), 50_000)).mean():.1e}"
-    '1.4e-05'
+    Args:
+        key: A JAX PRNG key.
+        process: The model.
+        event: Its event, such as `Max() > level`.
+        method: An estimator that needs no tuning, or the `method` of what `tune` returns.
+        log: Whether to return the logarithm.
+
+    Examples:
+        >>> walk = rare.RandomWalk(rare.Lomax(2.0), 200)
+        >>> one = lambda key: rare.sample(key, walk, rare.Final() > 4000, rare.BigJump(9.0, 0.05, 1))
+        >>> f"{jax.vmap(one)(jax.random.split(jax.random.key(0), 50_000)).mean():.1e}"
+        '1.4e-05'
     """
     with jax.ensure_compile_time_eval():
         sampler = bind(checked_method(method), Problem(process, event))
@@ -131,7 +152,7 @@ def _replicate(sampler: Sampler, seed: jax.Array) -> tuple[jax.Array, jax.Array]
 
 
 @_replicate.defjvp
-def _refuse_gradient(primals: Any, tangents: Any) -> Any:
+def _refuse_gradient(primals: object, tangents: object) -> NoReturn:
     raise TypeError(
         "a replication is an indicator, so its gradient says nothing of the probability's: use rare.sensitivity for "
         "the model's parameters, and rare.surrogate for gamma and w"

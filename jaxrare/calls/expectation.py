@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 from jaxrare.core import checks
 from jaxrare.core.identity import trace_array
 from jaxrare.core.modes import host_call
+from jaxrare.core.types import Number, Values
 from jaxrare.distributions.capabilities import DOWN, UP
 from jaxrare.distributions.host import tail_index
 from jaxrare.driver.amounts import INFINITE_MEAN, for_amount
@@ -24,9 +24,10 @@ from jaxrare.events.statistics import Statistic
 from jaxrare.methods.ruin.lyapunov import LyapunovSampler
 from jaxrare.paths.columns import Readout
 from jaxrare.paths.problem import Problem
+from jaxrare.paths.sampler import Sampler
 from jaxrare.processes.base import Process
 
-_LEAST_SHARE = 0.1
+_LEAST_SHARE = 0.1  # of the payoff's mean size: a smaller mean is held to this absolute error
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -39,7 +40,7 @@ class Expectation(Result):
 
 
 class Payoff(Readout):
-    def __init__(self, payoff: Callable[..., Any] | None, count: int) -> None:
+    def __init__(self, payoff: Callable[..., Number] | None, count: int) -> None:
         if payoff is None and count != 1:
             raise ValueError(f"payoff is needed to make one number of {count} statistics")
         self.payoff = payoff
@@ -48,10 +49,10 @@ class Payoff(Readout):
         if shape:
             raise ValueError(f"payoff must return one number, got shape {shape}")
 
-    def amount(self, values: Any) -> jax.Array:
+    def amount(self, values: Values) -> jax.Array:
         return jnp.asarray(values[-1] if self.payoff is None else self.payoff(*values[-self.count :]), float)
 
-    def __call__(self, hit: jax.Array, values: Any) -> jax.Array:
+    def __call__(self, hit: jax.Array, values: Values) -> jax.Array:
         amount = self.amount(values)
         return jnp.where(hit, jnp.array([1.0, amount, jnp.abs(amount)], float), 0)
 
@@ -70,7 +71,10 @@ def _quantities(moments: Moments) -> tuple[Quantity, Quantity, Quantity]:
 
 
 def _focus(moments: Moments) -> tuple[Moments, float]:
-    """Errors are measured against the mean size of the payoff, so that one whose signs cancel can still finish."""
+    """The columns to watch, and their largest error.
+
+    Errors are measured against the mean size of the payoff, so that one whose signs cancel can still finish.
+    """
     if not moments.hits[-1]:
         return every_column(moments.take([0]))
     moments = moments.rescaled(-moments.log_values[0])
@@ -86,7 +90,7 @@ def expectation(
     event: Event,
     statistic: Statistic | Sequence[Statistic],
     *,
-    payoff: Callable[..., Any] | None = None,
+    payoff: Callable[..., Number] | None = None,
     rel_error: float | None = None,
     samples: int | None = None,
     max_seconds: float | None = None,
@@ -95,12 +99,24 @@ def expectation(
     """The mean of `statistic`, or of `payoff(statistic)`, on the event and given it.
 
     With a list of statistics, `payoff` takes one argument for each. On an infinite horizon the path stops at the
-    event, so `Final()` is its value then. The other arguments are those of `estimate`.
+    event, so `Final()` is its value then.
 
-    >>> insurer = rare.CompoundPoisson(1.0, rare.Exponential(2.0), float("inf"), drift=-3.0)
-    >>> ruin = rare.Max() > 100
-    >>> round(rare.expectation(jax.random.key(0), insurer, ruin, rare.Overshoot(ruin)).given_event.value, 1)
-    2.0
+    Args:
+        key: A JAX PRNG key.
+        process: The model.
+        event: Its event, such as `Max() > level`.
+        statistic: A statistic, or a list of them.
+        payoff: A JAX function with one argument for each.
+        rel_error: The relative standard error at which to stop.
+        samples: The number of replications at which to stop.
+        max_seconds: The time at which to stop, tuning and compiling included.
+        progress: Forces the progress bar on or off.
+
+    Examples:
+        >>> insurer = rare.CompoundPoisson(1.0, rare.Exponential(2.0), float("inf"), drift=-3.0)
+        >>> ruin = rare.Max() > 100
+        >>> round(rare.expectation(jax.random.key(0), insurer, ruin, rare.Overshoot(ruin)).given_event.value, 1)
+        2.0
     """
     statistics = list(statistic) if isinstance(statistic, Sequence) else [statistic]
     for each in statistics:
@@ -122,7 +138,7 @@ def expectation(
     return Expectation(on_event, given_event, probability, **job.report(outcome, focus, *found))
 
 
-def _unbounded_wait(sampler: Any) -> tuple[str, ...]:
+def _unbounded_wait(sampler: Sampler) -> tuple[str, ...]:
     if not isinstance(sampler, LyapunovSampler) or min(tail_index(sampler.laws[-1], side) for side in (DOWN, UP)) > 3:
         return ()
     return (

@@ -16,6 +16,7 @@ from jaxrare.calls.risk.ultimate import Risk
 from jaxrare.core import checks
 from jaxrare.core.deadline import OutOfTime
 from jaxrare.core.modes import host_call
+from jaxrare.core.types import Seed
 from jaxrare.distributions.fitting.fitted import FittedTail
 from jaxrare.distributions.fitting.refits import Refits
 from jaxrare.driver.amounts import INFINITE_MEAN
@@ -27,17 +28,23 @@ from jaxrare.events.statistics import Statistic
 from jaxrare.methods.exact import bind
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Known
+from jaxrare.processes.base import Process
 
 _NUDGE = 0.5  # standard errors
-_SLOPE_SAMPLES = 2**14
+_SLOPE_SAMPLES = 2**14  # a slope only points the way, so it can be rough
 _STEEP = 1.5  # the change of a log probability in one standard error, past which it is far from linear
 _SIDES = ((-1, 0.5), (1, 1.0))  # each end's sign, and its share of the time that is left
 _ENDS_COARSER = 2.0  # times the error that is asked of the estimate itself
 
 
+Question = tuple[Process, Any]  # with an event, or with a statistic
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class FitUncertainty(Result):
-    """`estimate` is at the fitted parameters, with the simulation's error. `parameter_interval` is the fit's, at 95%.
+    """An estimate, and how far the data behind a fitted law leave it open.
+
+    `estimate` is at the fitted parameters, with the simulation's error. `parameter_interval` is the fit's, at 95%.
 
     For a value at risk, `expected_shortfall` and `shortfall_interval` are the same for the shortfall.
     """
@@ -47,7 +54,7 @@ class FitUncertainty(Result):
     expected_shortfall: Quantity | None = None
     shortfall_interval: tuple[float, float] | None = None
 
-    def _rows(self) -> dict[str, Any]:
+    def _rows(self) -> dict[str, object]:
         intervals = {"its 95% from the fit:": self.parameter_interval, "the shortfall's:": self.shortfall_interval}
         return super()._rows() | {name: "{:.4g} to {:.4g}".format(*ends) for name, ends in intervals.items() if ends}
 
@@ -60,7 +67,7 @@ class Visit(NamedTuple):
 
     @property
     def figures(self) -> tuple[float, float]:
-        """In the order that ranks laws: where the value at risk is flat, the shortfall decides."""
+        """The value at risk and then the shortfall, which ranks laws where the first is flat."""
         return self.risk.level.value, float(np.nan_to_num(self.risk.shortfall.value, posinf=np.inf))
 
 
@@ -68,8 +75,8 @@ class Visit(NamedTuple):
 class RegionSearch:
     """Looks through the 95% likelihood region for the laws with the lowest and the highest answer."""
 
-    seed: np.ndarray
-    build: Callable[[np.ndarray], Any]
+    seed: Seed
+    build: Callable[[np.ndarray], Question]
     refits: Refits
     probability: float | None
     stopping: Stopping
@@ -98,7 +105,10 @@ class RegionSearch:
         return visit
 
     def _slopes(self, at: Visit) -> np.ndarray:
-        """Of the log probability, in each entry of a move, on common random numbers. Zeros where it is flat."""
+        """The slopes of the log probability, in each entry of a move, on common random numbers.
+
+        Zeros where it is flat.
+        """
         size = self.refits.size
         job = at.risk.job
 
@@ -125,7 +135,7 @@ class RegionSearch:
             return np.nan_to_num(np.subtract(above, below), posinf=_STEEP, neginf=-_STEEP)
 
     def find_ends(self) -> None:
-        """From the first visit, which is to the fit itself."""
+        """Visits the laws at the interval's ends. The first visit must have been to the fit itself."""
         centre = self.visits[0]
         slopes = self._slopes(centre)
         ends = [self._visit_edge(self.refits.farthest(sign * slopes), share) for sign, share in _SIDES if slopes.any()]
@@ -142,8 +152,8 @@ class RegionSearch:
 
 
 def carried(
-    seed: np.ndarray,
-    build: Callable[[np.ndarray], Any],
+    seed: Seed,
+    build: Callable[[np.ndarray], Question],
     refits: Refits,
     probability: float | None,
     stopping: Stopping,
@@ -183,7 +193,7 @@ def carried(
 @host_call
 def fit_uncertainty(
     key: jax.Array,
-    build: Callable[[Any], tuple[Any, Any]],
+    build: Callable[[FittedTail], Question],
     law: FittedTail,
     probability: float | None = None,
     *,
@@ -197,12 +207,22 @@ def fit_uncertainty(
     the value at risk there. The interval's ends are estimates at the two least favourable laws found within the profile
     likelihood's region. It does not cover the choice of threshold, or of a generalised Pareto tail.
 
-    >>> claims = rare.fit_tail(rare.Lomax(2.0).sample(jax.random.key(0), 2000), threshold=2.0)
-    >>> def total(law):
-    ...     return rare.RandomWalk(law, 5), rare.Final() > 100
-    >>> found = rare.fit_uncertainty(jax.random.key(1), total, claims)
-    >>> found.parameter_interval[0] < 5.3e-4 < found.parameter_interval[1]
-    True
+    Args:
+        key: A JAX PRNG key.
+        build: From a law to (process, event), or to (process, statistic).
+        law: What `fit_tail` returned.
+        probability: Of passing the value at risk, where `build` gives a statistic.
+        rel_error: The relative standard error at which to stop.
+        max_seconds: The time at which to stop, tuning and compiling included.
+        progress: Forces the progress bar on or off.
+
+    Examples:
+        >>> claims = rare.fit_tail(rare.Lomax(2.0).sample(jax.random.key(0), 2000), threshold=2.0)
+        >>> def total(law):
+        ...     return rare.RandomWalk(law, 5), rare.Final() > 100
+        >>> found = rare.fit_uncertainty(jax.random.key(1), total, claims)
+        >>> found.parameter_interval[0] < 5.3e-4 < found.parameter_interval[1]
+        True
     """
     seed = host_seed(key)
     refits = Refits(checks.instance("law", law, FittedTail, "what fit_tail returns"))

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core.compile import kernel
 from jaxrare.core.doubt import announce
 from jaxrare.core.pytree import canonical, replaced, take
-from jaxrare.core.streams import Streams, subseed
+from jaxrare.core.streams import subseed
+from jaxrare.core.types import Seed
 from jaxrare.distributions.base import Distribution
 from jaxrare.distributions.vectors.joint import Margins
 from jaxrare.distributions.vectors.multivariate import VectorLaw
@@ -35,12 +35,12 @@ from jaxrare.processes.properties import horizon_of
 from jaxrare.tuning.guided.grouping import Way, ways_of
 from jaxrare.tuning.guided.learner import Learner
 
-_MOST_PATHS = 2**16
-_FEWEST_PATHS = 4096
+_MOST_PATHS = 2**16  # a share of 1% then rests on hundreds of hits
+_FEWEST_PATHS = 4096  # however long they are
 _MOST_SCORES = 2**25  # of all the paths together
 _DRIVING = 0.8  # of a route's squared shift, which its drivers or its times account for
-_MOST_DRIVERS = 8
-_SHOWN_DRIVERS = 3
+_MOST_DRIVERS = 8  # more would tell a reader nothing
+_SHOWN_DRIVERS = 3  # in a label
 
 
 class Path(NamedTuple):
@@ -83,8 +83,7 @@ class Route:
 @kernel
 def _shown(runner: Runner, scores: jax.Array) -> object:
     """What a runner that shows its inputs, or records its path, makes of these scores: one row a path."""
-    streams = Streams(*jnp.zeros((2, len(scores)), np.uint32))
-    return runner.outcome(scores.T.reshape(runner.ticks, runner.width, -1), streams).values[-1]
+    return runner.outcome_of_rows(scores).values[-1]
 
 
 def _argument_names(model: StaticModel) -> list[str]:
@@ -111,7 +110,7 @@ def _leading(names: Sequence[str], squares: np.ndarray) -> tuple[str, ...]:
 
 
 def _points(way: Way) -> np.ndarray:
-    """Its typical scores, its mean ones, and its design point's or else the mean again."""
+    """A way's typical scores, its mean ones, and its design point's or else the mean again."""
     return np.array([way.typical, way.mean, way.mean if way.design_point is None else way.design_point])
 
 
@@ -148,7 +147,7 @@ def _path_route(runner: Runner, way: Way) -> Route:
     return Route(way.share, chance, drivers, (first, last), typical, index, design_point, None)
 
 
-def routes_into(seed: np.ndarray, process: Process, event: Event) -> list[Route]:
+def routes_into(seed: Seed, process: Process, event: Event) -> list[Route]:
     """Learns a guide, and sorts its weighted hits by the way that they take. The likeliest comes first."""
     job = prepare(Problem(process, event), seed, Stopping(), Guided(), audit=False)
     learner = job.choice.tuning

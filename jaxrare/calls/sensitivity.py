@@ -2,9 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,35 +11,38 @@ import numpy as np
 from jaxrare.core import checks
 from jaxrare.core.modes import host_call
 from jaxrare.core.streams import subseed
-from jaxrare.driver.job import Measure, built, host_seed, prepare, run_jobs
+from jaxrare.driver.job import Build, Measure, built, host_seed, prepare, run_jobs
 from jaxrare.engine.moments import Moments
 from jaxrare.engine.quantity import UNKNOWN, Quantity, Result
 from jaxrare.engine.run import Settings
 from jaxrare.engine.stopping import MIN_SAMPLES, Stopping
 from jaxrare.methods.base import Method
 from jaxrare.methods.exact import bind
-from jaxrare.paths.sampler import Known
+from jaxrare.paths.sampler import Known, Sampler
 from jaxrare.paths.together import Together
 
 # The five-point formula, applied to the log of the probability.
 _OFFSETS = np.array([-2, -1, 1, 2])
-_STENCIL = np.array([1, -8, 8, -1]) / 12
+_STENCIL = np.array([1, -8, 8, -1]) / 12  # each offset's weight
 _AIM = 0.15  # the change in the log probability over one step
 _LARGEST_STEP = 0.03  # as a share of the parameter
-_FIRST_STEP_FROM_ZERO = 1e-3
-_MOST_TRIALS = 8
+_FIRST_STEP_FROM_ZERO = 1e-3  # such a parameter shows no scale of its own
+_MOST_TRIALS = 8  # each changes a step by up to ten times
 _FLAT = 0.01  # a smaller change than this over a step is held to an absolute error
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Sensitivity(Result):
-    """`derivatives` maps each parameter to dP/dθ, with `value` and `std_error`; `steps` to its difference step."""
+    """A probability and its derivatives.
+
+    `derivatives` maps each parameter to dP/dθ, with `value` and `std_error`; `steps` to its difference step.
+    """
 
     probability: Quantity
     derivatives: dict[str, Quantity]
     steps: dict[str, float]
 
-    def _rows(self) -> dict[str, Any]:
+    def _rows(self) -> dict[str, object]:
         return super()._rows() | {f"dP/d({name})": derivative for name, derivative in self.derivatives.items()}
 
 
@@ -61,10 +63,10 @@ def _focus(moments: Moments) -> tuple[Moments, float]:
     return moments, float(np.max(errors / np.fmax(np.abs(changes), _FLAT)))
 
 
-def _around(build: Callable[..., Any], parameters: dict[str, float], steps: np.ndarray, method: Method) -> Together:
+def _around(build: Build, parameters: dict[str, float], steps: np.ndarray, method: Method) -> Together:
     """The samplers at the parameters and on each side of each. A step that leaves the model's range is shortened."""
 
-    def at(**changed: float) -> Any:
+    def at(**changed: float) -> Sampler:
         return bind(method, built(build, **parameters | changed)[0])
 
     samplers = [at()]
@@ -85,7 +87,7 @@ def _around(build: Callable[..., Any], parameters: dict[str, float], steps: np.n
 @host_call
 def sensitivity(
     key: jax.Array,
-    build: Callable[..., tuple[Any, ...]],
+    build: Build,
     parameters: Mapping[str, float],
     *,
     rel_error: float | None = 0.02,
@@ -99,10 +101,20 @@ def sensitivity(
     same random numbers at every point. Steps are at most 3% of the parameter and change the probability by at most
     about 15%; the probability must be smooth on that scale.
 
-    >>> def total(alpha):
-    ...     return rare.RandomWalk(rare.Lomax(alpha), 5), rare.Final() > 100
-    >>> f"{rare.sensitivity(jax.random.key(0), total, {'alpha': 2.0}).derivatives['alpha'].value:.1e}"
-    '-2.5e-03'
+    Args:
+        key: A JAX PRNG key.
+        build: From the parameters, by name, to (process, event) or (process, event, method).
+        parameters: The value of each.
+        rel_error: The relative standard error at which to stop.
+        samples: The number of replications at which to stop.
+        max_seconds: The time at which to stop, tuning and compiling included.
+        progress: Forces the progress bar on or off.
+
+    Examples:
+        >>> def total(alpha):
+        ...     return rare.RandomWalk(rare.Lomax(alpha), 5), rare.Final() > 100
+        >>> f"{rare.sensitivity(jax.random.key(0), total, {'alpha': 2.0}).derivatives['alpha'].value:.1e}"
+        '-2.5e-03'
     """
     if not isinstance(parameters, Mapping) or not parameters:
         raise TypeError(

@@ -2,14 +2,14 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 
 from jaxrare.core.doubt import announce
 from jaxrare.core.modes import host_call
-from jaxrare.driver.job import Job, Measure, built, host_seed, prepare, run_jobs
+from jaxrare.driver.job import Build, Job, Measure, built, host_seed, prepare, run_jobs
 from jaxrare.engine.moments import Moments
 from jaxrare.engine.result import Estimate
 from jaxrare.engine.run import Run, Settings, every_column
@@ -17,12 +17,15 @@ from jaxrare.engine.stopping import Stopping
 from jaxrare.paths.sampler import Known
 from jaxrare.paths.together import Together
 
-_AT_ONCE = 16
+_AT_ONCE = 16  # problems in a batch, which runs until its slowest is done
 _NO_TIME = 1e-9  # for the problems after a Ctrl-C
 
 
 def _sound_members(stopping: Stopping, steps: float, moments: Moments) -> tuple[Moments, float]:
-    """A member that is given up neither stops the others nor holds them."""
+    """The columns to watch, and their largest error.
+
+    A member that is given up neither stops the others nor holds them.
+    """
     sound = [place for place in range(len(moments.mean)) if not stopping.given_up(moments.take([place]), steps)]
     return every_column(moments.take(sound) if sound else moments)
 
@@ -30,7 +33,7 @@ def _sound_members(stopping: Stopping, steps: float, moments: Moments) -> tuple[
 @host_call
 def sweep(
     key: jax.Array,
-    build: Callable[[Any], tuple[Any, ...]],
+    build: Build,
     values: Iterable[Any],
     *,
     rel_error: float | None = None,
@@ -42,13 +45,23 @@ def sweep(
     """An estimate for each of `values`, where `build(value)` returns (process, event) or (process, event, method).
 
     Each problem is tuned alone, and then up to 16 run as one batch, compiled once, until all meet the target. They
-    share random numbers, so their errors are correlated and a curve through them is smooth. The other arguments are
-    those of `estimate`; `max_seconds` is for the whole sweep.
+    share random numbers, so their errors are correlated and a curve through them is smooth.
 
-    >>> def total(alpha):
-    ...     return rare.RandomWalk(rare.Lomax(alpha), 5), rare.Final() > 100
-    >>> [f"{result.value:.0e}" for result in rare.sweep(jax.random.key(0), total, [2.0, 3.0])]
-    ['5e-04', '5e-06']
+    Args:
+        key: A JAX PRNG key.
+        build: From a value to (process, event) or (process, event, method).
+        values: One for each problem.
+        rel_error: The relative standard error at which to stop.
+        samples: The number of replications at which to stop.
+        max_seconds: For the whole sweep.
+        progress: Forces the progress bar on or off.
+        audit: Whether to check a given method by an independent run.
+
+    Examples:
+        >>> def total(alpha):
+        ...     return rare.RandomWalk(rare.Lomax(alpha), 5), rare.Final() > 100
+        >>> [f"{result.value:.0e}" for result in rare.sweep(jax.random.key(0), total, [2.0, 3.0])]
+        ['5e-04', '5e-06']
     """
     seed = host_seed(key)
     whole = Stopping(rel_error, samples, max_seconds)

@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
 from jaxrare.calls.analyze import big_jumps
@@ -19,13 +19,14 @@ from jaxrare.engine.run import Settings
 from jaxrare.engine.stopping import Stopping
 from jaxrare.events.statistics import Combined, Statistic
 from jaxrare.methods.ruin.pollaczek_khinchine import PollaczekKhinchine
+from jaxrare.methods.sums.base import terms_of
 from jaxrare.paths.columns import Exceedances, finest
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Unsuited
 from jaxrare.processes.base import Process
 from jaxrare.processes.properties import detrended, is_endless
 
-_AT_ONCE = 16
+_AT_ONCE = 16  # levels read from one run: a fixed number, so that it compiles once
 _SPAN = math.log(100)  # of the probabilities that one tuned mixture serves
 
 
@@ -38,9 +39,9 @@ class TailCurve(Result):
     std_errors: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-    _asked: Any
+    _asked: tuple[jax.Array, Process, Statistic]
 
-    def _rows(self) -> dict[str, Any]:
+    def _rows(self) -> dict[str, object]:
         shown = np.unique(np.linspace(0, len(self.levels) - 1, 5).round().astype(int))
         return {f"above {self.levels[i]:.5g}:": f"{self.values[i]:.4g} ± {self.std_errors[i]:.2g}" for i in shown}
 
@@ -51,14 +52,14 @@ class TailCurve(Result):
             found = [big_jumps(host_seed(key), process, statistic > level) for level in self.levels]
             return np.array([each.approximation if each.exponent else np.nan for each in found])
         try:
-            terms = PollaczekKhinchine().sampler(Problem(process, statistic > self.levels[0])).terms  # type: ignore[attr-defined]
+            terms = terms_of(PollaczekKhinchine().sampler(Problem(process, statistic > self.levels[0])))
         except Unsuited:
             return np.full(len(self.levels), np.nan)
         return terms.count.mean * np.asarray(terms.law.sf(self.levels), float)
 
 
 def _next_estimates(job: Job, levels: np.ndarray, settings: Settings) -> list[Estimate]:
-    """For the first of the levels and, where a method is tuned, for as many more as it can be retuned to serve."""
+    """Estimates the first of the levels, and as many more as a tuned method can be retuned to serve."""
     if (hits := job.hits) is None:
         return [job.estimate(job.run(settings))]
     tails = logsumexp(np.where(finest(hits.values[-1]) > levels[:_AT_ONCE, None], hits.log_weight, -np.inf), axis=1)
@@ -79,7 +80,7 @@ def tail_curve(
     key: jax.Array,
     process: Process,
     statistic: Statistic,
-    levels: Any,
+    levels: ArrayLike,
     *,
     rel_error: float = 0.02,
     max_seconds: float | None = None,
@@ -87,10 +88,20 @@ def tail_curve(
 ) -> TailCurve:
     """P(statistic > level) for each of `levels`, each to `rel_error`. The levels come back sorted.
 
-    >>> total = rare.RandomWalk(rare.Lomax(2.0), 5)
-    >>> curve = rare.tail_curve(jax.random.key(0), total, rare.Final(), [100, 1000])
-    >>> [f"{value:.0e}" for value in curve.values]
-    ['5e-04', '5e-06']
+    Args:
+        key: A JAX PRNG key.
+        process: The model.
+        statistic: The number that is read off each path.
+        levels: A list of them, in any order.
+        rel_error: The relative standard error at which to stop.
+        max_seconds: The time at which to stop, tuning and compiling included.
+        progress: Forces the progress bar on or off.
+
+    Examples:
+        >>> total = rare.RandomWalk(rare.Lomax(2.0), 5)
+        >>> curve = rare.tail_curve(jax.random.key(0), total, rare.Final(), [100, 1000])
+        >>> [f"{value:.0e}" for value in curve.values]
+        ['5e-04', '5e-06']
     """
     seed = host_seed(key, process, statistic)
     whole = Stopping(rel_error, None, max_seconds)
@@ -102,7 +113,7 @@ def tail_curve(
     while len(found) < len(levels) and not (found and found[-1].status == "interrupted"):
         rest = levels[len(found) :]
         job = prepare(
-            Problem(process, statistic > rest[0], [statistic] * shifted),
+            Problem(process, statistic > rest[0], [statistic] if shifted else []),
             subseed(seed, len(found)),
             whole.share(min(4 / len(rest), 1)),
             progress=progress,
@@ -111,9 +122,8 @@ def tail_curve(
     warnings = tuple(
         f"at level {level:g}, {doubt}" for level, each in zip(levels, found, strict=False) for doubt in each.warnings
     )
-    rows = [(each.value, each.std_error, *each.interval) for each in found] + [(np.nan, np.inf, 0, 1)] * (
-        len(levels) - len(found)
-    )
+    rows = [(each.value, each.std_error, *each.interval) for each in found]
+    rows += [(np.nan, np.inf, 0, 1)] * (len(levels) - len(found))
     status = next((each.status for each in reversed(found) if each.status not in ("rel_error", "exact")), "rel_error")
     samples = sum(each.samples for each in {each.evidence.seeds: each for each in found}.values())
     values, std_errors, lower, upper = np.array(rows).T

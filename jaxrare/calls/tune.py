@@ -3,7 +3,7 @@
 import contextlib
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -11,28 +11,32 @@ import numpy as np
 from jaxrare.core import checks
 from jaxrare.core.doubt import announce
 from jaxrare.core.modes import host_call
+from jaxrare.core.types import Seed
 from jaxrare.driver.job import host_seed, prepare
 from jaxrare.engine.execute import collect
 from jaxrare.engine.result import html_table
 from jaxrare.engine.stopping import Stopping
 from jaxrare.events.events import Event
 from jaxrare.methods.base import Learned, Method
-from jaxrare.methods.big_jump import BigJump
+from jaxrare.methods.big_jump import BigJump, JumpCounts
 from jaxrare.paths.problem import Problem
 from jaxrare.processes.base import Process
 from jaxrare.tuning.mixture.pilot import ROUND, pilot_rounds
 from jaxrare.tuning.mixture.surrogate import STEPS, Surrogate, descent_from, pilot_for
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation as Optimizer
+
 
 _THOROUGH = 1e-4  # tuning is done as if for a run to this error
 
 
 @dataclass(frozen=True, repr=False)
 class Tuned:
-    """`method` goes to `estimate`, and `cv2` is what the pilot predicts for it.
+    """A tuned sampler. `method` goes to `estimate`, and `cv2` is what the pilot predicts for it.
 
     `history` maps "cv2" to its value at each step of the descent, or each round of a guide. From a `BigJump` it has
-    also "gamma" and "w", and then
-    `surrogate` is the function that was descended.
+    also "gamma" and "w", and then `surrogate` is the function that was descended.
     """
 
     method: Method
@@ -55,7 +59,7 @@ def tune(
     event: Event,
     *,
     start: Method | None = None,
-    optimizer: Any = None,
+    optimizer: "Optimizer | None" = None,
     steps: int | None = None,
 ) -> Tuned:
     """Tunes a sampler by `steps` steps of an optax `optimizer`; by default Adam with a cosine schedule.
@@ -65,11 +69,20 @@ def tune(
     components and their shares, or a guide. Where the method follows from a formula, as for light tails, that method
     is returned with an empty history. After Ctrl-C it returns the best method so far, if there is one.
 
-    >>> walk = rare.RandomWalk(rare.Pareto(2.0).centered(), steps=80)
-    >>> ruin = (rare.Max(drift=-0.05) >= 160) & (rare.LargestJump() <= 96)
-    >>> tuned = rare.tune(jax.random.key(1), walk, ruin, start=rare.BigJump(gamma=0.7, w=0.05, jumps=2))
-    >>> 0.2 < tuned.method.gamma < 0.3
-    True
+    Args:
+        key: A JAX PRNG key.
+        process: The model.
+        event: Its event, such as `Max() > level`.
+        start: A `BigJump` to descend from, or `Guided()` or `Splitting()`.
+        optimizer: Any of optax's.
+        steps: How many it takes.
+
+    Examples:
+        >>> walk = rare.RandomWalk(rare.Pareto(2.0).centered(), steps=80)
+        >>> ruin = (rare.Max(drift=-0.05) >= 160) & (rare.LargestJump() <= 96)
+        >>> tuned = rare.tune(jax.random.key(1), walk, ruin, start=rare.BigJump(gamma=0.7, w=0.05, jumps=2))
+        >>> 0.2 < tuned.method.gamma < 0.3
+        True
     """
     seed = host_seed(key, process, event, start)
     problem = Problem(process, event)
@@ -85,7 +98,9 @@ def tune(
     return tuned
 
 
-def _best_sampler(problem: Problem, seed: np.ndarray, start: Any, optimizer: Any, steps: int | None) -> Tuned:
+def _best_sampler(
+    problem: Problem, seed: Seed, start: Method | None, optimizer: "Optimizer | None", steps: int | None
+) -> Tuned:
     job = prepare(problem, seed, Stopping(_THOROUGH), start, audit=False, whole_paths=True, finish=False)
     method = job.choice.method
     tuning = job.choice.tuning
@@ -99,13 +114,13 @@ def _best_sampler(problem: Problem, seed: np.ndarray, start: Any, optimizer: Any
     return Tuned(tuning.method, tuning.cv2, {"cv2": cv2}, None, (*job.warnings, *tuning.doubts()))
 
 
-def _fitted_surrogate(problem: Problem, seed: np.ndarray, method: BigJump) -> tuple[Surrogate, tuple[str, ...]]:
+def _fitted_surrogate(problem: Problem, seed: Seed, method: BigJump) -> tuple[Surrogate, tuple[str, ...]]:
     first, union = pilot_for(problem, method, collect, seed, ROUND)
     *_, pilot = pilot_rounds(first)
     return Surrogate(pilot, union), pilot.doubts()
 
 
-def _best_big_jump(problem: Problem, seed: np.ndarray, start: BigJump, optimizer: Any, steps: int) -> Tuned:
+def _best_big_jump(problem: Problem, seed: Seed, start: BigJump, optimizer: "Optimizer | None", steps: int) -> Tuned:
     objective, doubts = _fitted_surrogate(problem, seed, start)
     history = descent_from(objective, start, optimizer, steps)
     best = int(np.nanargmin(history["cv2"]))
@@ -114,17 +129,24 @@ def _best_big_jump(problem: Problem, seed: np.ndarray, start: BigJump, optimizer
 
 
 @host_call
-def surrogate(key: jax.Array, process: Process, event: Event, jumps: Any) -> Surrogate:
+def surrogate(key: jax.Array, process: Process, event: Event, jumps: JumpCounts) -> Surrogate:
     """The relative error of one replication of `BigJump(gamma, w, jumps)`, as a smooth function of (gamma, w).
 
     It runs one pilot, which also sees the part of the event outside B. The result is a pure function, for
     `jax.grad`, `jax.vmap` and optax; its `log_cv2(gamma, w)` is the better scale to descend on.
 
-    >>> walk = rare.RandomWalk(rare.Pareto(2.0).centered(), steps=80)
-    >>> ruin = (rare.Max(drift=-0.05) >= 160) & (rare.LargestJump() <= 96)
-    >>> error = rare.surrogate(jax.random.key(0), walk, ruin, jumps=2)
-    >>> bool(jax.grad(error)(0.5, 0.3) > 0)
-    True
+    Args:
+        key: A JAX PRNG key.
+        process: The model.
+        event: Its event, such as `Max() > level`.
+        jumps: As for `BigJump`.
+
+    Examples:
+        >>> walk = rare.RandomWalk(rare.Pareto(2.0).centered(), steps=80)
+        >>> ruin = (rare.Max(drift=-0.05) >= 160) & (rare.LargestJump() <= 96)
+        >>> error = rare.surrogate(jax.random.key(0), walk, ruin, jumps=2)
+        >>> bool(jax.grad(error)(0.5, 0.3) > 0)
+        True
     """
     seed = host_seed(key, process, event)
     problem = Problem(process, event)

@@ -3,17 +3,17 @@
 import os
 import platform
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 
 import jaxrare as rare
 from jaxrare.cli import examples
+from jaxrare.methods.base import Method
 
-_STEPS = 1000
+_STEPS = 1000  # long enough for the steps to outweigh a path's fixed cost
 
 
-def _steps_a_second(method: Any, seconds: float) -> float:
+def _steps_a_second(method: Method, seconds: float) -> float:
     problem = jax.random.key(0), *examples.ruin(_STEPS)
     rare.estimate(*problem, method=method, samples=2**16, audit=False, progress=False)
     result = rare.estimate(*problem, method=method, samples=2**50, max_seconds=seconds, audit=False, progress=False)

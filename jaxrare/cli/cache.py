@@ -15,8 +15,8 @@ _UNREADABLE = r"Error reading persistent compilation cache entry for '([\w.<>-]+
 
 
 @contextlib.contextmanager
-def _cache_options(**settings: Any) -> Iterator[None]:
-    def apply(values: dict[str, Any]) -> None:
+def _cache_options(**settings: object) -> Iterator[None]:
+    def apply(values: dict[str, object]) -> None:
         for name, value in values.items():
             jax.config.update(name, value)
         compilation_cache.reset_cache()
@@ -31,7 +31,10 @@ def _cache_options(**settings: Any) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _replacing_damaged_entries(folder: Path) -> Iterator[None]:
-    """JAX warns of an entry that it cannot read and compiles again, but never writes over a file that exists."""
+    """Deletes entries that cannot be read.
+
+    JAX warns of an entry that it cannot read and compiles again, but never writes over a file that exists.
+    """
     show = warnings.showwarning
 
     def remove_or_show(message: Warning | str, *details: Any, **more: Any) -> None:
@@ -61,7 +64,7 @@ def _folder() -> Path | None:
 
 @contextlib.contextmanager
 def remembering_compilations(wanted: bool) -> Iterator[None]:
-    """It puts the options back, and leaves a user's own cache alone."""
+    """Turns on JAX's cache for a block. It puts the options back, and leaves a user's own cache alone."""
     with contextlib.ExitStack() as stack:
         if wanted and not jax.config.jax_compilation_cache_dir and (folder := _folder()):  # type: ignore[attr-defined]
             stack.enter_context(

@@ -1,7 +1,6 @@
 """`jaxrare EXAMPLE` and `jaxrare benchmark`."""
 
 import argparse
-from typing import Any
 
 import jax
 
@@ -10,7 +9,7 @@ from jaxrare.cli import benchmark
 from jaxrare.cli.examples import EXAMPLES
 from jaxrare.processes.properties import is_endless, shape_of
 
-_CRUDE_TRIAL = 2**15
+_CRUDE_TRIAL = 2**15  # paths, timed to price plain sampling
 _UNITS = (("years", 3.156e7), ("days", 86400), ("hours", 3600), ("minutes", 60))
 
 
@@ -19,7 +18,7 @@ def _duration(seconds: float) -> str:
     return f"{seconds / size:.3g} {name}"
 
 
-def _crude_cost(process: Any, result: rare.Estimate) -> str:
+def _crude_cost(process: rare.Process, result: rare.Estimate) -> str:
     if not result.value:
         return "unknown"
     paths = (1 - result.value) / result.value / result.rel_error**2

@@ -5,7 +5,7 @@ import gc
 import re
 import sys
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
 
 from jaxrare.cli import capital_command, example_command, run_command
 from jaxrare.cli.cache import remembering_compilations
@@ -15,7 +15,7 @@ _COMMANDS = {"capital": capital_command, "run": run_command}
 
 def main(arguments: Sequence[str] | None = None) -> None:
     words = list(sys.argv[1:] if arguments is None else arguments)
-    command: Any = _COMMANDS[words.pop(0)] if words and words[0] in _COMMANDS else example_command
+    command: ModuleType = _COMMANDS[words.pop(0)] if words and words[0] in _COMMANDS else example_command
     parser = command.parser()
     parser.add_argument(
         "--rel-error", type=float, default=None if command is run_command else 0.01, help="default: 0.01"

@@ -22,20 +22,25 @@ _QUICK = (
 
 
 @functools.cache
-def _known(*options: tuple[str, Any]) -> dict[str, Any]:
-    """Those that this version of XLA has."""
+def _known(*options: tuple[str, object]) -> dict[str, object]:
+    """Those of the options that this version of XLA has."""
     try:
         jax.jit(lambda x: x, compiler_options=dict(options)).lower(np.float32(0)).compile()
     except jax.errors.JaxRuntimeError as error:
         unnamed = [option for option in options if option[0] not in str(error)]
         if len(unnamed) < len(options):  # which saves a compilation for each of the others
             return _known(*unnamed)
-        return dict(option for option in options if _known(option)) if len(options) > 1 else {}
+        if len(options) == 1:
+            return {}
+        return dict(option for option in options if _known(option))
     return dict(options)
 
 
 class Kernel:
-    """Built at the first call, so that importing starts no backend. It cannot be called inside another `jit`."""
+    """A jitted function, built at the first call, so that importing starts no backend.
+
+    It cannot be called inside another `jit`.
+    """
 
     def __init__(self, function: Callable[..., Any], static_argnums: tuple[int, ...], quick_compile: bool) -> None:
         functools.update_wrapper(self, function)
@@ -44,18 +49,19 @@ class Kernel:
         self._quick_compile = quick_compile
 
     @functools.cached_property
-    def _jitted(self) -> Any:
-        options = _known(_SAFE, _WIDE, *_QUICK * self._quick_compile) if jax.default_backend() == "cpu" else None
+    def _jitted(self) -> jax.stages.Wrapped:
+        wanted = (_SAFE, _WIDE, *_QUICK) if self._quick_compile else (_SAFE, _WIDE)
+        options = _known(*wanted) if jax.default_backend() == "cpu" else None
         return jax.jit(self._function, static_argnums=self._static_argnums, compiler_options=options or None)
 
-    def compiled(self, *arguments: Any) -> Any:
+    def compiled(self, *arguments: object) -> jax.stages.Compiled:
         """A program that takes the arguments that are not static."""
         return self._jitted.lower(*arguments).compile()
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Any:
         return self._jitted(*arguments)
 
 
 def kernel(function: Callable[..., Any], static_argnums: tuple[int, ...] = (), *, quick_compile: bool = True) -> Kernel:
-    """`quick_compile` is for kernels that spend longer compiling than running."""
+    """Compiles a function. `quick_compile` is for those that spend longer compiling than running."""
     return Kernel(function, static_argnums, quick_compile)

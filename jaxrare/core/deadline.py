@@ -15,7 +15,7 @@ class OutOfTime(Exception):
 
 @contextlib.contextmanager
 def deadline(end: float) -> Iterator[None]:
-    """`end` is on the clock of `time.perf_counter`."""
+    """Sets a time limit for a block. `end` is on the clock of `time.perf_counter`."""
     token = _END.set(min(end, _END.get()))
     try:
         yield
@@ -33,5 +33,5 @@ def seconds_left() -> float:
 
 
 def until_out_of_time() -> contextlib.AbstractContextManager[None]:
-    """For a block whose work so far is worth keeping."""
+    """Ends a block quietly at the deadline, where its work so far is worth keeping."""
     return contextlib.suppress(OutOfTime)

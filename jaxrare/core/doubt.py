@@ -10,9 +10,10 @@ from jaxrare.core.modes import is_float64
 class EstimateWarning(UserWarning):
     """An estimate may be wrong by more than its error bar says.
 
-    >>> import warnings
-    >>> with warnings.catch_warnings():
-    ...     warnings.simplefilter("error", rare.EstimateWarning)  # make doubt an exception
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", rare.EstimateWarning)  # make doubt an exception
     """
 
 
@@ -28,7 +29,7 @@ def announce(messages: Iterable[str]) -> None:
 
 
 def percent(share: float) -> str:
-    """With at least two digits that count, so that a small share never reads as zero."""
+    """Writes a share with at least two digits that count, so that a small share never reads as zero."""
     return f"{share:.2%}" if not 0 < share < 1e-3 else f"{100 * share:.2g}%"
 
 

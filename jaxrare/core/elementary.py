@@ -5,12 +5,15 @@ They keep to two units in the last place. What they give up is stated on each.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import bitcast_convert_type
+
+from jaxrare.core.pytree import Same
+from jaxrare.core.types import Index, Number
 
 _ROOT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
 _LOG_TWO_HEAD = 0.693359375  # few enough bits that its multiples are exact
@@ -20,18 +23,17 @@ _EXP_SERIES = tuple(1 / math.factorial(order) for order in range(7, 1, -1))
 _SINE_SERIES = tuple((-1) ** order / math.factorial(2 * order + 1) for order in range(5, -1, -1))
 
 
-def _polynomial(coefficients: Sequence[Any], x: jax.Array) -> jax.Array:
+def _polynomial(coefficients: Sequence[float], x: jax.Array) -> jax.Array:
     """Estrin's scheme, highest power first: its short chains of dependence let a CPU overlap the work."""
-    terms = list(coefficients[::-1])
+    terms: list[Number] = list(coefficients[::-1])
     while len(terms) > 1:
-        terms = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)] + terms[
-            len(terms) // 2 * 2 :
-        ]
+        unpaired = [terms[-1]] if len(terms) % 2 else []
+        terms = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)] + unpaired
         x = x * x
-    return terms[0]
+    return cast(jax.Array, terms[0])
 
 
-def stored(compute: Callable[[], Any], count: jax.Array) -> Any:
+def stored(compute: Callable[[], Same], count: Index) -> Same:
     """`compute()`, in a pass of its own on a CPU, where long fused loops stall and shared results are recomputed.
 
     `count` is any traced number that is not negative: XLA does not fuse across a branch that it cannot decide.
@@ -43,7 +45,7 @@ def stored(compute: Callable[[], Any], count: jax.Array) -> Any:
     )
 
 
-def unshared(rows: jax.Array, count: Any) -> jax.Array:
+def unshared(rows: jax.Array, count: Index) -> jax.Array:
     """`rows`, for their last reader: XLA's quick CPU code does not vectorise a pass that overwrites its own input.
 
     A pass that might also read the first path's entry cannot overwrite it. `count` is as for `stored`.
@@ -51,17 +53,17 @@ def unshared(rows: jax.Array, count: Any) -> jax.Array:
     return jax.lax.select(count >= 0, rows, jnp.broadcast_to(rows[..., :1], rows.shape))
 
 
-def smaller(first: Any, second: Any) -> jax.Array:
+def smaller(first: Number, second: Number) -> jax.Array:
     return jnp.where(first < second, first, second)
 
 
-def larger(first: Any, second: Any) -> jax.Array:
+def larger(first: Number, second: Number) -> jax.Array:
     """The maximum in one instruction. A NaN in `second` is passed on; one in `first` is not."""
     return jnp.where(first > second, first, second)
 
 
 def quick_log(x: jax.Array) -> jax.Array:
-    """For positive, finite, normal numbers only, and with no derivative."""
+    """The logarithm, for positive, finite, normal numbers only, and with no derivative."""
     if x.dtype != np.float32:
         return jnp.log(x)
     bits = bitcast_convert_type(x, np.int32)
@@ -71,7 +73,7 @@ def quick_log(x: jax.Array) -> jax.Array:
 
 
 def quick_expm1(x: jax.Array) -> jax.Array:
-    """It overflows at 88.4, a little early."""
+    """exp(x) - 1. It overflows at 88.4, a little early."""
     if x.dtype != np.float32:
         return jnp.expm1(x)
     x = larger(-80.0, smaller(88.9, x))

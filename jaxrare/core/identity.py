@@ -11,7 +11,7 @@ import numbers
 import sys
 import uuid
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ import numpy as np
 from jaxrare.core import jaxprs
 from jaxrare.core.modes import broadcasting, is_float64
 from jaxrare.core.pytree import Pytree, canonical, key_words
+from jaxrare.core.types import Shape
 
 _UNSURE = "?"  # starts the digest of code that could change without changing it
 _WIDTHS_HELD: set[bool] = set()
@@ -27,7 +28,7 @@ _UNKNOWN_WORK = 1000.0  # assumed of a program that cannot be read
 
 
 class Trace(NamedTuple):
-    shape: tuple[int, ...]  # of the first result
+    shape: Shape  # of the first result
     digest: str
     work: float  # roughly how many numbers it computes
 
@@ -38,7 +39,7 @@ def digest_of(*parts: bytes | str) -> str:
 
 
 @broadcasting
-def _program(name: str, function: Callable[..., Any], *arguments: Any) -> tuple[Any, tuple[int, ...]]:
+def _program(name: str, function: Callable[..., object], *arguments: object) -> tuple[object, Shape]:
     """Traces a function, and gives the shape of its first result too. An error says why JAX cannot run it."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, got {function!r}")
@@ -63,7 +64,7 @@ def _held_in_another_width() -> bool:
     return bool(another)
 
 
-def trace(name: str, function: Callable[..., Any], *arguments: Any) -> Trace:
+def trace(name: str, function: Callable[..., object], *arguments: object) -> Trace:
     """What a user's function computes. One that cannot be read gets a new digest each time, and so compiles again."""
     program, shape = _program(name, function, *arguments)
     reading = jaxprs.read(program)
@@ -78,12 +79,12 @@ def trace(name: str, function: Callable[..., Any], *arguments: Any) -> Trace:
     return Trace(shape, mark + digest_of(*reading.content), reading.work)
 
 
-def traced_shape(name: str, function: Callable[[], Any]) -> tuple[int, ...]:
+def traced_shape(name: str, function: Callable[[], object]) -> tuple[int, ...]:
     return _program(name, lambda: jnp.asarray(function()))[1]
 
 
-def trace_array(name: str, function: Any, *arguments: Any) -> Trace:
-    """For a function whose result, perhaps a list, is read as one array."""
+def trace_array(name: str, function: Callable[..., object], *arguments: object) -> Trace:
+    """Traces a function whose result, perhaps a list, is read as one array."""
     return trace(name, (lambda *values: jnp.asarray(function(*values))) if callable(function) else function, *arguments)
 
 
@@ -91,19 +92,19 @@ def is_ours(kind: type) -> bool:
     return kind.__module__.partition(".")[0] == "jaxrare" and kind.__name__ in vars(sys.modules[kind.__module__])
 
 
-def overridden(part: Any, *names: str) -> list[str]:
+def overridden(part: object, *names: str) -> list[str]:
     """Those of `names` that a user's class defines."""
     owners = (next((kind for kind in type(part).__mro__ if name in vars(kind)), Pytree) for name in names)
     return [name for name, owner in zip(names, owners, strict=True) if not is_ours(owner)]
 
 
 @functools.singledispatch
-def user_code(part: Any, shape: tuple[int, ...]) -> list[str]:
+def user_code(part: object, shape: Shape) -> list[str]:
     """Digests of the user's code in one part. Each family registers its own. Statistics see values of `shape`."""
     return []
 
 
-def parts_of(tree: Any) -> Iterator[Pytree]:
+def parts_of(tree: object) -> Iterator[Pytree]:
     if isinstance(tree, Pytree):
         yield tree
         tree = [value for _, value in sorted(vars(tree).items())]
@@ -112,8 +113,11 @@ def parts_of(tree: Any) -> Iterator[Pytree]:
             yield from parts_of(item)
 
 
-def code_of(tree: Any, shape: tuple[int, ...] = ()) -> str:
-    """Empty where there is no user's code. Attributes that JAX traces can change without changing it."""
+def code_of(tree: object, shape: Shape = ()) -> str:
+    """A digest of all the user's code in a model.
+
+    Empty where there is no user's code. Attributes that JAX traces can change without changing it.
+    """
     digests = [digest for part in parts_of(tree) for digest in user_code(part, shape)]
     mark = _UNSURE if any(_UNSURE in digest for digest in digests) else ""
     return mark + digest_of(*dict.fromkeys(digests)) if digests else ""
@@ -125,12 +129,12 @@ def is_sure(code: str) -> bool:
 
 
 @functools.singledispatch
-def private_numbers(part: Any) -> list[Any]:
+def private_numbers(part: object) -> list[np.ndarray]:
     """What defines a built-in part beyond its public attributes. The few that have any register it."""
     return []
 
 
-def described(part: Any, *, by_name: bool, width: str = "<f4") -> bytes:
+def described(part: object, *, by_name: bool, width: str = "<f4") -> bytes:
     """A model as bytes, with numbers of this `width`.
 
     `by_name` adds the names of users' classes and functions, and leaves out their private attributes. Stored estimates
@@ -138,8 +142,11 @@ def described(part: Any, *, by_name: bool, width: str = "<f4") -> bytes:
     """
     if isinstance(part, Pytree):
         whole = not by_name and not is_ours(type(part))
-        fields = [item for item in sorted(vars(part).items()) if item[0] != "_dynamic" and (whole or item[0][0] != "_")]
-        part = [item[1] for item in fields] if whole else [type(part).__name__, *fields]
+        fields = [(name, value) for name, value in sorted(vars(part).items()) if name != "_dynamic"]
+        if whole:
+            part = [value for _, value in fields]
+        else:
+            part = [type(part).__name__, *((name, value) for name, value in fields if not name.startswith("_"))]
     if isinstance(part, dict) and not by_name:
         part = sorted(part.items(), key=repr)
     if isinstance(part, tuple | list):
@@ -152,21 +159,24 @@ def described(part: Any, *, by_name: bool, width: str = "<f4") -> bytes:
     return getattr(part, "__name__", type(part).__name__).encode() if by_name else b""
 
 
-def exact_numbers(parts: list[Any]) -> str:
+def exact_numbers(parts: list[object]) -> str:
     """A digest of a model's built-in classes and of all its numbers, to the last bit."""
     private = [private_numbers(part) for part in parts_of(parts)]
     return digest_of(described([parts, private], by_name=False, width="<f8"))
 
 
 class Identity(NamedTuple):
-    """`code` is empty without readable user's code. Two compare only on one `basis`, since traces vary with it."""
+    """What tells one problem from another.
+
+    `code` is empty without readable user's code. Two compare only on one `basis`, since traces vary with it.
+    """
 
     description: str = ""
     code: str = ""
     basis: str = ""
 
     @classmethod
-    def of(cls, parts: list[Any], code: str) -> "Identity":
+    def of(cls, parts: list[object], code: str) -> "Identity":
         description = hashlib.sha256(described(parts, by_name=True)).hexdigest()[:16]
         if not code or not is_sure(code):
             return cls(description)

@@ -15,7 +15,7 @@ import numpy as np
 from jaxrare.core.pytree import key_words
 
 _UNKNOWN_TURNS = 100  # assumed of a loop that ends on a condition
-_CALLBACKS = ("pure_callback", "io_callback")
+CALLBACKS = ("pure_callback", "io_callback")
 
 
 class Reading(NamedTuple):
@@ -30,11 +30,11 @@ class Reading(NamedTuple):
     @property
     def calls_python(self) -> bool:
         """Whether part of the result comes from code that JAX does not see."""
-        return any(name in self.text for name in _CALLBACKS)
+        return any(name in self.text for name in CALLBACKS)
 
 
 def _equations(program: Any) -> Any:
-    """JAX up to 0.10 wraps a jaxpr with its constants in a second class."""
+    """A program's equations. JAX up to 0.10 wraps a jaxpr with its constants in a second class."""
     return getattr(program, "jaxpr", program).eqns
 
 

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import importlib
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ def is_float64() -> bool:
     return bool(jax.config.read("jax_enable_x64"))
 
 
-def float_width(x64: bool) -> contextlib.AbstractContextManager[Any]:
+def float_width(x64: bool) -> contextlib.AbstractContextManager[object]:
     if x64 == is_float64():
         return contextlib.nullcontext()
     return (jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")).enable_x64(x64)
@@ -30,30 +30,30 @@ def on_host() -> Iterator[None]:
         yield
 
 
-def full_precision() -> contextlib.AbstractContextManager[Any]:
+def full_precision() -> contextlib.AbstractContextManager[object]:
     """A product in a user's model would otherwise lose digits on an accelerator, unless they have chosen so."""
     return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")  # type: ignore[attr-defined]
 
 
 def broadcasting(function: Function) -> Function:
-    """Kernels broadcast and promote as NumPy does, whatever the caller asks of their own code."""
+    """Makes a function broadcast and promote as NumPy does, whatever the caller asks of their own code."""
 
     @functools.wraps(function)
-    def wrapped(*arguments: Any, **keywords: Any) -> Any:
+    def wrapped(*arguments: object, **keywords: object) -> object:
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), full_precision():
             return function(*arguments, **keywords)
 
-    return wrapped  # type: ignore[return-value]
+    return cast(Function, wrapped)
 
 
 def host_call(function: Function) -> Function:
-    """For the calls that place their own batches on devices, and so step outside the caller's mesh."""
+    """Wraps a call that places its own batches on devices, and so steps outside the caller's mesh."""
 
     @functools.wraps(function)
-    def wrapped(*arguments: Any, **keywords: Any) -> Any:
+    def wrapped(*arguments: object, **keywords: object) -> object:
         if jax.sharding.get_abstract_mesh().empty:
             return function(*arguments, **keywords)
         with jax.set_mesh(Mesh(np.empty((), object), ())):
             return function(*arguments, **keywords)
 
-    return broadcasting(wrapped)  # type: ignore[return-value]
+    return cast(Function, broadcasting(wrapped))

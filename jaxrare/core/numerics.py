@@ -1,17 +1,21 @@
 """Small numerical pieces that stay accurate in float32."""
 
+import functools
 import math
-from typing import Any
+import operator
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc, ndtri
+from numpy.typing import ArrayLike
 from scipy import special
 
 from jaxrare.core.doubt import announce
 from jaxrare.core.modes import is_float64
-from jaxrare.core.pytree import Number, canonical, is_traced, numpy_for
+from jaxrare.core.pytree import canonical, is_traced, numpy_for
+from jaxrare.core.types import Array, Index, Number
 
 LOG_HALF = math.log(0.5)
 _UNTHREADED = 2**18  # multiplications, up to which OpenBLAS uses one thread
@@ -27,11 +31,11 @@ def epsilon() -> float:
     return float(jnp.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
 
 
-def floats(value: Number) -> jax.Array:
+def floats(value: Number | Sequence[Number]) -> jax.Array:
     return jnp.asarray(value, float)
 
 
-def fits(value: Any) -> bool:
+def fits(value: ArrayLike) -> bool:
     """Whether numbers from the host survive being narrowed to the float width."""
     if isinstance(value, jax.Array) or is_traced(value) or is_float64():
         return True
@@ -64,7 +68,7 @@ def matmul(left: Number, right: Number) -> jax.Array:
     return jnp.matmul(left, right, precision="highest")
 
 
-def product(left: Any, right: Any) -> Any:
+def product(left: Array, right: Array) -> Array:
     """`matmul` by a matrix, for code that runs on the host too.
 
     BLAS's threads spin long after a product, on the cores that the next batch needs. So a modest product is cut into
@@ -78,26 +82,26 @@ def product(left: Any, right: Any) -> Any:
     length = max(max(right.shape) // pieces, 1)
     cuts = [slice(start, start + length) for start in range(0, max(right.shape), length)]
     if len(right) > right.shape[1]:
-        return sum(left[..., cut] @ right[cut] for cut in cuts)
+        return functools.reduce(operator.add, (left[..., cut] @ right[cut] for cut in cuts))
     result = np.empty((*left.shape[:-1], right.shape[1]), np.result_type(left, right))
     for cut in cuts:
         np.matmul(left, right[:, cut], out=result[..., cut])
     return result
 
 
-def log_row_sums(logs: Number) -> Number:
+def log_row_sums(logs: Array) -> Array:
     """`logsumexp` of rows that each have a finite entry, on the host or in a kernel. SciPy's is many times slower."""
     xp = numpy_for(logs)
     largest = logs.max(1, keepdims=True)
     return (largest + xp.log(product(xp.exp(logs - largest), np.ones((logs.shape[1], 1), logs.dtype))))[:, 0]
 
 
-def running_sum(rows: jax.Array) -> jax.Array:
+def running_sum(rows: Array) -> jax.Array:
     """Cumulative sum down a short first axis, as a product: `cumsum` is slow on CPUs."""
     return matmul(np.tri(len(rows), dtype=rows.dtype), rows)
 
 
-def normal_score(exponential: Any) -> Any:
+def normal_score(exponential: Array) -> Array:
     """The standard normal with the same quantile as a standard exponential, on the host or in a kernel."""
     xp = numpy_for(exponential)
     low = exponential < -LOG_HALF
@@ -105,12 +109,19 @@ def normal_score(exponential: Any) -> Any:
     return xp.where(low, score, -score)
 
 
-def exponential_score(normal: jax.Array) -> jax.Array:
+def exponential_score(normal: Array) -> jax.Array:
     tail = jnp.maximum(0.5 * erfc(jnp.abs(normal) * math.sqrt(0.5)), smallest())
     return jnp.where(normal < 0, -jnp.log1p(-tail), -jnp.log(tail))
 
 
-def pick(index: Any, options: Any) -> jax.Array:
+def one_or_each(given: Number | Sequence[Number], count: int) -> tuple[Number, ...]:
+    """The items of a sequence or a vector, or else one number repeated."""
+    if isinstance(given, Sequence) or (isinstance(given, Array) and given.ndim):
+        return tuple(given)
+    return (given,) * count
+
+
+def pick(index: Index, options: Sequence[Array] | Array) -> Array:
     """options[index] path by path, as selects: they vectorise where a gather does not."""
     chosen = options[0]
     for number in range(1, len(options)):
@@ -118,9 +129,10 @@ def pick(index: Any, options: Any) -> jax.Array:
     return chosen
 
 
-def just_below(x: Any) -> Any:
+def just_below(value: Number) -> Array:
     """The next float down. Subnormal numbers are skipped, since devices read them as zero."""
-    xp, x = (jnp, x) if isinstance(x, jax.Array) else (np, canonical(x))
+    xp = numpy_for(value)
+    x = value if isinstance(value, jax.Array) else canonical(np.asarray(value))
     return xp.minimum(xp.nextafter(x, xp.asarray(-np.inf, x.dtype)), x - xp.asarray(smallest(), x.dtype))
 
 

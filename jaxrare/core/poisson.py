@@ -1,7 +1,6 @@
 """Poisson counts that stay exact in float32 for large means."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +9,14 @@ from scipy.special import gammaln
 
 from jaxrare.core.numerics import running_sum, smallest
 from jaxrare.core.streams import Channel, Streams
+from jaxrare.core.types import Index, Number
 
-_SMALL_MEAN = 10.0
-_TABLE = np.arange(48.0, 0.0, -1.0)[:, None]
+_SMALL_MEAN = 10.0  # the least at which Hörmann's method is valid
+_TABLE = np.arange(48.0, 0.0, -1.0)[:, None]  # a small mean passes 48 with a chance below 1e-18
 _FIRST_COUNTER = 1 << 16  # leaves the start of the channel to callers
 
 
-def poisson(streams: Streams, mean: Any) -> jax.Array:
+def poisson(streams: Streams, mean: Number) -> jax.Array:
     mean = jnp.broadcast_to(mean, streams.key0.shape)
     small = jax.lax.cond(
         jnp.any(mean < _SMALL_MEAN),
@@ -47,7 +47,7 @@ def _by_rejection(streams: Streams, mean: jax.Array) -> jax.Array:
     height = 1.1239 + 1.1328 / (b - 3.4)
     whole = jnp.floor(mean)
 
-    def attempt(state: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
+    def attempt(state: tuple[Index, jax.Array]) -> tuple[Index, jax.Array]:
         counter, found = state
         u = streams.uniform(Channel.COUNT, counter) - 0.5
         edge = 0.5 - jnp.abs(u)
@@ -57,5 +57,5 @@ def _by_rejection(streams: Streams, mean: jax.Array) -> jax.Array:
         accepted = ~(count < 0) & ~(envelope > _log_pmf(count, mean)) & (edge > 0)
         return counter + 2, jnp.where((found < 0) & accepted, count, found)
 
-    start = (_FIRST_COUNTER + 1, jnp.full_like(mean, -1))
+    start: tuple[Index, jax.Array] = (_FIRST_COUNTER + 1, jnp.full_like(mean, -1))
     return jax.lax.while_loop(lambda state: jnp.any(state[1] < 0), attempt, start)[1]

@@ -1,18 +1,22 @@
 """The immutable pytree behind every law, process, statistic, event and method."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, Self, TypeVar
+from types import ModuleType
+from typing import Any, Self, TypeGuard, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-# A float on the host, or an array or tracer once inside JAX.
-Number = Any
-Tree = TypeVar("Tree", bound="Pytree")
+from jaxrare.core.types import Flags
+
+Part = TypeVar("Part", bound="Pytree")
+Same = TypeVar("Same")
+Structure = tuple[tuple[str, ...], tuple[tuple[str, object], ...]]  # the names of the leaves, and the static fields
 
 
-def _holds_numbers(value: Any) -> bool:
+def _holds_numbers(value: object) -> bool:
     if isinstance(value, tuple | list):
         return any(_holds_numbers(item) for item in value)
     if isinstance(value, dict):
@@ -20,7 +24,7 @@ def _holds_numbers(value: Any) -> bool:
     return isinstance(value, float | np.floating | np.ndarray | jax.Array | Pytree)
 
 
-def _hashable(value: Any) -> Any:
+def _hashable(value: object) -> object:
     return tuple(_hashable(item) for item in value) if isinstance(value, list) else value
 
 
@@ -30,7 +34,7 @@ class Pytree:
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
-    def _flatten(self) -> tuple[list[Any], Any]:
+    def _flatten(self) -> tuple[list[object], Structure]:
         fields = vars(self)
         # JAX rebuilds trees with placeholder leaves, so a rebuilt tree remembers which names they had.
         dynamic = fields.get("_dynamic") or tuple(name for name, value in fields.items() if _holds_numbers(value))
@@ -38,13 +42,13 @@ class Pytree:
         return [fields[name] for name in dynamic], (dynamic, static)
 
     @classmethod
-    def _unflatten(cls, structure: Any, children: Any) -> Self:
+    def _unflatten(cls, structure: Structure, children: Iterable[object]) -> Self:
         dynamic, static = structure
         tree = object.__new__(cls)
         vars(tree).update(zip(dynamic, children, strict=True), **dict(static), _dynamic=dynamic)
         return tree
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if name in vars(self):
             raise AttributeError(f"{type(self).__name__} is immutable: build a new one to change {name}")
         object.__setattr__(self, name, value)
@@ -54,13 +58,13 @@ class Pytree:
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-def replaced(tree: Tree, **changes: Any) -> Tree:
+def replaced(tree: Part, **changes: object) -> Part:
     copy = object.__new__(type(tree))
     vars(copy).update({name: value for name, value in vars(tree).items() if name != "_dynamic"}, **changes)
     return copy
 
 
-def _short_repr(value: Any) -> str:
+def _short_repr(value: object) -> str:
     if isinstance(value, tuple):
         return f"({', '.join(map(_short_repr, value))})"
     if isinstance(value, np.ndarray | jax.Array) and not is_traced(value):
@@ -70,23 +74,24 @@ def _short_repr(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float | np.floating) else getattr(value, "__name__", repr(value))
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def numpy_for(*values: Any) -> Any:
+def numpy_for(*values: object) -> ModuleType:
     """NumPy, and with it float64, for host values; jax.numpy for anything of JAX's."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
 
 
-def select(condition: Any, if_true: Any, if_false: Any) -> Any:
+def select(condition: Flags, if_true: Same, if_false: object) -> Same:
+    """`jnp.where` on two trees of one structure."""
     return jax.tree.map(lambda first, second: jnp.where(condition, first, second), if_true, if_false)
 
 
-def canonical(tree: Any) -> Any:
+def canonical(tree: Same) -> Same:
     """Leaves as arrays of JAX's default width, so that a float and a NumPy scalar compile alike."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: object) -> object:
         if isinstance(leaf, jax.core.Tracer | jax.ShapeDtypeStruct) or is_key(leaf):
             return leaf
         leaf = np.asarray(leaf)
@@ -96,11 +101,11 @@ def canonical(tree: Any) -> Any:
     return jax.tree.map(convert, tree)
 
 
-def is_key(value: Any) -> bool:
+def is_key(value: object) -> TypeGuard[jax.Array]:
     return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
-def key_words(value: Any) -> Any:
+def key_words(value: object) -> Any:
     """A PRNG key as the array that holds it, and anything else as it is."""
     return jax.random.key_data(value) if is_key(value) else value
 
@@ -119,13 +124,16 @@ class Static(Pytree):
         self.value = value
 
 
-def take(tree: Any, rows: Any) -> Any:
+def take(tree: Same, rows: object) -> Same:
+    """Indexes every array of a tree alike."""
     return jax.tree.map(lambda leaf: leaf[rows], tree)
 
 
-def joined(*trees: Any) -> Any:
+def joined(*trees: Same) -> Same:
+    """Concatenates trees, array by array."""
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
 
 
-def stacked(trees: Any) -> Any:
+def stacked(trees: Iterable[Same]) -> Same:
+    """One tree whose arrays have a row for each of the trees."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

@@ -17,10 +17,11 @@ from jax.scipy.special import ndtri
 
 from jaxrare.core.elementary import half_turn_sine, quick_log, stored
 from jaxrare.core.numerics import epsilon
-from jaxrare.core.pytree import is_key
+from jaxrare.core.pytree import Same, is_key
+from jaxrare.core.types import Array, Index, Seed
 
-_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
-_PARITY = np.uint32(0x1BD11BDA)
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)  # Threefry's own
+_PARITY = np.uint32(0x1BD11BDA)  # and its key schedule's
 
 
 class Channel(enum.IntEnum):
@@ -39,7 +40,7 @@ class Channel(enum.IntEnum):
     JUMPS = 16
 
 
-def threefry(key0: Any, key1: Any, word0: Any, word1: Any, rounds: int = 13) -> tuple[Any, Any]:
+def threefry(key0: Array, key1: Array, word0: Any, word1: Any, rounds: int = 13) -> tuple[Any, Any]:
     """Works on NumPy and on JAX arrays of uint32."""
     schedule = (key0, key1, key0 ^ key1 ^ _PARITY)
     word0 = word0 + key0
@@ -55,7 +56,7 @@ def threefry(key0: Any, key1: Any, word0: Any, word1: Any, rounds: int = 13) -> 
     return word0, word1
 
 
-def seed_of(key: Any) -> Any:
+def seed_of(key: jax.Array) -> Array:
     """Two words from a PRNG key of either style."""
     typed = is_key(key)
     if not typed and getattr(key, "dtype", None) != np.uint32:
@@ -67,7 +68,7 @@ def seed_of(key: Any) -> Any:
     return words if len(words) == 2 else jnp.stack(threefry(*words))
 
 
-def subseed(seed: np.ndarray, *labels: int) -> np.ndarray:
+def subseed(seed: Seed, *labels: int) -> np.ndarray:
     """An independent seed, on the host. Replications never reach the counter that it uses."""
     for label in labels:
         seed = np.concatenate(threefry(seed[:1], seed[1:], np.uint32(label), np.uint32(2**32 - 1), rounds=20))
@@ -81,15 +82,15 @@ class Streams(NamedTuple):
     key1: jax.Array
 
     @classmethod
-    def numbered(cls, seed: Any, low: Any, high: Any) -> "Streams":
+    def numbered(cls, seed: Array, low: Array, high: Array) -> "Streams":
         """The streams of the replications with these 64-bit numbers."""
         return cls(*threefry(seed[0], seed[1], low, high, rounds=20))
 
     @classmethod
-    def of(cls, key: Any) -> "Streams":
+    def of(cls, key: jax.Array) -> "Streams":
         return cls(*seed_of(key))
 
-    def split(self, channel: int, counter: Any) -> "Streams":
+    def split(self, channel: int, counter: Index) -> "Streams":
         """Independent streams, for work that needs many counters of its own."""
         return Streams(*self._words(channel, counter))
 
@@ -106,28 +107,29 @@ class Streams(NamedTuple):
         """A first counter that XLA cannot know, so that a block from it is stored and not drawn again for each use."""
         return jnp.minimum(self._any_count, 0)
 
-    def stored(self, compute: Callable[[], Any]) -> Any:
+    def stored(self, compute: Callable[[], Same]) -> Same:
         """`stored`, outside any loop whose counter could serve it."""
         return stored(compute, self._any_count)
 
-    def _words(self, channel: int, counter: Any) -> tuple[jax.Array, jax.Array]:
+    def _words(self, channel: int, counter: Index) -> tuple[jax.Array, jax.Array]:
         return threefry(self.key0, self.key1, jnp.asarray(counter).astype(np.uint32), np.uint32(channel))
 
-    def pair(self, channel: int, counter: Any = 0) -> tuple[jax.Array, jax.Array]:
+    def pair(self, channel: int, counter: Index = 0) -> tuple[jax.Array, jax.Array]:
         """Two integers, uniform on [0, 2^31)."""
         first, second = self._words(channel, counter)
         return (first >> 1).astype(np.int32), (second >> 1).astype(np.int32)
 
-    def stored_pair(self, channel: int, counter: Any) -> tuple[jax.Array, jax.Array]:
+    def stored_pair(self, channel: int, counter: Index) -> tuple[jax.Array, jax.Array]:
         """`pair`, in one pass of its own on a CPU."""
         first, second = stored_words(lambda: self._words(channel, counter), counter)
         return (first >> 1).astype(np.int32), (second >> 1).astype(np.int32)
 
-    def at_ticks(self, channel: int, ticks: jax.Array) -> jax.Array:
+    def at_ticks(self, channel: int, ticks: Array) -> jax.Array:
         """Uniform on [0, 2^31). Two ticks share a counter, and take a word each."""
-        return jnp.where(ticks & 1, *self.pair(channel, ticks >> 1)[::-1])
+        even, odd = self.pair(channel, ticks >> 1)
+        return jnp.where(ticks & 1, odd, even)
 
-    def block(self, channel: int, first: Any, length: int) -> jax.Array:
+    def block(self, channel: int, first: Index, length: int) -> jax.Array:
         """`at_ticks` for an even number of rows from an even first one, at half the cost."""
 
         @jax.jit
@@ -142,38 +144,38 @@ class Streams(NamedTuple):
         both = jax.lax.platform_dependent(cpu=in_one_pass, default=lambda: jnp.stack(words(), 1))
         return (both.reshape(length, self.lanes) >> 1).astype(np.int32)
 
-    def exponential_block(self, channel: int, first: Any, length: int) -> jax.Array:
+    def exponential_block(self, channel: int, first: Index, length: int) -> jax.Array:
         return stored(lambda: to_exponential(self.block(channel, first, length)), jnp.ravel(first)[0])
 
-    def uniform(self, channel: int, counter: Any = 0) -> jax.Array:
+    def uniform(self, channel: int, counter: Index = 0) -> jax.Array:
         """Uniform on (0, 1), resolved to 2^-31 near zero."""
         return jnp.minimum(unit(self.pair(channel, counter)[0]), 1 - epsilon())
 
-    def tail(self, channel: int, counter: Any = 0) -> tuple[jax.Array, jax.Array]:
+    def tail(self, channel: int, counter: Index = 0) -> tuple[jax.Array, jax.Array]:
         """A uniform as (is it above a half, distance to the nearer end), resolved to 2^-63 at both ends."""
         return _tail(*self._words(channel, counter))
 
-    def exponential(self, channel: int, counter: Any = 0) -> jax.Array:
+    def exponential(self, channel: int, counter: Index = 0) -> jax.Array:
         return _exponential(*self._words(channel, counter))
 
     def stored_exponentials(self, channel: int, count: int) -> jax.Array:
         """Rows of them, in one pass. XLA would otherwise compile the generator again for each of their uses."""
         return _exponential(*stored_words(lambda: self._words(channel, rows(count)), self._any_count))
 
-    def normal(self, channel: int, counter: Any = 0) -> jax.Array:
+    def normal(self, channel: int, counter: Index = 0) -> jax.Array:
         upper, distance = self.tail(channel, counter)
         return jnp.where(upper, -1, 1) * ndtri(distance)
 
-    def central_normal(self, channel: int, counter: Any = 0) -> jax.Array:
+    def central_normal(self, channel: int, counter: Index = 0) -> jax.Array:
         first, second = self.pair(channel, counter)
         return to_normal(to_exponential(first), second)
 
-    def choice(self, channel: int, probabilities: jax.Array, counter: Any = 0) -> jax.Array:
+    def choice(self, channel: int, probabilities: jax.Array, counter: Index = 0) -> jax.Array:
         """An index drawn in proportion to `probabilities`."""
         totals = jnp.cumsum(probabilities)
         return jnp.searchsorted(totals[:-1], self.uniform(channel, counter) * totals[-1], "right")
 
-    def key(self, channel: int, counter: Any = 0) -> jax.Array:
+    def key(self, channel: int, counter: Index = 0) -> jax.Array:
         """A JAX key, for users' own samplers."""
         return jax.random.wrap_key_data(jnp.stack(self._words(channel, counter), -1), impl="threefry2x32")
 
@@ -188,7 +190,7 @@ def _exponential(coarse: jax.Array, fine: jax.Array) -> jax.Array:
     return jnp.where(upper, -jnp.log(distance), -jnp.log1p(-distance))
 
 
-def stored_words(words: Callable[[], tuple[jax.Array, jax.Array]], count: jax.Array) -> tuple[jax.Array, ...]:
+def stored_words(words: Callable[[], tuple[jax.Array, jax.Array]], count: Index) -> tuple[jax.Array, ...]:
     """`stored`, with both words from one pass."""
     words = jax.jit(words)  # so that both platforms share one trace
 
@@ -199,12 +201,12 @@ def stored_words(words: Callable[[], tuple[jax.Array, jax.Array]], count: jax.Ar
     return jax.lax.platform_dependent(cpu=in_one_pass, default=lambda: tuple(words()))
 
 
-def _as_one(words: Callable[[], tuple[jax.Array, jax.Array]], count: jax.Array) -> jax.Array:
+def _as_one(words: Callable[[], tuple[jax.Array, jax.Array]], count: Index) -> jax.Array:
     """XLA gives a CPU loop one output, so two words travel as one complex number."""
     return stored(lambda: jax.lax.complex(*(bitcast_convert_type(word, np.float32) for word in words())), count)
 
 
-def rows(count: int, first: Any = 0) -> jax.Array:
+def rows(count: int, first: Index = 0) -> Array:
     """Counters that give `count` rows of draws, one column a replication."""
     return first + jnp.arange(count)[:, None]
 

@@ -11,18 +11,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrare.core.jaxprs import CALLBACKS
 from jaxrare.core.modes import float_width
 
 _WITH_BODIES = ("cond", "while", "scan", "scatter")  # whose bodies can be widened where they stand
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}  # where each keeps its body
-_BOUND_TO_WIDTH = ("bitcast_convert_type", "pure_callback", "io_callback")
+_BOUND_TO_WIDTH = ("bitcast_convert_type", *CALLBACKS)
 
 
-def _cast(value: Any, old: type, new: type) -> Any:
+def _cast(value: jax.Array, old: type, new: type) -> jax.Array:
     return jnp.asarray(value, new) if value.dtype == old else value
 
 
-def _wide(value: Any) -> Any:
+def _wide(value: jax.Array) -> jax.Array:
     return _cast(value, np.float32, np.float64)
 
 
@@ -41,7 +42,7 @@ def _wide_parameter(parameter: Any) -> Any:
     return np.dtype(np.float64) if is_float32 else parameter
 
 
-def _apply(equation: Any, inputs: list[Any]) -> Sequence[Any]:
+def _apply(equation: Any, inputs: list[jax.Array]) -> Sequence[jax.Array]:
     primitive = equation.primitive
     parameters = equation.params
     if primitive.name in _CALLS:
@@ -55,11 +56,11 @@ def _apply(equation: Any, inputs: list[Any]) -> Sequence[Any]:
     return results if primitive.multiple_results else [results]
 
 
-def _run(program: Any, arguments: Sequence[Any]) -> list[Any]:
+def _run(program: Any, arguments: Sequence[jax.Array]) -> list[jax.Array]:
     body = getattr(program, "jaxpr", program)
     values = dict(zip([*body.constvars, *body.invars], [*getattr(program, "consts", ()), *arguments], strict=True))
 
-    def value_of(atom: Any) -> Any:
+    def value_of(atom: Any) -> jax.Array:
         return _wide(jnp.asarray(atom.val, atom.aval.dtype) if hasattr(atom, "val") else values[atom])
 
     for equation in body.eqns:
@@ -67,7 +68,7 @@ def _run(program: Any, arguments: Sequence[Any]) -> list[Any]:
     return [*map(value_of, body.outvars)]
 
 
-def widened(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+def widened(function: Callable[..., Any], *examples: object) -> Callable[..., Any]:
     """`function`, for use where float64 is on. `examples` have the shapes and the float32 types of its arguments."""
     with float_width(False):
         program, results = jax.make_jaxpr(function, return_shape=True)(*examples)

@@ -2,7 +2,9 @@
 
 import functools
 import math
-from typing import Any
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +14,9 @@ from jaxrare.core import checks
 from jaxrare.core.identity import code_of, overridden, parts_of, trace, user_code
 from jaxrare.core.modes import broadcasting, is_float64, on_host
 from jaxrare.core.numerics import argument, epsilon, fits, floats, just_below, log_complement, smallest
-from jaxrare.core.pytree import Number, Pytree, is_traced
+from jaxrare.core.pytree import Pytree, is_traced
 from jaxrare.core.streams import Channel, Streams
+from jaxrare.core.types import Array, Number, Shape
 from jaxrare.distributions.capabilities import (
     DOWN,
     UP,
@@ -38,15 +41,16 @@ class Distribution(Pytree):
     A subclass defines `logsf` or `sf` with `jax.numpy`, and for speed `isf`; the rest is derived. One that is
     unbounded below sets ``tails = ("down", "up")`` and defines `cdf` too, and for speed `ppf`.
 
-    >>> class LogLogistic(rare.Distribution):
-    ...     def __init__(self, beta):
-    ...         self.beta = beta
-    ...     def sf(self, x):
-    ...         return 1 / (1 + jnp.maximum(x, 0) ** self.beta)
-    ...     def isf(self, q):
-    ...         return (1 / q - 1) ** (1 / self.beta)
-    >>> round(float(LogLogistic(2.0).mean()), 3)
-    1.571
+    Examples:
+        >>> class LogLogistic(rare.Distribution):
+        ...     def __init__(self, beta):
+        ...         self.beta = beta
+        ...     def sf(self, x):
+        ...         return 1 / (1 + jnp.maximum(x, 0) ** self.beta)
+        ...     def isf(self, q):
+        ...         return (1 / q - 1) ** (1 / self.beta)
+        >>> round(float(LogLogistic(2.0).mean()), 3)
+        1.571
     """
 
     tails: tuple[str, ...] = (UP,)
@@ -100,7 +104,7 @@ class Distribution(Pytree):
         return sum(tail_mean(checks.concrete("a law without its own mean()", self), side) for side in (DOWN, UP))
 
     @broadcasting
-    def sample(self, key: jax.Array, shape: Any = ()) -> jax.Array:
+    def sample(self, key: jax.Array, shape: int | Sequence[int] = ()) -> jax.Array:
         """Independent draws, with tails that reach a probability of 2^-63 in either width."""
         shape = (shape,) if isinstance(shape, int) else tuple(shape)
         counters = jnp.arange(math.prod(shape)).reshape(shape)
@@ -190,7 +194,8 @@ class Affine(LogTailed, OfScore, Rescaled):
         # The sign fixes the sources of jumps, so it is static; a traced multiplier is taken as positive.
         flipped = bool(not is_traced(scale) and scale < 0)
         if isinstance(law, Affine):
-            scale, shift, flipped = scale * law.scale, scale * law.shift + shift, flipped != law.flipped
+            scale, shift = scale * law.scale, scale * law.shift + shift
+            flipped = flipped != law.flipped
             law = law.law
         self.law = law
         self.scale = scale
@@ -208,11 +213,11 @@ class Affine(LogTailed, OfScore, Rescaled):
     def _inner(self, side: str) -> str:
         return UP if (side == UP) != self._flipped else DOWN
 
-    def _below(self, x: Number) -> jax.Array:
+    def _below(self, x: Number) -> Array:
         """A flip turns > into <, which differs from ≤ on an atom."""
         return just_below(self._standard(x)) if isinstance(self.law, HasAtoms) else self._standard(x)
 
-    def _standard(self, x: Number) -> jax.Array:
+    def _standard(self, x: Number) -> Array:
         return (argument(x) - self.shift) / self.scale
 
     def logsf(self, x: Number) -> jax.Array:
@@ -243,17 +248,21 @@ class Affine(LogTailed, OfScore, Rescaled):
         return tail_index(self.law, self._inner(side))
 
 
+Claim = TypeVar("Claim", jax.Array, np.ndarray)
+
+
 class Terms(LogTailed, HasAtoms, Bounded, Integrable):
     def __init__(self, law: Distribution, limit: Number, attachment: Number) -> None:
         self.law = as_defined(law)
         self.limit = checks.positive("limit", limit, infinite=True)
         self.attachment = checks.number("attachment", attachment)
 
-    def of_claim(self, claim: Any, xp: Any) -> Any:
+    def of_claim(self, claim: Claim, xp: ModuleType) -> Claim:
         raise NotImplementedError
 
     def isf_of_log(self, log_q: jax.Array) -> jax.Array:
-        return self.of_claim((near if self.law.tails == (UP,) else quantile)(self.law, UP, log_q), jnp)
+        inverse = near if self.law.tails == (UP,) else quantile
+        return self.of_claim(inverse(self.law, UP, log_q), jnp)
 
     def ppf_of_log(self, log_p: jax.Array) -> jax.Array:
         return self.of_claim(near(self.law, DOWN, log_p), jnp)
@@ -270,7 +279,7 @@ class Terms(LogTailed, HasAtoms, Bounded, Integrable):
 class Layer(Terms):
     nonnegative = True
 
-    def of_claim(self, claim: Any, xp: Any) -> Any:
+    def of_claim(self, claim: Claim, xp: ModuleType) -> Claim:
         return xp.clip(claim - self.attachment, 0, self.limit)
 
     def logsf(self, x: Number) -> jax.Array:
@@ -292,7 +301,7 @@ class Net(Terms):
     def tails(self) -> tuple[str, ...]:  # type: ignore[override]
         return (DOWN, UP) if DOWN in self.law.tails else (UP,)
 
-    def of_claim(self, claim: Any, xp: Any) -> Any:
+    def of_claim(self, claim: Claim, xp: ModuleType) -> Claim:
         top = self.attachment + self.limit
         return xp.where(claim > top, claim - xp.where(claim > top, self.limit, 0), xp.minimum(claim, self.attachment))
 
@@ -333,8 +342,8 @@ class Redefined(Distribution):
         """Its parameters stay in reach of the user's own process."""
         return vars(self)["law"].__getattribute__(name) if "law" in vars(self) else super().__getattribute__(name)
 
-    def _source(self, *names: str) -> Any:
-        return self.law if overridden(self.law, *names) else super()
+    def _source(self, *names: str) -> Distribution:
+        return self.law if overridden(self.law, *names) else cast(Distribution, super())
 
     def logsf(self, x: Number) -> jax.Array:
         own = overridden(self.law, "sf", "logsf", "cdf")
@@ -360,7 +369,7 @@ def as_defined(law: Distribution) -> Distribution:
 
 
 @user_code.register
-def _(law: Distribution, shape: tuple[int, ...]) -> list[str]:
+def _(law: Distribution, shape: Shape) -> list[str]:
     def digest(name: str) -> str:
         return trace(f"{type(law).__name__}.{name}", lambda law, x: getattr(law, name)(x), law, np.ones(2)).digest
 

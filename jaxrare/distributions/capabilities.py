@@ -5,7 +5,7 @@ from typing import Protocol
 
 import jax
 
-from jaxrare.core.pytree import Number
+from jaxrare.core.types import Number
 
 DOWN = "down"
 UP = "up"
@@ -50,7 +50,10 @@ class LogTails:
         raise NotImplementedError
 
     def isf_of_log(self, log_q: jax.Array) -> jax.Array:
-        """Laws with two tails need it only for q ≤ 1/2; `ppf_of_log` mirrors it."""
+        """The level with this log probability above it.
+
+        Laws with two tails need it only for q ≤ 1/2; `ppf_of_log` mirrors it.
+        """
         raise NotImplementedError
 
     def ppf_of_log(self, log_p: jax.Array) -> jax.Array:
@@ -90,18 +93,18 @@ class Bounded:
 
 
 class HasAtoms:
-    """Some single values have a probability of their own, so ties matter and nothing may shift it by rounding."""
+    """A law with values that have a probability of their own: ties matter, and rounding must not shift it."""
 
 
 class Integrable:
     def integral_of_sf(self, low: float, high: float) -> float:
-        """In closed form, on the host."""
+        """The integral of P(X > x) from `low` to `high`, in closed form, on the host."""
         raise NotImplementedError
 
 
 class Trusting:
-    """Its values come from elsewhere, and are known to be right only so far out."""
+    """A law whose values come from elsewhere, and are known to be right only so far out."""
 
     def log_trusted(self, side: str) -> float:
-        """Of the tail probability beyond which it is a guess."""
+        """The log of the tail probability beyond which it is a guess."""
         raise NotImplementedError

@@ -1,7 +1,6 @@
 """What the host needs to know of a law."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -44,16 +43,16 @@ def is_heavy(law: Distribution, side: str) -> bool:
 
 
 def is_nonnegative(law: Distribution, unknown: bool = False) -> bool:
-    """`unknown` is the answer for a traced law."""
+    """Whether a law is never below zero. `unknown` is the answer for a traced law."""
     known = isinstance(law, LogTails) and law.nonnegative
     return known or (unknown if is_traced(law) else bool(evaluate(law, "cdf", -smallest()) == 0))
 
 
-def has_atoms(laws: Any) -> bool:
+def has_atoms(laws: object) -> bool:
     return any(isinstance(part, HasAtoms) for part in parts_of(laws))
 
 
-def scalar_law(name: str, law: Any) -> Distribution:
+def scalar_law(name: str, law: object) -> Distribution:
     """Checks an argument, and that a user's law has declared a lower tail if it has one."""
     law = from_scipy(name, law) if is_scipys(law) else law
     law = as_defined(checks.instance(name, law, Distribution, "rare.Pareto(2.0), or a frozen scipy.stats law"))

@@ -38,7 +38,9 @@ def integral_of_sf(law: Law, low: float, high: float) -> float:
     if isinstance(law, Integrable):
         return sure + law.integral_of_sf(low, high)
     if isinstance(law, Rescaled) and not law.flipped:
-        return sure + law.scale * integral_of_sf(law.law, *((end - law.shift) / law.scale for end in (low, high)))
+        return sure + float(law.scale) * integral_of_sf(
+            law.law, *(float((end - law.shift) / law.scale) for end in (low, high))
+        )
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
     with widest_for(law):
         end = min(high, _FARTHEST if is_float64() else _FARTHEST_IN_FLOAT32)

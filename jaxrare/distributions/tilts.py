@@ -1,6 +1,6 @@
 """Exponential tilts of laws, through any change of scale."""
 
-from jaxrare.core.pytree import Number
+from jaxrare.core.types import Number
 from jaxrare.distributions.capabilities import Law, Rescaled, Tiltable
 
 
@@ -12,7 +12,7 @@ class _AffineTilt(Tiltable):
 
     def tilt_range(self) -> tuple[float, float]:
         low, high = sorted(end / self.scale for end in self.inner.tilt_range())
-        return low, high
+        return float(low), float(high)
 
     def cgf(self, theta: Number) -> Number:
         return theta * self.shift + self.inner.cgf(theta * self.scale)

@@ -16,11 +16,11 @@ from jaxrare.tuning.weights import effective_size, tempered
 
 # A bias of half a standard error takes a 95% interval down to 92%.
 _TOLERATED_BIAS = 0.5
-_ENOUGH_HITS = 10
-_PILOT_HITS = 2000
-_LEAST_PILOT_HITS = 30
-_SAMPLES_A_ROUND = 2**20
-_MOST_ROUNDS = 6
+_ENOUGH_HITS = 10  # outside B, for the sample variance to show them
+_PILOT_HITS = 2000  # effective ones, which give about 2%
+_LEAST_PILOT_HITS = 30  # effective ones, without which it can say nothing
+_SAMPLES_A_ROUND = 2**20  # a further round costs a third of so many short paths, or less
+_MOST_ROUNDS = 6  # each reaches a decade or two further outside B
 
 
 class Finding(NamedTuple):
@@ -40,7 +40,10 @@ class Audit:
         self.log_gamma = np.log(np.array(per_source(method.gamma, len(self.union[0])), float))
 
     def look_closer(self, samples: int) -> None:
-        """A long run is misled by a smaller part outside B, and can spare the rounds that find it."""
+        """Runs further rounds after a long run.
+
+        A long run is misled by a smaller part outside B, and can spare the rounds that find it.
+        """
 
         def states(pilot: Pilot) -> Iterator[Pilot]:
             yield pilot

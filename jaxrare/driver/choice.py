@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable
 
-import numpy as np
-
+from jaxrare.core.types import Seed
 from jaxrare.distributions.capabilities import UP
 from jaxrare.distributions.host import tail_index
 from jaxrare.distributions.properties import is_heavy
-from jaxrare.driver.general import NOT_RARE_REASON, general_method
+from jaxrare.driver.general import general_method
 from jaxrare.driver.request import Choice, Request
+from jaxrare.driver.tuners import NOT_RARE_REASON
 from jaxrare.engine.moments import Moments
 from jaxrare.engine.run import Settings, run
 from jaxrare.engine.stopping import DEFAULT_REL_ERROR, Stopping
@@ -20,7 +20,7 @@ from jaxrare.methods.ruin.lyapunov import LyapunovMixture
 from jaxrare.methods.ruin.pollaczek_khinchine import PollaczekKhinchine
 from jaxrare.methods.sums.asmussen_kroese import AsmussenKroese
 from jaxrare.methods.sums.band_tilt import BandTiltSampler
-from jaxrare.methods.sums.base import Sum
+from jaxrare.methods.sums.base import Sum, terms_of
 from jaxrare.methods.target_bridge import DEFAULT_BIAS, TargetBridge
 from jaxrare.methods.tilting.chernoff import pieces_of
 from jaxrare.methods.tilting.exponential import ExponentialTilt
@@ -36,9 +36,9 @@ from jaxrare.tuning.mixture.pilot import SMALL_ROUND
 _GOOD_CV2 = 10.0  # past this, the mixture is usually better than conditioning
 _SLIGHT = 0.5  # an event whose bound is above exp(-this) is not rare
 _LOOSEST_BOUND = 200.0  # over the probability: normal terms reach this only at 1e-1000
-_TRIAL_STEPS = 2e8
+_TRIAL_STEPS = 2e8  # a fraction of a second
 _SEEN = 0.01  # a route this likely turns up in any run
-_IGNORABLE = 0.003
+_IGNORABLE = 0.003  # of the answer: a third of the default error
 
 
 def _decided_by_drift(request: Request) -> Choice | None:
@@ -72,14 +72,14 @@ def _light_tails(request: Request) -> Choice | None:
     )
 
 
-def _trial(sampler: Sampler, seed: np.ndarray) -> Moments:
+def _trial(sampler: Sampler, seed: Seed) -> Moments:
     paths = max(min(SMALL_ROUND, int(_TRIAL_STEPS / sampler.steps())), 1024)
     return run(sampler, seed, Stopping(samples=paths), Settings(progress=False)).whole().moments
 
 
-def _one_big_term_suffices(sampler: Sampler, seed: np.ndarray, at_most: float = math.inf) -> bool:
-    """Conditioning must have a low variance in a trial, and no way to the level that a trial would miss."""
-    terms = sampler.terms  # type: ignore[attr-defined]
+def _one_big_term_suffices(sampler: Sampler, seed: Seed, at_most: float = math.inf) -> bool:
+    """Whether conditioning has a low variance in a trial, and there is no way to the level that a trial would miss."""
+    terms = terms_of(sampler)
     if not is_heavy(terms.law, UP):
         return False
     trial = _trial(sampler, seed)
@@ -93,7 +93,7 @@ def _claims_against_premium(request: Request) -> Choice | None:
         return None
     choice = request.given(PollaczekKhinchine(), "this is ultimate ruin with heavy-tailed compound Poisson claims")
     # With claims of infinite variance, simulated paths would last for ever.
-    very_heavy = tail_index(choice.sampler.terms.law, UP) <= 1  # type: ignore[attr-defined]
+    very_heavy = tail_index(terms_of(choice.sampler).law, UP) <= 1
     return choice if very_heavy or _one_big_term_suffices(choice.sampler, request.seed) else None
 
 
@@ -109,7 +109,10 @@ def _subexponential_sum(request: Request) -> Choice | None:
 
 
 def _light_sum(request: Request) -> Choice | None:
-    """No weight is much above Chernoff's bound, so a trial near that bound has missed nothing."""
+    """Tilts a sum of light-tailed terms.
+
+    No weight is much above Chernoff's bound, so a trial near that bound has missed nothing.
+    """
     if request.whole_paths:
         return None
     Sum.of(request.problem)

@@ -11,13 +11,15 @@ from jaxrare.driver.request import Request
 from jaxrare.engine.run import Settings, run
 from jaxrare.engine.stopping import MIN_EFFECTIVE_HITS, Stopping
 
-_REL_ERROR = 0.005
-_MOST_SAMPLES = 2**17
-_ERRORS_APART = 4.5
+_REL_ERROR = 0.005  # half the default error, so that the check adds little of its own
+_MOST_SAMPLES = 2**17  # so that the check does not outlast the run
+_ERRORS_APART = 4.5  # skewed weights make large gaps commoner than normal ones
 
 
 class CrossCheck:
-    """A poor sampler misses part of the event and its own variance with it, so only another can tell.
+    """A second estimate, by the automatic choice.
+
+    A poor sampler misses part of the event and its own variance with it, so only another can tell.
 
     Raises `Unsuited` where there is no other.
     """

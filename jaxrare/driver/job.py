@@ -5,8 +5,9 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
+import jax
 import numpy as np
 
 from jaxrare.core import checks
@@ -14,11 +15,12 @@ from jaxrare.core.deadline import check_deadline
 from jaxrare.core.doubt import announce
 from jaxrare.core.pytree import canonical, is_traced
 from jaxrare.core.streams import seed_of, subseed
+from jaxrare.core.types import Seed
 from jaxrare.driver.audit import Audit, Finding
 from jaxrare.driver.choice import choose
 from jaxrare.driver.cross_check import CrossCheck
-from jaxrare.driver.general import learned
 from jaxrare.driver.request import TYPICAL_CV2, Choice, Request
+from jaxrare.driver.tuners import learned
 from jaxrare.engine import diagnostics
 from jaxrare.engine.checkpoint import Kept
 from jaxrare.engine.execute import Batches
@@ -26,6 +28,7 @@ from jaxrare.engine.moments import Moments
 from jaxrare.engine.result import ASKED_FOR, Estimate, Evidence, summarise
 from jaxrare.engine.run import STOPS, Focus, Run, Settings, every_column, head_start, run, status_of
 from jaxrare.engine.stopping import Stopping
+from jaxrare.events.events import Event
 from jaxrare.methods.base import Learned, Method, Trusted
 from jaxrare.methods.big_jump import BigJump
 from jaxrare.methods.exact import bind, settled
@@ -33,6 +36,7 @@ from jaxrare.methods.splitting import Splitting
 from jaxrare.paths.columns import Readout, read_out
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws, Known, Sampler, Unsuited
+from jaxrare.processes.base import Process
 from jaxrare.tuning.base import Emphasis
 from jaxrare.tuning.resolution import guess_doubts, resolution_doubts
 
@@ -41,7 +45,19 @@ SAMPLING = 0
 TUNING = 1
 
 
-def host_seed(key: Any, *arguments: Any) -> np.ndarray:
+Build = Callable[..., tuple[Process, Event] | tuple[Process, Event, Method]]
+
+
+class Effort(TypedDict):
+    """What every result but an `Estimate` says of its run."""
+
+    samples: int
+    status: str
+    seconds: float
+    warnings: tuple[str, ...]
+
+
+def host_seed(key: jax.Array, *arguments: object) -> np.ndarray:
     if is_traced((key, arguments)):
         raise TypeError(
             "this call runs on the host, so it cannot be traced: use rare.sample inside jit and vmap, and "
@@ -50,11 +66,11 @@ def host_seed(key: Any, *arguments: Any) -> np.ndarray:
     return np.asarray(seed_of(key))
 
 
-def checked_method(method: Any) -> Method:
+def checked_method(method: object) -> Method:
     return checks.instance("method", method, Method, "rare.Crude(), or the `method` of what tune returns")
 
 
-def built(build: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[Problem, Method | None]:
+def built(build: Build, *arguments: object, **keywords: object) -> tuple[Problem, Method | None]:
     if not callable(build):
         raise TypeError(f"build must be a function that returns (process, event), got {build!r}")
     parts = build(*arguments, **keywords)
@@ -77,7 +93,7 @@ class Job:
     """One problem with its method chosen and checked. If that was cut short, its runs are empty and say why."""
 
     request: Request
-    seed: np.ndarray
+    seed: Seed
     choice: Choice
     check: Audit | CrossCheck | None = None
     warnings: tuple[str, ...] = ()
@@ -89,7 +105,7 @@ class Job:
 
     @property
     def hits(self) -> Draws | None:
-        """The tuner's, where it has any."""
+        """The tuner's hits, where it has any."""
         tuning = self.choice.tuning
         return tuning.hits if tuning and not self.choice.stop and tuning.log_probability > -math.inf else None
 
@@ -116,7 +132,7 @@ class Job:
         return Kept(choice.method, choice.reason, choice.least_samples, choice.tuning_doubts())
 
     def lasting_doubts(self, moments: Moments) -> Finding:
-        """Those that more samples would not cure. The first column is the event's probability."""
+        """The doubts that more samples would not cure. The first column is the event's probability."""
         found = Finding(0.0, ())
         if self.check is not None and moments.count:
             found = self.check.judge(moments.count, float(moments.values[0]), moments.take([0]).std_error([1.0]))
@@ -129,7 +145,7 @@ class Job:
         passing = diagnostics.doubts(watched, outcome.status, error, self.request.stopping.rel_error, given)
         return *self.lasting_doubts(outcome.moments).warnings, *passing
 
-    def report(self, outcome: Run, focus: Focus, *more: str) -> dict[str, Any]:
+    def report(self, outcome: Run, focus: Focus, *more: str) -> Effort:
         return effort(self.request.stopping, outcome.moments.count, outcome.status, *self.doubts(outcome, focus), *more)
 
     def estimate(self, outcome: Run) -> Estimate:
@@ -158,15 +174,15 @@ class Job:
         )
 
 
-def effort(stopping: Stopping, samples: int, status: str, *warnings: str) -> dict[str, Any]:
-    """What every result but an `Estimate` says of its run. The warnings are raised too."""
+def effort(stopping: Stopping, samples: int, status: str, *warnings: str) -> Effort:
+    """Sums up a run, and raises its warnings."""
     announce(warnings)
     return {"samples": samples, "status": status, "seconds": stopping.seconds, "warnings": warnings}
 
 
 def prepare(
     problem: Problem,
-    seed: np.ndarray,
+    seed: Seed,
     stopping: Stopping,
     method: Method | None = None,
     *,

@@ -6,9 +6,8 @@ from collections import deque
 from collections.abc import Iterable
 from typing import NamedTuple, TypeVar
 
-import numpy as np
-
 from jaxrare.core.deadline import OutOfTime
+from jaxrare.core.types import Seed
 from jaxrare.engine.moments import Moments
 from jaxrare.engine.progress import progress_bar
 from jaxrare.engine.run import STOPS, status_of
@@ -18,11 +17,11 @@ from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Sampler
 from jaxrare.tuning.base import Tuning
 
-State = TypeVar("State")
+Progress = TypeVar("Progress")
 
-_LONG_ENOUGH = 2**15
-TYPICAL_CV2 = 10.0
-POOR_CV2 = 100.0
+_LONG_ENOUGH = 2**15  # samples, past which stopping on the error biases a run little
+TYPICAL_CV2 = 10.0  # assumed of a sampler before it is tuned
+POOR_CV2 = 100.0  # past this, weights have a tail that the error bar may not show
 TUNING_SHARE = 0.5  # of max_seconds
 _QUICK_COMPILE_STEPS = 2**29  # about the second that a slower compilation would cost
 
@@ -42,7 +41,10 @@ class Choice(NamedTuple):
         return self.tuning.doubts() if self.tuning else self.kept_doubts
 
     def doubts(self, moments: Moments) -> tuple[str, ...]:
-        """A tuned method whose variance stays high has missed how the event happens: its weights have a long tail."""
+        """What the tuning and the run's variance show to be wrong.
+
+        A tuned method whose variance stays high has missed how the event happens: its weights have a long tail.
+        """
         found = self.tuning_doubts()
         if not isinstance(self.method, Fitted) or not moments.hits[0] or moments.cv2[0] <= POOR_CV2:
             return found
@@ -56,7 +58,7 @@ class Choice(NamedTuple):
 
 class Request(NamedTuple):
     problem: Problem
-    seed: np.ndarray
+    seed: Seed
     stopping: Stopping
     whole_paths: bool = False  # rules out methods that integrate part of the path away
     finish: bool = True  # false where the tuning will go on
@@ -69,7 +71,9 @@ class Request(NamedTuple):
         stopping = self.stopping
         return min(cv2 / stopping.rel_error**2 if stopping.rel_error else math.inf, stopping.samples or math.inf)
 
-    def follow(self, states: Iterable[State], doing: str, share: float = TUNING_SHARE) -> tuple[State, str | None]:
+    def follow(
+        self, states: Iterable[Progress], doing: str, share: float = TUNING_SHARE
+    ) -> tuple[Progress, str | None]:
         """The last of a tuner's states that the clock and Ctrl-C allow, and "interrupted" if it was Ctrl-C.
 
         The first may take more than that `share` of the time, since without it the rest would be of no use.

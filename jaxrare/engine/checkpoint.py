@@ -20,6 +20,7 @@ import numpy as np
 from jaxrare.core.files import write_atomically
 from jaxrare.core.identity import digest_of, is_sure
 from jaxrare.core.modes import is_float64
+from jaxrare.core.types import Seed
 from jaxrare.engine import storage
 from jaxrare.engine.hosts import from_first_host
 from jaxrare.engine.moments import Moments
@@ -30,7 +31,7 @@ from jaxrare.processes.properties import detrended
 
 FORMAT = 2
 _KIND = "jaxrare checkpoint"
-_EVERY_SECONDS = 2.0
+_EVERY_SECONDS = 2.0  # little is lost to a crash, and little spent on writing
 _HOLE = 2**40  # replications that several hosts skip, since an interrupted one leaves gaps among the last
 
 
@@ -52,14 +53,14 @@ def _width() -> str:
 
 
 def _width_of(state: Mapping[str, Any], stored: Estimate) -> str | None:
-    """Format 1 shows it only in a digest's basis or a warning."""
+    """The float width of the stored run. Format 1 shows it only in a digest's basis or a warning."""
     clues = " ".join([state.get("width", ""), stored.evidence.problem.basis])
     if not clues.strip() and any("use float64" in each for each in stored.warnings):
         return "float32"
     return next((width for width in ("float32", "float64") if width in clues), None)
 
 
-def _mismatch(state: Mapping[str, Any], stored: Estimate, problem: Problem) -> str | None:
+def _mismatch(state: Mapping[str, Any], stored: Estimate, problem: Problem, numbers: str) -> str | None:
     """Why the stored sums may not be this problem's."""
     then = stored.evidence.problem
     now = problem.identity
@@ -71,19 +72,21 @@ def _mismatch(state: Mapping[str, Any], stored: Estimate, problem: Problem) -> s
         return f"may be of another problem, since its model's code can be compared only under {then.basis}"
     if then.code != now.code or not then.matches(now):
         return "is of another problem"
-    if state.get("numbers", problem.exact_numbers) != problem.exact_numbers:
+    if state.get("numbers", numbers) != numbers:
         return "is of another problem, with slightly different numbers"
     return None
 
 
 class Checkpoint:
-    """`stored` is the estimate so far, if the file had one, and `first` the number of the next replication.
+    """A run's file.
+
+    `stored` is the estimate so far, if the file had one, and `first` the number of the next replication.
 
     `kept` is its method, if this version of jaxrare wrote it. `doubts` are for whatever builds on the stored sums.
     Among several hosts only the first reads and writes the file.
     """
 
-    def __init__(self, path: str | os.PathLike[str], problem: Problem, seed: np.ndarray, method: str) -> None:
+    def __init__(self, path: str | os.PathLike[str], problem: Problem, seed: Seed, method: str) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a file, got {path!r}")
         self.path = Path(path)
@@ -99,7 +102,7 @@ class Checkpoint:
         self.earlier = self.stored.evidence.moments if self.stored else Moments.empty()
 
     def _content(self) -> bytes:
-        """Empty only if there is no file."""
+        """The file's bytes, which are empty only if there is no file."""
         if self.path.exists():
             with contextlib.suppress(OSError):
                 return self.path.read_bytes() + b"\n"
@@ -108,7 +111,7 @@ class Checkpoint:
             raise ValueError(f"checkpoint {self.path} cannot be written: give a path in a folder that exists")
         return b""
 
-    def _read(self, content: bytes, problem: Problem, seed: np.ndarray) -> None:
+    def _read(self, content: bytes, problem: Problem, seed: Seed) -> None:
         def refuse(cause: str) -> ValueError:
             return ValueError(f"checkpoint {self.path} {cause}, and was left as it is: give another path, or delete it")
 
@@ -123,7 +126,7 @@ class Checkpoint:
         if not ours or state.get("checksum") != _checksum(state):
             raise refuse("is damaged, or is not a checkpoint")
         stored = Estimate.from_dict(state["estimate"])
-        if cause := _mismatch(state, stored, problem):
+        if cause := _mismatch(state, stored, problem, self._about["numbers"]):
             raise refuse(cause)
         if stored.evidence.seeds != (seed.tobytes().hex(),) or state["method"] != self._about["method"]:
             raise refuse("was made with another key or method")
@@ -141,7 +144,7 @@ class Checkpoint:
         return time.perf_counter() - self._written >= _EVERY_SECONDS
 
     def write(self, estimate: Estimate, kept: Kept) -> None:
-        """A failure is told once, and stops nothing."""
+        """Saves the run. A failure is told once, and stops nothing."""
         self._written = time.perf_counter()
         if jax.process_index() or estimate.samples <= self.earlier.count:
             return

@@ -9,12 +9,12 @@ from jaxrare.engine.moments import Moments
 
 CONFIDENCE = 0.95
 Z = float(ndtri(0.5 + CONFIDENCE / 2))
-_FEW_HITS = 30
-_TOP_VALUE_SHARE = 0.02
+_FEW_HITS = 30  # effective ones, below which the mean is far from normal
+_TOP_VALUE_SHARE = 0.02  # of the estimate: a weight with less may dominate the variance harmlessly
 
 
 def interval(moments: Moments, std_error: float, weight_bound: float) -> tuple[float, float]:
-    """Normal where there are hits enough; otherwise from Clopper and Pearson's bound on the chance of a hit."""
+    """The 95% interval: normal with hits enough, and otherwise Clopper and Pearson's for the chance of a hit."""
     hits = float(moments.hits[0])
     count = moments.count
     tail = (1 - CONFIDENCE) / 2
@@ -32,7 +32,10 @@ def interval(moments: Moments, std_error: float, weight_bound: float) -> tuple[f
 
 
 def doubts(moments: Moments, status: str, error: float, target: float | None, given: bool = False) -> list[str]:
-    """`given` says that the user chose the method, so that leaving it out is a cure."""
+    """The warnings that more samples might cure.
+
+    `given` says that the user chose the method, so that leaving it out is a cure.
+    """
     found = []
     count = moments.count
     more = {"max_seconds": "raise max_seconds", "samples": "raise samples"}.get(status, "take more samples")

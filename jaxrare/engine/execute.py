@@ -19,18 +19,19 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrare.core.compile import kernel
 from jaxrare.core.deadline import OutOfTime, check_deadline, seconds_left
-from jaxrare.core.pytree import canonical, joined, take
+from jaxrare.core.pytree import Same, canonical, joined, take
 from jaxrare.core.streams import Streams, stored_words
+from jaxrare.core.types import Seed
 from jaxrare.engine.plan import Hardware, plan
+from jaxrare.paths.sampler import Draws, Sampler
 
-_EFFORT_GROUPS = 8
+_EFFORT_GROUPS = 8  # more would leave each too narrow to vectorise
 _GRACE_SECONDS = 0.5  # after a compilation that overran the deadline, for the batch that makes it worth something
 _HEAD_START_FLOATS = 2**26  # some 64 batches; their results, which wait in memory, are a small part of it
-Reader = Callable[[Any, int], Any]
 
 
-def _draw_in_order_of_effort(sampler: Any, streams: Streams) -> Any:
-    """Paths of like cost run together, so that few wait for the dearest."""
+def _draw_in_order_of_effort(sampler: Sampler, streams: Streams) -> Draws:
+    """Draws paths of like cost together, so that few wait for the dearest."""
     effort = sampler.effort(streams)
     if effort is None or streams.lanes % _EFFORT_GROUPS:
         return sampler.draw(streams)
@@ -39,10 +40,10 @@ def _draw_in_order_of_effort(sampler: Any, streams: Streams) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(streams.lanes, *leaf.shape[2:])[jnp.argsort(order)], grouped)
 
 
-def draw_batch(sampler: Any, seed: jax.Array, first: jax.Array, lanes: int, mesh: Mesh | None) -> Any:
+def draw_batch(sampler: Sampler, seed: jax.Array, first: jax.Array, lanes: int, mesh: Mesh | None) -> Draws:
     """Replications from the number `first`, given as two words, with `lanes` on each device."""
 
-    def draw(sampler: Any, seed: jax.Array, first: jax.Array) -> Any:
+    def draw(sampler: Sampler, seed: jax.Array, first: jax.Array) -> Draws:
         offset = 0 if mesh is None else jax.lax.axis_index("paths").astype(np.uint32) * np.uint32(lanes)
         low = first[0] + offset + jnp.arange(lanes, dtype=np.uint32)
         keys = stored_words(lambda: Streams.numbered(seed, low, first[1] + (low < first[0])), first[1].astype(np.int32))
@@ -60,12 +61,12 @@ _draw_quickly_compiled, _draw_optimised = (
 )
 
 
-def local_devices() -> list[Any]:
+def local_devices() -> list[jax.Device]:
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
 
 
-def hardware_of(devices: list[Any]) -> Hardware:
+def hardware_of(devices: list[jax.Device]) -> Hardware:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return Hardware(
         devices[0].platform, len(devices), (devices[0].memory_stats() or {}).get("bytes_limit", 2**32), cores
@@ -73,15 +74,17 @@ def hardware_of(devices: list[Any]) -> Hardware:
 
 
 class Batches:
-    """Replication number i is the same path whatever the batch size or the devices.
+    """Draws a sampler's replications, batch by batch.
+
+    Replication number i is the same path whatever the batch size or the devices.
 
     `quick_compile` says that there is too little to do for a slow compilation to pay.
     """
 
     def __init__(
         self,
-        sampler: Any,
-        seed: np.ndarray,
+        sampler: Sampler,
+        seed: Seed,
         size: int | None = None,
         block: int | None = None,
         *,
@@ -94,8 +97,8 @@ class Batches:
         self.devices = len(devices)
         self.mesh = Mesh(np.array(devices), ("paths",)) if self.devices > 1 else None
         place = NamedSharding(self.mesh, PartitionSpec()) if self.mesh else devices[0]
-        self._programs: dict[int, Any] = {}
-        self._started: dict[tuple[int, int], Future[Any]] = {}
+        self._programs: dict[int, jax.stages.Compiled] = {}
+        self._started: dict[tuple[int, int], Future[Draws]] = {}
         self._grace = 0.0
         self.sampler, self.seed = jax.device_put((canonical(sampler), seed), place)
 
@@ -103,8 +106,8 @@ class Batches:
     def size(self) -> int:
         return self.lanes * self.devices
 
-    def _program(self, first: int) -> Callable[[], Any]:
-        """Only this thread compiles, so its JAX context holds."""
+    def _program(self, first: int) -> Callable[[], Draws]:
+        """A batch, ready to run. Only this thread compiles, so its JAX context holds."""
         arguments = self.sampler, self.seed, np.array([first % 2**32, first >> 32], np.uint32)
         if self.lanes not in self._programs:
             check_deadline()
@@ -112,7 +115,7 @@ class Batches:
             self._grace = time.perf_counter() + _GRACE_SECONDS
         return functools.partial(self._programs[self.lanes], *arguments)
 
-    def _submit(self, first: int, pool: ThreadPoolExecutor) -> Future[Any]:
+    def _submit(self, first: int, pool: ThreadPoolExecutor) -> Future[Draws]:
         program = self._program(first)
         return pool.submit(lambda: jax.block_until_ready(program()))
 
@@ -128,7 +131,9 @@ class Batches:
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 
-    def _launch(self, first: int, wanted: int, reader: Reader, pool: ThreadPoolExecutor) -> Callable[[], Any]:
+    def _launch(
+        self, first: int, wanted: int, reader: Callable[[Draws, int], Same], pool: ThreadPoolExecutor
+    ) -> Callable[[], Same]:
         """Starts a batch, and returns what waits for it."""
         if self.workers:
             early = self._started.pop((first, self.lanes), None)
@@ -137,25 +142,27 @@ class Batches:
         read = reader(self._program(first)(), wanted)
         return lambda: self._result(pool.submit(jax.device_get, read))
 
-    def _result(self, future: Future[Any]) -> Any:
+    def _result(self, future: Future[Same]) -> Same:
         seconds = max(seconds_left(), self._grace - time.perf_counter(), 0)
         try:
             return future.result(seconds if seconds < math.inf else None)
         except TimeoutError:
             raise OutOfTime from None
 
-    def _pieces(self, first: int, count: int, reader: Reader, pool: ThreadPoolExecutor) -> Callable[[], list[Any]]:
+    def _pieces(
+        self, first: int, count: int, reader: Callable[[Draws, int], Same], pool: ThreadPoolExecutor
+    ) -> Callable[[], list[Same]]:
         """Starts a range, and returns what waits for its batches. One that does not fit in memory is halved."""
         lanes = self.lanes
         size = self.size
 
-        def retried(error: Exception) -> list[Any]:
+        def retried(error: Exception) -> list[Same]:
             if lanes == 1 or not re.search("RESOURCE_EXHAUSTED|Out of memory", str(error)):
                 raise error
             self.lanes = min(self.lanes, lanes // 2)
             return self._pieces(first, count, reader, pool)()
 
-        def finish() -> list[Any]:
+        def finish() -> list[Same]:
             try:
                 return [wait() for wait in waits]
             except (jax.errors.JaxRuntimeError, ValueError) as error:
@@ -173,7 +180,9 @@ class Batches:
             return functools.partial(retried, error)
         return finish
 
-    def stream(self, ranges: Iterable[tuple[int, int]], reader: Reader) -> Generator[list[Any], None, None]:
+    def stream(
+        self, ranges: Iterable[tuple[int, int]], reader: Callable[[Draws, int], Same]
+    ) -> Generator[list[Same], None, None]:
         """`reader(draws, wanted)` for the batches of each (first, count). Later ranges start early."""
         pool = ThreadPoolExecutor(max(self.workers, 1))
         pending = deque[Any]()
@@ -189,7 +198,7 @@ class Batches:
             pool.shutdown(wait=False, cancel_futures=True)
 
 
-def collect(sampler: Any, seed: np.ndarray, count: int, reader: Callable[[Any], Any] = lambda draws: draws) -> Any:
+def collect(sampler: Sampler, seed: Seed, count: int, reader: Callable[[Any], Any] = lambda draws: draws) -> Any:
     """The first `count` replications on the host, as one batch of NumPy arrays."""
     batches = Batches(sampler, seed, quick_compile=True, wanted=count)
     ranges = ((first, min(batches.size, count - first)) for first in range(0, count, batches.size))

@@ -2,21 +2,22 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrare.core.compile import kernel
 from jaxrare.core.numerics import product
 from jaxrare.core.pytree import numpy_for
+from jaxrare.core.types import Array, Index
 from jaxrare.paths.sampler import Draws
 
-_NO_SCALE = -1e30
-_WEIGHTLESS = math.log(1e-6)
+_NO_SCALE = -1e30  # the log scale of a column with no hits: -inf would make NaNs
+_WEIGHTLESS = math.log(1e-6)  # beside the batch's largest weight
 
 
-def _sums(log_weight: Any, indicator: Any, unfinished: Any, wanted: Any) -> Any:
+def _sums(log_weight: Array, indicator: Array, unfinished: Array | None, wanted: Index) -> Array:
     xp = numpy_for(log_weight, indicator)
     used = (xp.arange(len(indicator)) < wanted)[:, None]
     indicator, log_weight = (column.reshape(len(indicator), -1).astype(float) for column in (indicator, log_weight))
@@ -40,8 +41,8 @@ def _sums(log_weight: Any, indicator: Any, unfinished: Any, wanted: Any) -> Any:
 _sums_on_device = kernel(_sums)
 
 
-def reduce_batch(draws: Draws, wanted: int, *, on_host: bool = False) -> tuple[int, Any]:
-    """The host saves a compilation, and the device a copy."""
+def reduce_batch(draws: Draws, wanted: int, *, on_host: bool = False) -> tuple[int, Array]:
+    """Sums a batch. The host saves a compilation, and the device a copy."""
     if not on_host:
         return wanted, _sums_on_device(draws.log_weight, draws.indicator, draws.unfinished, np.int32(wanted))
     with np.errstate(all="ignore"):
@@ -51,7 +52,10 @@ def reduce_batch(draws: Draws, wanted: int, *, on_host: bool = False) -> tuple[i
 
 @dataclass(frozen=True)
 class Moments:
-    """One column an estimand. `mean` and `squares` are in units of exp(log_scale), the largest replication."""
+    """The sums of a run.
+
+    One column an estimand. `mean` and `squares` are in units of exp(log_scale), the largest replication.
+    """
 
     count: int
     unfinished: np.ndarray
@@ -67,11 +71,12 @@ class Moments:
         return cls(0, zeros, zeros, zeros, zeros + _NO_SCALE, zeros, np.zeros((columns, columns)))
 
     @classmethod
-    def unpack(cls, count: int, packed: Any) -> "Moments":
+    def unpack(cls, count: int, packed: ArrayLike) -> "Moments":
         packed = np.asarray(packed, np.float64)
         columns = round((math.sqrt(25 + 4 * len(packed)) - 5) / 2)  # five rows, then a square
         rows = packed.reshape(-1, columns)
-        return cls(count, rows[0], rows[1], rows[2], rows[3], rows[4], rows[5:])
+        unfinished, invalid, hits, log_scale, mean, *squares = rows
+        return cls(count, unfinished, invalid, hits, log_scale, mean, np.array(squares))
 
     def pack(self) -> np.ndarray:
         return np.vstack([self.unfinished, self.invalid, self.hits, self.log_scale, self.mean, self.squares]).ravel()
@@ -96,8 +101,15 @@ class Moments:
         )
 
     def take(self, columns: list[int]) -> "Moments":
-        rows = (row[columns] for row in (self.unfinished, self.invalid, self.hits, self.log_scale, self.mean))
-        return Moments(self.count, *rows, self.squares[np.ix_(columns, columns)])  # type: ignore[call-arg]
+        return Moments(
+            self.count,
+            self.unfinished[columns],
+            self.invalid[columns],
+            self.hits[columns],
+            self.log_scale[columns],
+            self.mean[columns],
+            self.squares[np.ix_(columns, columns)],
+        )
 
     def rescaled(self, log_factor: float) -> "Moments":
         return replace(self, log_scale=self.log_scale + log_factor)
@@ -111,7 +123,7 @@ class Moments:
         with np.errstate(divide="ignore"):
             return np.log(np.maximum(self.mean, 0)) + self.log_scale
 
-    def std_error(self, gradient: Any) -> float:
+    def std_error(self, gradient: ArrayLike) -> float:
         """The standard error of gradient·values, which by the delta method is that of any smooth function."""
         if self.count < 2:
             return math.inf

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 from jaxrare.paths.sampler import Sampler
 
-_CPU_CACHE_FLOATS = 2**20
-_CPU_MEMORY_FLOATS = 2**24
+_CPU_CACHE_FLOATS = 2**20  # 4 MB, about what a core's caches hold
+_CPU_MEMORY_FLOATS = 2**24  # for a batch that cannot fit in them
 _CPU_BATCH_STEPS = 2**26  # about a third of a second, which bounds the wait after Ctrl-C
-_ACCELERATOR_BATCH_STEPS = 2**32
-_ACCELERATOR_BLOCK = 256
-_ACCELERATOR_UNROLL = 16
-_FEWEST_LANES = 256
-_MOST_LANES = 2**20
-_MOST_WORKERS = 16
+_ACCELERATOR_BATCH_STEPS = 2**32  # meant to take as long there; not measured
+_ACCELERATOR_BLOCK = 256  # long, since each turn of a loop launches kernels
+_ACCELERATOR_UNROLL = 16  # for the same reason
+_FEWEST_LANES = 256  # a narrower batch spends its time on dispatch
+_MOST_LANES = 2**20  # enough to fill any device
+_MOST_WORKERS = 16  # threads, each of which holds a batch in memory
 
 
 class Hardware(NamedTuple):
@@ -36,7 +36,10 @@ def _power_of_two(at_most: float) -> int:
 def plan(
     sampler: Sampler, hardware: Hardware, size: int | None = None, block: int | None = None, wanted: float = math.inf
 ) -> Plan:
-    """`size` and `block` override the batch and the block. No more than `wanted` replications will be read."""
+    """Lays a sampler out.
+
+    `size` and `block` override the batch and the block. No more than `wanted` replications will be read.
+    """
     if hardware.platform == "cpu":
         suited, unroll = sampler.for_cpu()
         sampler = sampler.arranged(block or suited, unroll)
@@ -54,5 +57,5 @@ def plan(
         # Sizes come in powers of two, so that few are compiled.
         lanes = min(lanes, max(2 * math.ceil(min(wanted / hardware.devices, lanes)) - 1, _FEWEST_LANES / sampler.paths))
     # XLA keeps one CPU device's cores busy only with several batches at once. Collectives need one order.
-    workers = min(hardware.cores, _MOST_WORKERS) if hardware[:2] == ("cpu", 1) else 0
+    workers = min(hardware.cores, _MOST_WORKERS) if hardware.platform == "cpu" and hardware.devices == 1 else 0
     return Plan(sampler, math.ceil(size / hardware.devices) if size else _power_of_two(lanes), workers)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 import jax
 
-_QUIET_SECONDS = 3.0
+_QUIET_SECONDS = 3.0  # a shorter call shows no bar
 
 
 @contextlib.contextmanager

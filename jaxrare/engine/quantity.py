@@ -11,7 +11,7 @@ from jaxrare.engine.result import finite_or_none, html_table
 
 @dataclass(frozen=True, repr=False)
 class Quantity:
-    """`value` and `std_error`, and from them `rel_error` and the 95% `interval`."""
+    """A number with its error: `value` and `std_error`, and from them `rel_error` and the 95% `interval`."""
 
     value: float
     std_error: float
@@ -33,8 +33,8 @@ class Quantity:
 UNKNOWN = Quantity(math.nan, math.inf)
 
 
-def plain(value: Any) -> Any:
-    """For JSON, in which an infinite or missing number becomes None."""
+def plain(value: object) -> Any:
+    """A value for JSON, in which an infinite or missing number becomes None."""
     if isinstance(value, Quantity):
         value = dataclasses.asdict(value)
     if isinstance(value, dict):
@@ -48,14 +48,14 @@ def plain(value: Any) -> Any:
 
 @dataclass(frozen=True, repr=False, kw_only=True, eq=False)
 class Result:
-    """`status` says what stopped the run. Read `warnings` before trusting the rest."""
+    """What a call returns. `status` says what stopped the run. Read `warnings` before trusting the rest."""
 
     samples: int
     status: str
     seconds: float
     warnings: tuple[str, ...]
 
-    def _rows(self) -> dict[str, Any]:
+    def _rows(self) -> dict[str, object]:
         return {name.replace("_", " "): value for name, value in vars(self).items() if isinstance(value, Quantity)}
 
     def _effort(self) -> str:

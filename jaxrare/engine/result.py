@@ -14,10 +14,10 @@ from jaxrare.engine.moments import Moments
 
 FORMAT = 2  # format 1 knew a problem by its description alone, and is still written where that says all
 ASKED_FOR = "it was asked for"
-_ERRORS_APART = 5
+_ERRORS_APART = 5  # many pairs may be compared, so chance must rarely reach it
 
 
-def html_table(rows: Mapping[str, Any], warnings: Sequence[str] = ()) -> str:
+def html_table(rows: Mapping[str, object], warnings: Sequence[str] = ()) -> str:
     cells = "".join(
         f'<tr><th style="text-align:left">{html.escape(name)}</th>'
         f'<td style="text-align:left">{html.escape(str(text))}</td></tr>'
@@ -55,9 +55,10 @@ class Estimate:
     says what stopped the run, `method` what sampled it, and `reason` why that method. Read `warnings` before
     trusting the rest. `bias_bound` is the most that a truncated horizon can have cost, as a share of the value.
 
-    >>> result = rare.estimate(jax.random.key(0), rare.RandomWalk(rare.Lomax(2.0), 5), rare.Final() > 100)
-    >>> f"{result.value:.0e}", result.status, result.warnings
-    ('5e-04', 'rel_error', ())
+    Examples:
+        >>> result = rare.estimate(jax.random.key(0), rare.RandomWalk(rare.Lomax(2.0), 5), rare.Final() > 100)
+        >>> f"{result.value:.0e}", result.status, result.warnings
+        ('5e-04', 'rel_error', ())
     """
 
     value: float
@@ -70,7 +71,7 @@ class Estimate:
     cv2: float
     status: str
     warnings: tuple[str, ...]
-    method: Any
+    method: object
     reason: str
     seconds: float
     bias_bound: float
@@ -151,7 +152,7 @@ def summarise(
     evidence: Evidence,
     *,
     status: str,
-    method: Any,
+    method: object,
     reason: str,
     seconds: float,
     bias_bound: float = 0.0,
@@ -196,7 +197,10 @@ def summarise(
 
 
 def _discord(runs: Sequence[Estimate]) -> list[str]:
-    """Identity cannot see every difference: not in format 1's functions, nor across JAX versions or below float32."""
+    """Warns if runs disagree.
+
+    Identity cannot see every difference: not in format 1's functions, nor across JAX versions or below float32.
+    """
     sound = [run for run in runs if run.samples and not run.warnings]
     extremes = [pick(sound, key=lambda run: run.value) for pick in (min, max) if sound]
     for one, other in itertools.product(extremes, sound):
@@ -211,10 +215,14 @@ def _discord(runs: Sequence[Estimate]) -> list[str]:
 def merge(*estimates: Estimate | Mapping[str, Any]) -> Estimate:
     """Pools runs of one problem, made with different keys, as if they were one. It takes `to_dict()` results too.
 
-    >>> walk, event = rare.RandomWalk(rare.Lomax(2.0), 5), rare.Final() > 100
-    >>> runs = [rare.estimate(jax.random.key(seed), walk, event, samples=5000) for seed in (0, 1)]
-    >>> rare.merge(runs[0], runs[1].to_dict()).samples
-    10000
+    Args:
+        *estimates: Results of `estimate`, or their `to_dict()`.
+
+    Examples:
+        >>> walk, event = rare.RandomWalk(rare.Lomax(2.0), 5), rare.Final() > 100
+        >>> runs = [rare.estimate(jax.random.key(seed), walk, event, samples=5000) for seed in (0, 1)]
+        >>> rare.merge(runs[0], runs[1].to_dict()).samples
+        10000
     """
     if not estimates or not all(isinstance(each, Estimate | Mapping) for each in estimates):
         raise TypeError("merge takes one or more estimates as separate arguments, as in merge(*runs)")

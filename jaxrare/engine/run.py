@@ -5,14 +5,14 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import numpy as np
 
 from jaxrare.core import checks
 from jaxrare.core.deadline import OutOfTime, deadline, seconds_left
 from jaxrare.core.doubt import percent
+from jaxrare.core.types import Seed
 from jaxrare.engine.execute import Batches
 from jaxrare.engine.hosts import exchange
 from jaxrare.engine.moments import Moments, reduce_batch
@@ -50,7 +50,7 @@ class Run(NamedTuple):
     history: list[Moments]
 
     def whole(self) -> "Run":
-        """For a step of a longer task: what cut this run short is raised, to cut that short too."""
+        """This run, if it was not cut short. Otherwise what stopped it is raised, to stop the longer task too."""
         if self.status in ("interrupted", "max_seconds"):
             raise KeyboardInterrupt if self.status == "interrupted" else OutOfTime
         return self
@@ -75,14 +75,14 @@ def _ranges(size: int, samples: float) -> Iterator[tuple[int, int]]:
         yield first, int(max(min(size, samples - first), 0))
 
 
-def _batches(sampler: Sampler, seed: np.ndarray, stopping: Stopping, settings: Settings) -> Batches:
+def _batches(sampler: Sampler, seed: Seed, stopping: Stopping, settings: Settings) -> Batches:
     sizes = settings.batch_size, settings.block_size
     return Batches(sampler, seed, *sizes, quick_compile=settings.quick_compile, wanted=stopping.samples or math.inf)
 
 
 @contextlib.contextmanager
 def head_start(
-    sampler: Sampler, seed: np.ndarray, stopping: Stopping, settings: Settings, samples: float
+    sampler: Sampler, seed: Seed, stopping: Stopping, settings: Settings, samples: float
 ) -> Iterator[Batches]:
     """Gives `run` its batches, with as many of the first `samples` as idle cores can draw during the block."""
     batches = _batches(sampler, seed, stopping, settings)
@@ -92,13 +92,13 @@ def head_start(
 
 def run(
     sampler: Sampler,
-    seed: np.ndarray,
+    seed: Seed,
     stopping: Stopping,
     settings: Settings,
     *,
     columns: int = 1,
     focus: Focus = every_column,
-    callback: Callable[[Moments], Any] | None = None,
+    callback: Callable[[Moments], object] | None = None,
     read: Callable[[Draws], Draws] = lambda draws: draws,
     earlier: Moments | None = None,
     first: int = 0,

@@ -12,12 +12,12 @@ from jaxrare.core.deadline import deadline
 from jaxrare.engine.moments import Moments
 
 DEFAULT_REL_ERROR = 0.01
-MIN_EFFECTIVE_HITS = 100
-MIN_SAMPLES = 4096
-# With no other limit, a run gives up after this many steps and samples without a hit: about a minute on two cores.
+MIN_EFFECTIVE_HITS = 100  # for the error bar itself to be good to about a tenth
+MIN_SAMPLES = 4096  # so that a rare large weight has had some chance to show
+# With no other limit, a run gives up after this many steps without a hit: about a minute on two cores.
 _PATIENCE_STEPS = 1e10
-_PATIENCE_SAMPLES = 1e8
-_LOPSIDED = 0.25
+_PATIENCE_SAMPLES = 1e8  # or after this many, if paths are short
+_LOPSIDED = 0.25  # the share of the variance that one replication may make
 
 
 @dataclass
@@ -53,7 +53,7 @@ class Stopping:
         return self.started + share * (self.max_seconds or math.inf)
 
     def limit(self, share: float = 1.0) -> contextlib.AbstractContextManager[None]:
-        """For work before sampling. Hosts must do that alike, so with several it ignores the clock."""
+        """A deadline for work before sampling. Hosts must do that alike, so with several it ignores the clock."""
         return deadline(self.deadline(share) if jax.process_count() == 1 else math.inf)
 
     def verdict(self, moments: Moments, error: float, steps: float) -> str | None:

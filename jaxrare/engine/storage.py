@@ -24,7 +24,7 @@ def source_digest() -> str:
     return digest_of(*(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))))
 
 
-def encoded(value: Any) -> Any:
+def encoded(value: Any) -> object:
     """Raises TypeError for anything but jaxrare's own classes, arrays and plain values."""
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         array = np.asarray(value)

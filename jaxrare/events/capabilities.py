@@ -1,9 +1,10 @@
 """What a statistic can offer beyond its three methods."""
 
+from types import UnionType
 from typing import Any
 
 from jaxrare.core.identity import overridden
-from jaxrare.core.pytree import Number
+from jaxrare.core.types import Number
 from jaxrare.processes.base import Point, Process
 
 
@@ -34,10 +35,10 @@ def preview(statistic: Any, state: Any, point: Point) -> Number:
     return statistic.preview(state, point) if is_stock(statistic, Provisional) else statistic.finish(state, point)
 
 
-def bound_to(statistic: Any, process: Process) -> Any:
+def bound_to(statistic: object, process: Process) -> Any:
     return statistic.bound_to(process) if isinstance(statistic, Binding) else statistic
 
 
-def is_stock(statistic: Any, kind: Any = object) -> bool:
+def is_stock(statistic: object, kind: type | UnionType = object) -> bool:
     """Whether it is a built-in of this kind, and still computes what the built-in does."""
     return isinstance(statistic, kind) and not overridden(statistic, "start", "update", "finish")

@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.pytree import Number, Pytree, is_traced, replaced
+from jaxrare.core.pytree import Pytree, is_traced, replaced
+from jaxrare.core.types import Number
 from jaxrare.events.capabilities import Monotone, is_stock
 
 _RELATIONS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le}
 
 
-_MOST_PIECES = 64
+_MOST_PIECES = 64  # their number can double with each condition
 
 
 class Event(Pytree):
@@ -30,13 +31,13 @@ class Event(Pytree):
         raise NotImplementedError
 
     def combine(self, parts: Iterator[jax.Array]) -> jax.Array:
-        """From a truth or a margin for each condition, the event's: the least under & and the greatest under |."""
+        """The event's truth or margin from each condition's: the least under & and the greatest under |."""
         return next(parts)
 
-    def __and__(self, other: Any) -> "Event":
+    def __and__(self, other: "Event") -> "Event":
         return AllOf(self, other)
 
-    def __or__(self, other: Any) -> "Event":
+    def __or__(self, other: "Event") -> "Event":
         return AnyOf(self, other)
 
     def __bool__(self) -> bool:
@@ -78,7 +79,7 @@ class Condition(Event):
 
 class _Joined(Event):
     _symbol: str
-    _combine: Any
+    _combine: Callable[[jax.Array, jax.Array], jax.Array]
 
     def __init__(self, *parts: Event) -> None:
         for part in parts:
@@ -111,7 +112,7 @@ class AnyOf(_Joined):
     _combine = staticmethod(jnp.maximum)
 
 
-def without_infinite_levels(event: Event, finite: Callable[[Any], bool]) -> Event | bool:
+def without_infinite_levels(event: Event, finite: Callable[[object], bool]) -> Event | bool:
     """Drops the conditions that an infinite level decides. `finite(statistic)` says that it is never infinite."""
     if isinstance(event, Condition):
         if is_traced(event.level) or math.isfinite(event.level):
@@ -124,7 +125,9 @@ def without_infinite_levels(event: Event, finite: Callable[[Any], bool]) -> Even
     if any(part is decisive for part in parts):
         return decisive
     left = [part for part in parts if isinstance(part, Event)]
-    return type(event)(*left) if len(left) > 1 else left[0] if left else not decisive
+    if not left:
+        return not decisive
+    return type(event)(*left) if len(left) > 1 else left[0]
 
 
 def with_conditions(event: Event, change: Callable[[Condition], Condition]) -> Event:
@@ -138,14 +141,15 @@ def conjunctions(event: Event, first: int = 0) -> list[tuple[int, ...]]:
     """The event as a union of intersections of its conditions, by number. Empty if there are too many."""
     if isinstance(event, Condition):
         return [(first,)]
+    assert isinstance(event, _Joined)
     parts = []
-    for part in event.parts:  # type: ignore[attr-defined]
+    for part in event.parts:
         parts.append(conjunctions(part, first))
         first += len(part.conditions())
-    if not all(parts) or (math.prod if isinstance(event, AllOf) else sum)(map(len, parts)) > _MOST_PIECES:  # type: ignore[operator]
+    if not all(parts):
         return []
-    return (
-        [sum(ways, ()) for ways in itertools.product(*parts)]
-        if isinstance(event, AllOf)
-        else list(itertools.chain(*parts))
-    )
+    if isinstance(event, AnyOf):
+        return list(itertools.chain(*parts)) if sum(map(len, parts)) <= _MOST_PIECES else []
+    if math.prod(map(len, parts)) > _MOST_PIECES:
+        return []
+    return [sum(ways, ()) for ways in itertools.product(*parts)]

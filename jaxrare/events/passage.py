@@ -1,12 +1,13 @@
 """When a level is first crossed, and by how much."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from jaxrare.core.numerics import epsilon, floats
-from jaxrare.core.pytree import Number, replaced, select
+from jaxrare.core.pytree import replaced, select
+from jaxrare.core.types import Flags, Number
 from jaxrare.distributions.laws.discrete import Poisson
 from jaxrare.events.capabilities import Binding, Height, bound_to
 from jaxrare.events.events import Condition, Event
@@ -18,7 +19,7 @@ from jaxrare.processes.properties import is_continuous, is_endless
 
 
 class Passage(NamedTuple):
-    crossed: Any
+    crossed: Flags
     time: Number  # of the crossing, or else of the last point
     excess: Number
 
@@ -60,7 +61,7 @@ class _FirstPassage(Statistic, Binding):
             now = select(now.crossed & jnp.all(point.jump == 0), crept, now)
         return select(state.crossed, state, now)
 
-    def _happened(self, state: Passage, point: Point) -> Any:
+    def _happened(self, state: Passage, point: Point) -> Flags:
         """A path that was stopped exactly on the level can fall a rounding error short of it."""
         return state.crossed | (self._stopped & (state.excess >= -1e3 * epsilon() * jnp.max(jnp.abs(point.value))))
 
@@ -68,7 +69,11 @@ class _FirstPassage(Statistic, Binding):
 class HittingTime(_FirstPassage):
     """The time at which `crossing` first holds, such as the time of ruin. It is infinite if that never happens.
 
-    >>> time_of_ruin = rare.HittingTime(rare.Max(drift=-0.05) >= 160)
+    Args:
+        crossing: An event such as `Max() > level` or `Min() < level`.
+
+    Examples:
+        >>> time_of_ruin = rare.HittingTime(rare.Max(drift=-0.05) >= 160)
     """
 
     def finish(self, state: Passage, point: Point) -> Number:
@@ -78,7 +83,11 @@ class HittingTime(_FirstPassage):
 class Overshoot(_FirstPassage):
     """How far past its level the path is when `crossing` first holds, such as the deficit at ruin; otherwise zero.
 
-    >>> deficit = rare.Overshoot(rare.Max(drift=-0.05) >= 160)
+    Args:
+        crossing: An event such as `Max() > level` or `Min() < level`.
+
+    Examples:
+        >>> deficit = rare.Overshoot(rare.Max(drift=-0.05) >= 160)
     """
 
     def finish(self, state: Passage, point: Point) -> Number:

@@ -2,14 +2,18 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.core.pytree import Number
+from jaxrare.core.types import Number
 from jaxrare.events.statistics import Statistic
 from jaxrare.processes.base import Point
 
 MAX_POINTS = 4096  # of a path that is shown
+
+
+Recording = tuple[Number, tuple[jax.Array, ...]]  # a count of points, and their times, values and jumps
 
 
 class PointCount(Statistic):
@@ -27,15 +31,17 @@ class Recorder(Statistic):
         self.slots = slots
         self.stride = stride
 
-    def start(self, point: Point) -> Any:
-        return 0.0, tuple(jnp.zeros((self.slots, *jnp.shape(part))).at[0].set(part) for part in point[:3])
+    def start(self, point: Point) -> Recording:
+        return 0.0, tuple(
+            jnp.zeros((self.slots, *jnp.shape(part))).at[0].set(part) for part in (point.time, point.value, point.jump)
+        )
 
-    def update(self, state: Any, point: Point) -> Any:
+    def update(self, state: Recording, point: Point) -> Recording:
         count = state[0] + 1
         times, values, jumps = state[1]
         slot = jnp.ceil(count / self.stride).astype(np.int32)
         jump = jnp.where(jnp.abs(point.jump) > jnp.abs(jumps[slot]), point.jump, jumps[slot])
         return count, (times.at[slot].set(point.time), values.at[slot].set(point.value), jumps.at[slot].set(jump))
 
-    def finish(self, state: Any, point: Point) -> Any:
+    def finish(self, state: Recording, point: Point) -> Any:
         return jnp.ceil(state[0] / self.stride) + 1, state[1]

@@ -8,18 +8,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrare.core import checks
 from jaxrare.core.identity import parts_of, trace, trace_array, user_code
 from jaxrare.core.numerics import epsilon
-from jaxrare.core.pytree import Number, Pytree, is_traced, replaced
+from jaxrare.core.pytree import Pytree, is_traced, replaced
+from jaxrare.core.types import Number, Shape, Tree
 from jaxrare.events.capabilities import Binding, Height, Monotone, Provisional, bound_to, is_stock, preview
 from jaxrare.events.events import AllOf, AnyOf, Condition, Event
 from jaxrare.processes.base import Point, Process, Steps, weighted
 from jaxrare.processes.capabilities import Demands
 from jaxrare.processes.properties import is_continuous, shape_of
 
-_OPERATIONS: dict[str, Any] = {
+_OPERATIONS: dict[str, Callable[..., Number]] = {
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,
@@ -39,16 +41,17 @@ class Statistic(Pytree):
     `value` and `jump`. A walk shows one point a step; in continuous time there is one on each side of every jump,
     and one at the horizon.
 
-    >>> class Drawdown(rare.Statistic):
-    ...     def start(self, point):
-    ...         return point.value, 0.0
-    ...     def update(self, state, point):
-    ...         high = jnp.maximum(state[0], point.value)
-    ...         return high, jnp.maximum(state[1], high - point.value)
-    ...     def finish(self, state, point):
-    ...         return state[1]
-    >>> Drawdown() > 50
-    (Drawdown() > 50.0)
+    Examples:
+        >>> class Drawdown(rare.Statistic):
+        ...     def start(self, point):
+        ...         return point.value, 0.0
+        ...     def update(self, state, point):
+        ...         high = jnp.maximum(state[0], point.value)
+        ...         return high, jnp.maximum(state[1], high - point.value)
+        ...     def finish(self, state, point):
+        ...         return state[1]
+        >>> Drawdown() > 50
+        (Drawdown() > 50.0)
     """
 
     __array_ufunc__ = None  # so that `np.float64(1) < statistic` comes here
@@ -65,39 +68,39 @@ class Statistic(Pytree):
         """The statistic, from the last state. `point` is the last point again."""
         return state
 
-    def __gt__(self, level: Number) -> Event:
+    def __gt__(self, level: float) -> Event:
         return compared(self, ">", level)
 
-    def __ge__(self, level: Number) -> Event:
+    def __ge__(self, level: float) -> Event:
         return compared(self, ">=", level)
 
-    def __lt__(self, level: Number) -> Event:
+    def __lt__(self, level: float) -> Event:
         return compared(self, "<", level)
 
-    def __le__(self, level: Number) -> Event:
+    def __le__(self, level: float) -> Event:
         return compared(self, "<=", level)
 
-    def __rand__(self, other: Any) -> Event:
+    def __rand__(self, other: "Statistic | Number") -> Event:
         raise TypeError("put each comparison in brackets, as in (rare.Max() > 1) & (rare.Final() < 0)")
 
     __ror__ = __and__ = __or__ = __rand__
 
-    def __add__(self, other: Any) -> "Statistic":
+    def __add__(self, other: "Statistic | Number") -> "Statistic":
         return Combined("+", self, other)
 
-    def __sub__(self, other: Any) -> "Statistic":
+    def __sub__(self, other: "Statistic | Number") -> "Statistic":
         return Combined("-", self, other)
 
-    def __rsub__(self, other: Any) -> "Statistic":
+    def __rsub__(self, other: "Statistic | Number") -> "Statistic":
         return Combined("-", other, self)
 
-    def __mul__(self, other: Any) -> "Statistic":
+    def __mul__(self, other: "Statistic | Number") -> "Statistic":
         return Combined("*", self, other)
 
-    def __truediv__(self, other: Any) -> "Statistic":
+    def __truediv__(self, other: "Statistic | Number") -> "Statistic":
         return Combined("/", self, other)
 
-    def __rtruediv__(self, other: Any) -> "Statistic":
+    def __rtruediv__(self, other: "Statistic | Number") -> "Statistic":
         return Combined("/", other, self)
 
     def __neg__(self) -> "Statistic":
@@ -113,7 +116,7 @@ class Statistic(Pytree):
 class Combined(Statistic, Binding, Provisional):
     """Arithmetic on two statistics, or on one and a number."""
 
-    def __init__(self, operation: str, *operands: Any) -> None:
+    def __init__(self, operation: str, *operands: "Statistic | Number") -> None:
         self.operation = operation
         self.operands = tuple(
             each if isinstance(each, Statistic) else checks.number("a statistic's operand", each) for each in operands
@@ -147,15 +150,17 @@ class Combined(Statistic, Binding, Provisional):
         return _OPERATIONS[self.operation](*self._each(lambda each, own: preview(each, own, point), state))
 
     def __repr__(self) -> str:
-        return (
-            f"max{self.operands}"
-            if self.operation == "max"
-            else f"({f' {self.operation} '.join(map(repr, self.operands))})"
-        )
+        if self.operation == "max":
+            return f"max{self.operands}"
+        left, right = self.operands
+        return f"({left!r} {self.operation} {right!r})"
 
 
 def compared(statistic: Statistic, relation: str, level: Number) -> Event:
-    """Numbers move to the level's side, so that `-Final() > 5` keeps the methods that `Final() < -5` has."""
+    """The event that a statistic passes a level.
+
+    Numbers move to the level's side, so that `-Final() > 5` keeps the methods that `Final() < -5` has.
+    """
     if not isinstance(statistic, Combined) or is_traced((statistic, level)) or isinstance(level, Statistic):
         return Condition(statistic, relation, level)
     left, right = statistic.operands
@@ -163,11 +168,12 @@ def compared(statistic: Statistic, relation: str, level: Number) -> Event:
     flipped = relation.translate(_FLIP)
     level = Condition(statistic, relation, level).level
     if operation == "max":
+        assert isinstance(left, Statistic) and isinstance(right, Statistic)
         join = AnyOf if ">" in relation else AllOf
         return join(compared(left, relation, level), compared(right, relation, level))
-    if isinstance(left, float) and operation == "-":
+    if isinstance(left, float) and isinstance(right, Statistic) and operation == "-":
         return compared(right, flipped, left - level)
-    if isinstance(right, float) and right:
+    if isinstance(left, Statistic) and isinstance(right, float) and right:
         turns = right < 0 and operation in "*/"
         return compared(left, flipped if turns else relation, _OPERATIONS[_INVERSES[operation]](level, right))
     return Condition(statistic, relation, level)
@@ -177,9 +183,9 @@ class Linear(Statistic, Binding, Height):
     """A statistic of weights·X(t) + drift × t."""
 
     drift: Number
-    weights: Number
+    weights: np.ndarray | None
 
-    def __init__(self, drift: Number = 0.0, weights: Any = None) -> None:
+    def __init__(self, drift: Number = 0.0, weights: ArrayLike | None = None) -> None:
         self.drift = checks.number("drift", drift)
         self.weights = None if weights is None else checks.array("weights", weights, 1)
 
@@ -202,13 +208,17 @@ class Linear(Statistic, Binding, Height):
 class Final(Linear):
     """weights·X at the horizon.
 
-    >>> rare.Final() > 1000
-    (Final(weights=None) > 1000.0)
+    Args:
+        weights: One for each coordinate, for a process of vectors.
+
+    Examples:
+        >>> rare.Final() > 1000
+        (Final(weights=None) > 1000.0)
     """
 
     drift = 0.0
 
-    def __init__(self, weights: Any = None) -> None:
+    def __init__(self, weights: ArrayLike | None = None) -> None:
         self.weights = None if weights is None else checks.array("weights", weights, 1)
 
     def start(self, point: Point) -> Any:
@@ -242,8 +252,13 @@ class Extreme(Linear, Monotone):
 class Max(Extreme):
     """The supremum of weights·X(t) + drift × t, from t = 0.
 
-    >>> rare.Max(drift=-0.05) >= 160
-    (Max(drift=-0.05, weights=None) >= 160.0)
+    Args:
+        drift: The slope of the line that is added to the path.
+        weights: One for each coordinate, for a process of vectors.
+
+    Examples:
+        >>> rare.Max(drift=-0.05) >= 160
+        (Max(drift=-0.05, weights=None) >= 160.0)
     """
 
     sign = trend = 1
@@ -252,8 +267,13 @@ class Max(Extreme):
 class Min(Extreme):
     """The infimum of weights·X(t) + drift × t, from t = 0.
 
-    >>> rare.Min() <= -500
-    (Min(drift=0, weights=None) <= -500.0)
+    Args:
+        drift: The slope of the line that is added to the path.
+        weights: One for each coordinate, for a process of vectors.
+
+    Examples:
+        >>> rare.Min() <= -500
+        (Min(drift=0, weights=None) <= -500.0)
     """
 
     sign = trend = -1
@@ -262,13 +282,14 @@ class Min(Extreme):
 class LargestJump(Statistic, Monotone):
     """The largest upward jump of the path, in any coordinate. In continuous time it is at least zero.
 
-    >>> rare.LargestJump() <= 96
-    (LargestJump() <= 96.0)
+    Examples:
+        >>> rare.LargestJump() <= 96
+        (LargestJump() <= 96.0)
     """
 
     trend = 1
     # Where a jump is known only as a difference of two states, one within rounding of this level is at it.
-    _tie: Number = None
+    _tie: Number | None = None
 
     def start(self, point: Point) -> Number:
         return -math.inf
@@ -287,9 +308,13 @@ class PathFunction(Statistic, Binding, Provisional):
     It keeps the path in memory, so a streaming statistic is faster where one will do. Tuning works best when the
     number varies smoothly as the path nears the event.
 
-    >>> average = rare.PathFunction(jnp.mean)
-    >>> average > 40
-    (PathFunction(f=mean) > 40.0)
+    Args:
+        f: A function of an array with one row a time.
+
+    Examples:
+        >>> average = rare.PathFunction(jnp.mean)
+        >>> average > 40
+        (PathFunction(f=mean) > 40.0)
     """
 
     _length = 0
@@ -309,7 +334,7 @@ class PathFunction(Statistic, Binding, Provisional):
         return replaced(self, _length=clock.steps + 1)
 
     def of_last_point(self) -> "PathFunction":
-        """With a state that holds only the latest point."""
+        """The same statistic, with a state that holds only the latest point."""
         return replaced(self, _length=1)
 
     def start(self, point: Point) -> jax.Array:
@@ -329,8 +354,8 @@ class PathFunction(Statistic, Binding, Provisional):
 
 
 @user_code.register
-def _(statistic: Statistic, shape: tuple[int, ...]) -> list[str]:
-    def fold(statistic: Statistic, time: Number, value: Number, jump: Number) -> Any:
+def _(statistic: Statistic, shape: Shape) -> list[str]:
+    def fold(statistic: Statistic, time: Number, value: Number, jump: Number) -> Tree:
         point = Point(time, value, jump)
         first = jax.tree.map(jnp.asarray, statistic.start(point))
         return first, statistic.finish(statistic.update(first, point), point)

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare.core.pytree import Number, replaced
+from jaxrare.core.pytree import replaced
+from jaxrare.core.types import Number
 from jaxrare.events.capabilities import is_stock
 from jaxrare.events.events import Condition
 from jaxrare.events.statistics import Combined, Extreme, Final, LargestJump, Statistic
@@ -15,7 +16,7 @@ from jaxrare.processes.properties import horizon_of, is_continuous
 class Retrended(Statistic):
     """Shows a statistic the path with its trend put back, which rounds each point once, not once a step."""
 
-    def __init__(self, statistic: Statistic, slope: Any, in_jumps: bool) -> None:
+    def __init__(self, statistic: Statistic, slope: Number, in_jumps: bool) -> None:
         self.statistic = statistic
         self.slope = np.asarray(slope)
         self.in_jumps = in_jumps
@@ -34,11 +35,11 @@ class Retrended(Statistic):
         return self.statistic.finish(state, self._seen(point, False))
 
 
-def _along(statistic: Any, slope: Any) -> float:
+def _along(statistic: Any, slope: Number) -> float:
     return float(np.sum(slope * (1.0 if statistic.weights is None else statistic.weights)))
 
 
-def restated(statistic: Any, process: Process, slope: Any) -> Statistic:
+def restated(statistic: Any, process: Process, slope: Number) -> Statistic:
     """The same number, read off the process less its trend."""
     if isinstance(statistic, Combined):
         return statistic.mapped(lambda each: restated(each, process, slope))
@@ -47,8 +48,8 @@ def restated(statistic: Any, process: Process, slope: Any) -> Statistic:
     return Retrended(statistic, slope, not is_continuous(process))
 
 
-def restated_condition(condition: Condition, process: Process, slope: Any) -> Condition:
-    """Where the trend can move into the level, nothing is rounded."""
+def restated_condition(condition: Condition, process: Process, slope: Number) -> Condition:
+    """The same condition on the process less its trend. Where the trend can move into the level, nothing is rounded."""
     statistic = condition.statistic
     if is_stock(statistic, Final):
         return replaced(condition, level=condition.level - _along(statistic, slope) * horizon_of(process))

@@ -2,9 +2,13 @@
 
 import re
 import unicodedata
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+
+if TYPE_CHECKING:
+    import pandas
+
 
 MISSING = frozenset(
     ["", "-", "--", "–", "—", "?", ".", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "nil", "missing"]
@@ -30,7 +34,7 @@ class Written(NamedTuple):
 
 
 def written(text: str) -> Written | None:
-    """None for anything but one number, with perhaps a sign and a currency."""
+    """Reads an amount. None for anything but one number, with perhaps a sign and a currency."""
     text = unicodedata.normalize("NFKC", text).lstrip("='\"").rstrip('"')
     if not (found := _WRITTEN.fullmatch(text)):
         return None
@@ -41,7 +45,7 @@ def written(text: str) -> Written | None:
     return Written(digits, negative, found["before"] or found["after"])
 
 
-def _decimal_mark(texts: Any, numbers: list[Written], separator: str) -> str:
+def _decimal_mark(texts: "pandas.Series", numbers: list[Written], separator: str) -> str:
     fitting = {mark: np.array([bool(form.fullmatch(each.digits)) for each in numbers]) for mark, form in _FORMS.items()}
     possible = [mark for mark, fits in fitting.items() if fits.all()]
     if not possible:
@@ -64,8 +68,8 @@ def _decimal_mark(texts: Any, numbers: list[Written], separator: str) -> str:
     )
 
 
-def amounts_in(texts: Any, decimal: str | None, separator: str) -> np.ndarray:
-    """Of a column with no blanks, indexed by row."""
+def amounts_in(texts: "pandas.Series", decimal: str | None, separator: str) -> np.ndarray:
+    """Reads the amounts in a column with no blanks, indexed by row."""
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', got {decimal!r}")
     plain = r"(?:-?\d+(?:\.\d*)?(?:[eE][+-]?\d+)?\n)*+"

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrare.calls.fit_uncertainty import carried
 from jaxrare.core import checks
@@ -33,7 +34,9 @@ from jaxrare.processes.models.compound import Compound
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Capital(Result):
-    """The year's `value_at_risk` and `expected_shortfall` at `probability`, each with the simulation's error.
+    """A year's capital figures.
+
+    The year's `value_at_risk` and `expected_shortfall` at `probability`, each with the simulation's error.
 
     `parameter_interval` and `shortfall_interval` are their 95% intervals from the fit and the rate of claims.
     `return_periods` maps years to the total, with its error, and the largest claim that are passed once in so many.
@@ -83,7 +86,9 @@ class Capital(Result):
         return as_page(self, title)
 
 
-def _terms(layer: Any, net_of: Any) -> tuple[Callable[[Distribution], Distribution], str]:
+def _terms(
+    layer: tuple[float, float] | None, net_of: tuple[float, float] | None
+) -> tuple[Callable[[Distribution], Distribution], str]:
     if layer is not None and net_of is not None:
         raise ValueError("give layer or net_of, not both")
     name, pair = ("layer", layer) if net_of is None else ("net_of", net_of)
@@ -98,7 +103,7 @@ def _terms(layer: Any, net_of: Any) -> tuple[Callable[[Distribution], Distributi
 @host_call
 def capital(
     key: jax.Array,
-    claims: Any,
+    claims: str | os.PathLike[str] | Claims | ArrayLike,
     *,
     years: float | None = None,
     threshold: float | None = None,
@@ -113,15 +118,27 @@ def capital(
 ) -> Capital:
     """Reads, fits and simulates: the value at risk and shortfall of a year's total, and its return periods.
 
-    `claims` is a file, what `read_claims` returns, or the amounts. `years` is the period that they cover, if no dates
-    say it. `threshold` and a policy `limit` go to `fit_tail`, and the limit caps future claims too. `layer` or
-    `net_of` is (limit, attachment) for each claim. The year's count is Poisson, or negative binomial with a
-    `count_variance`.
+    The year's count is Poisson, unless a `count_variance` is given.
 
-    >>> amounts = rare.Lomax(3.0).sample(jax.random.key(0), 1000)
-    >>> found = rare.capital(jax.random.key(1), amounts, years=100, threshold=1.0, rel_error=0.05)
-    >>> found.parameter_interval[0] < found.value_at_risk.value < found.parameter_interval[1]
-    True
+    Args:
+        key: A JAX PRNG key.
+        claims: A file, what `read_claims` returns, or the amounts.
+        years: The period that they cover, if no dates say it.
+        threshold: Where the fitted tail starts; by default one is chosen.
+        probability: Of a year passing the value at risk.
+        limit: A policy limit that capped the claims, and will cap those to come.
+        layer: (limit, attachment): count only this layer of each claim.
+        net_of: (limit, attachment): count all but this layer.
+        count_variance: Of a year's number of claims, which is then negative binomial.
+        rel_error: The relative standard error at which to stop.
+        max_seconds: The time at which to stop, tuning and compiling included.
+        progress: Forces the progress bar on or off.
+
+    Examples:
+        >>> amounts = rare.Lomax(3.0).sample(jax.random.key(0), 1000)
+        >>> found = rare.capital(jax.random.key(1), amounts, years=100, threshold=1.0, rel_error=0.05)
+        >>> found.parameter_interval[0] < found.value_at_risk.value < found.parameter_interval[1]
+        True
     """
     seed = host_seed(key)
     stopping = Stopping(rel_error, None, max_seconds)

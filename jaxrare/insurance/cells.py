@@ -9,14 +9,19 @@ import warnings
 import zipfile
 from collections import Counter
 from pathlib import Path
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
 
 from jaxrare.insurance.amounts import written
 
+if TYPE_CHECKING:
+    import pandas
+
+
 MOST_BYTES = 250 * 2**20  # of text, or of a workbook once unpacked
-_SAMPLE_LINES = 400
-_SPARE_COLUMNS = 4
-_STRAY_ZEROS = 4
+_SAMPLE_LINES = 400  # that show the separator and the width
+_SPARE_COLUMNS = 4  # for later rows that are wider
+_STRAY_ZEROS = 4  # bytes in the first 4,096: text has no more
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -26,12 +31,12 @@ _MARKS = (
 
 
 class Grid(NamedTuple):
-    cells: Any  # a frame of trimmed text, indexed by the row's number in the file
+    cells: "pandas.DataFrame"  # a frame of trimmed text, indexed by the row's number in the file
     separator: str  # empty for a workbook
     notes: tuple[str, ...]
 
 
-def import_pandas() -> Any:
+def import_pandas() -> ModuleType:
     try:
         import pandas
     except ImportError:
@@ -92,7 +97,7 @@ def _widths(lines: list[str], separator: str) -> list[int]:
 
 
 def _separator(lines: list[str]) -> str:
-    """A comma comes last, since it is also a mark within numbers."""
+    """Guesses the separator. A comma comes last, since it is also a mark within numbers."""
     for candidate in "\t;|,":
         width, count = Counter(widths := _widths(lines, candidate)).most_common(1)[0]
         if width > 1 and count > len(widths) / 2:
@@ -107,7 +112,9 @@ def _separator(lines: list[str]) -> str:
     spaced = (
         len(set(_widths(lines, " ")[len(lines) // 2 :])) == 1 and _widths(lines, " ")[0] == _widths(lines, " ")[-1] > 1
     )
-    return ragged[0] if ragged else " " if spaced else "\t"
+    if ragged:
+        return ragged[0]
+    return " " if spaced else "\t"
 
 
 def _delimited(content: bytes, encoding: str | None, separator: str | None) -> Grid:
@@ -141,7 +148,7 @@ def _delimited(content: bytes, encoding: str | None, separator: str | None) -> G
     return Grid(cells, separator, notes)
 
 
-def _refuse_swallowed_rows(cells: Any, separator: str, width: int) -> None:
+def _refuse_swallowed_rows(cells: "pandas.DataFrame", separator: str, width: int) -> None:
     """A cell may span lines, as a note does. One that holds a row's fields, with a number among them, is a fault."""
 
     def is_row(line: str) -> bool:
@@ -154,17 +161,13 @@ def _refuse_swallowed_rows(cells: Any, separator: str, width: int) -> None:
                 raise ValueError(f"row {number + 1} opens a quote that swallows the rows after it: close it")
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, datetime.date):
         return value.strftime("%Y-%m-%d")
-    # With an exponent, so that no one takes its point for a thousands mark.
-    return (
-        ""
-        if value is None
-        else f"{value:.16e}"
-        if isinstance(value, float) and value % 1
-        else str(int(value) if isinstance(value, float) else value)
-    )
+    if isinstance(value, float):
+        # With an exponent, so that no one takes its point for a thousands mark.
+        return f"{value:.16e}" if value % 1 else str(int(value))
+    return "" if value is None else str(value)
 
 
 def _workbook(content: bytes, sheet: str | None) -> Grid:
@@ -190,4 +193,5 @@ def _workbook(content: bytes, sheet: str | None) -> Grid:
     if len(fitting) != 1:
         raise ValueError(f"the workbook has the sheets {list(sheets)}: give the `sheet` that holds the claims")
     cells = sheets[fitting[0]].map(lambda value: _text(None if pandas.isna(value) else value)).astype(object)
-    return Grid(cells, "", (f"the claims are from the sheet {fitting[0]!r}",) * (len(sheets) > 1))
+    notes = (f"the claims are from the sheet {fitting[0]!r}",) if len(sheets) > 1 else ()
+    return Grid(cells, "", notes)

@@ -4,7 +4,7 @@ import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,9 +12,13 @@ from jaxrare.insurance.amounts import MISSING, amounts_in, written
 from jaxrare.insurance.cells import grid_of
 from jaxrare.insurance.dates import date_parts, years_covered
 
-_HEAD = 60
-_SAMPLE = 200
-_MOSTLY = 0.8
+if TYPE_CHECKING:
+    import pandas
+
+
+_HEAD = 60  # rows searched for the header
+_SAMPLE = 200  # rows that show what a column holds
+_MOSTLY = 0.8  # the share of a column's cells that decides its kind
 _AMOUNT = re.compile(
     r"amount|loss|\bamt\b|severity|cost|betrag|bel[øo]b|belopp|bedrag|montant|import[eo]|^claims?$|claim (size|value)"
 )
@@ -35,7 +39,9 @@ _SHOWN = 8  # rows named for each reason
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Claims:
-    """`amounts` came from `column`. `years` is the period that they cover, or None; `years_reason` says how or why not.
+    """The claims in a file.
+
+    `amounts` came from `column`. `years` is the period that they cover, or None; `years_reason` says how or why not.
 
     `left_out` maps each reason to the numbers of the rows, from 1, that were left out for it. Blank rows are not
     listed.
@@ -58,18 +64,14 @@ def _plain(name: str) -> str:
 
 
 def _kind(text: str) -> str:
-    return (
-        ""
-        if text.casefold() in MISSING
-        else "date"
-        if date_parts(text) and not text.isdigit()
-        else "number"
-        if written(text)
-        else "text"
-    )
+    if text.casefold() in MISSING:
+        return ""
+    if date_parts(text) and not text.isdigit():
+        return "date"
+    return "number" if written(text) else "text"
 
 
-def _kinds(cells: Any) -> dict[Any, str]:
+def _kinds(cells: "pandas.DataFrame") -> dict[int, str]:
     sample = cells.iloc[np.unique(np.linspace(0, len(cells) - 1, _SAMPLE).astype(int))]
     found = {}
     for column in cells:
@@ -80,7 +82,7 @@ def _kinds(cells: Any) -> dict[Any, str]:
     return found
 
 
-def _header(cells: Any, kinds: dict[Any, str]) -> int | None:
+def _header(cells: "pandas.DataFrame", kinds: dict[int, str]) -> int | None:
     """The fullest row of words before the claims begin."""
     typed = [column for column in cells if kinds[column] != "text"]
     best = None
@@ -99,7 +101,7 @@ def _header(cells: Any, kinds: dict[Any, str]) -> int | None:
     return best
 
 
-def _named(names: dict[Any, str], wanted: str | int, argument: str) -> Any:
+def _named(names: dict[int, str], wanted: str | int, argument: str) -> int:
     found = [column for column, name in names.items() if _plain(name) == _plain(str(wanted))]
     if isinstance(wanted, int) and -len(names) <= wanted < len(names):
         found = [list(names)[wanted]]
@@ -111,12 +113,12 @@ def _named(names: dict[Any, str], wanted: str | int, argument: str) -> Any:
     return found[0]
 
 
-def _counts_rows(texts: Any) -> bool:
+def _counts_rows(texts: "pandas.Series") -> bool:
     steps = np.diff([int(text) for text in texts.iloc[:_SAMPLE] if text.isdecimal()])
     return len(steps) >= max(_MOSTLY * min(len(texts), _SAMPLE) - 1, 2) and bool(np.mean(steps == 1) >= _MOSTLY)
 
 
-def _amount_column(cells: Any, names: dict[Any, str], kinds: dict[Any, str]) -> Any:
+def _amount_column(cells: "pandas.DataFrame", names: dict[int, str], kinds: dict[int, str]) -> int:
     numeric = [
         column
         for column, name in names.items()
@@ -150,7 +152,7 @@ def _amount_column(cells: Any, names: dict[Any, str], kinds: dict[Any, str]) -> 
     raise ValueError(f"{cause}: give the `column` of the claims' amounts")
 
 
-def _says_total(others: Any) -> np.ndarray:
+def _says_total(others: "pandas.DataFrame") -> np.ndarray:
     """Rows labelled as a total, from the cells beside the amounts. A claim's description can begin with such a word."""
     filled = (others != "").to_numpy()
     lacks_details = ~filled[:, filled.mean(0) >= _MOSTLY].all(1)
@@ -172,7 +174,7 @@ def _says_total(others: Any) -> np.ndarray:
     return found
 
 
-def _totals(cells: Any, column: Any, amounts: np.ndarray) -> np.ndarray:
+def _totals(cells: "pandas.DataFrame", column: int, amounts: np.ndarray) -> np.ndarray:
     """Rows that say they are totals, or that add up others and lack the details that claims have."""
     others = cells.drop(columns=column)
     details = (others != "").sum(axis=1).to_numpy()
@@ -212,14 +214,23 @@ def read_claims(
     """The claims in a CSV, TSV or xlsx file of up to 250 MB, one a row. It needs pandas and openpyxl.
 
     Titles, totals and rows with no amount are left out, and the result says which. Each option is needed only where
-    the file can be read in more than one way, and then an error asks for it. A `column` is a name in any letter case,
-    or a position from 0.
+    the file can be read in more than one way, and then an error asks for it.
 
-    >>> import pathlib, tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     _ = pathlib.Path(folder, "claims.csv").write_text("By;Loss\\nVejle;1.200,50\\nRibe;80\\nTotal;1.280,50\\n")
-    ...     rare.read_claims(pathlib.Path(folder, "claims.csv")).amounts.tolist()
-    [1200.5, 80.0]
+    Args:
+        path: The file.
+        column: Of the amounts: a name in any letter case, or a position from 0.
+        date_column: Of the dates, likewise.
+        decimal: The decimal mark, "." or ",".
+        separator: The character between fields.
+        encoding: Of a text file, such as "cp1252".
+        sheet: The name of a workbook's sheet.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = pathlib.Path(folder, "claims.csv").write_text("By;Loss\nVejle;1.200,50\nRibe;80\nTotal;1.280,50\n")
+        ...     rare.read_claims(pathlib.Path(folder, "claims.csv")).amounts.tolist()
+        [1200.5, 80.0]
     """
     cells, mark, notes = grid_of(Path(path), encoding, separator, sheet)
     kinds = _kinds(cells)
@@ -230,7 +241,7 @@ def read_claims(
         for place, each in enumerate(cells)
     }
 
-    def leave_out(reason: str, rows: Any) -> Any:
+    def leave_out(reason: str, rows: np.ndarray) -> "pandas.DataFrame":
         if np.any(rows):
             left_out[reason] = cells.index[rows].tolist()
         return cells[~np.asarray(rows)]
@@ -267,24 +278,30 @@ def read_claims(
         {names[each]: cells[each][~cells[each].str.casefold().isin(MISSING)] for each in dated}, len(amounts)
     )
     for why, rows in left_out.items():
-        more = f" and {len(rows) - _SHOWN:,} more" * (len(rows) > _SHOWN)
-        notes += (f"left out row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:_SHOWN]))}{more}: {why}",)
-    notes += (f"{np.sum(amounts <= 0):,} amounts are zero or negative, and were kept",) * bool(np.any(amounts <= 0))
+        notes += (f"left out {_rows_in_words(rows)}: {why}",)
+    if np.any(amounts <= 0):
+        notes += (f"{np.sum(amounts <= 0):,} amounts are zero or negative, and were kept",)
     return Claims(amounts, names[chosen], years, reason, left_out, notes)
 
 
-def _refuse_spill(cells: Any, titles: Any, separator: str) -> None:
+def _rows_in_words(rows: list[int]) -> str:
+    if len(rows) == 1:
+        return f"row {rows[0]}"
+    more = f" and {len(rows) - _SHOWN:,} more" if len(rows) > _SHOWN else ""
+    return f"rows {', '.join(map(str, rows[:_SHOWN]))}{more}"
+
+
+def _refuse_spill(cells: "pandas.DataFrame", titles: "pandas.Series", separator: str) -> None:
     """A comma within an unquoted amount pushes the rest of its row past the header's end."""
     beyond = [each for each in cells if each > titles[titles != ""].index[-1]]
     if separator == "," and beyond and (spilt := (cells[beyond] != "").any(axis=1)).any():
         raise ValueError(
             f"row {spilt.idxmax()} has more fields than the header, as when a number or a name has a comma but no "
-            "quotes: "
-            "quote such fields, or name the extra column"
+            "quotes: quote such fields, or name the extra column"
         )
 
 
-def _remarks(cells: Any, column: Any) -> np.ndarray:
+def _remarks(cells: "pandas.DataFrame", column: int) -> np.ndarray:
     """Rows at either end that hold words, and little else."""
     found = np.zeros(len(cells), bool)
     details = (cells != "").sum(axis=1).to_numpy()

@@ -3,9 +3,13 @@
 import re
 import unicodedata
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+if TYPE_CHECKING:
+    import pandas
+
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _TIME = re.compile(r"[T ,]+\d{1,2}:\d\d.*$")
@@ -45,7 +49,7 @@ def _span(days: np.ndarray, claims: int) -> float:
     return float(round(years)) if round(years) and -0.01 < round(years) - years <= 0.02 + 7 * gap else years + 2 * gap
 
 
-def _readings(texts: Any, claims: int) -> dict[str, float]:
+def _readings(texts: "pandas.Series", claims: int) -> dict[str, float]:
     distinct = texts.drop_duplicates()
     if distinct.str.fullmatch(r"(19|20)\d\d(\.0)?").all():
         return {"years": float(np.ptp(distinct.to_numpy().astype(float)) + 1)}
@@ -74,11 +78,14 @@ def _readings(texts: Any, claims: int) -> dict[str, float]:
 
 
 def _span_of_short_years(years: np.ndarray) -> float:
-    """They lie within one century or cross into the next, whichever is the shorter period."""
+    """The period that years of two digits cover.
+
+    They lie within one century or cross into the next, whichever is the shorter period.
+    """
     return float(min(np.ptp(years), np.ptp(_whole_years(years))) + 1)
 
 
-def years_covered(columns: Mapping[str, Any], claims: int) -> tuple[float | None, str]:
+def years_covered(columns: Mapping[str, "pandas.Series"], claims: int) -> tuple[float | None, str]:
     """From columns of dates with no blanks: the years if there is one reading of them, and how or why not."""
     filled = {name: texts for name, texts in columns.items() if len(texts) >= _LEAST_DATED * claims}
     if columns and not filled:

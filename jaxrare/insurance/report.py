@@ -6,11 +6,17 @@ import html
 import io
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from jaxrare import plot
 from jaxrare.core.doubt import percent
 from jaxrare.engine.quantity import Quantity
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from jaxrare.insurance.capital import Capital
+
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 60rem; margin: 2rem auto; padding: 0 1rem; color: #1c2733; }
@@ -22,8 +28,7 @@ img { width: 29rem; max-width: 100%; }
 """
 _ERRORS = (
     "The fit's interval is how far the data leave the figure open, and more simulation does not narrow it. It "
-    "takes the "
-    "threshold and the model as right, and the claims as independent and in today's money."
+    "takes the threshold and the model as right, and the claims as independent and in today's money."
 )
 
 
@@ -45,7 +50,7 @@ def _error(figure: Quantity) -> str:
     return f"± {percent(figure.rel_error)}" if 0 < figure.rel_error < math.inf else ""
 
 
-def _tables(found: Any) -> list[Table]:
+def _tables(found: "Capital") -> list[Table]:
     law = found.law
     claims = found.claims
     fit = [
@@ -53,7 +58,7 @@ def _tables(found: Any) -> list[Table]:
         *(("note", note) for note in claims.notes),
         ("model", found.model),
         ("threshold", f"{_money(law.threshold)}, with {law.excesses:,} claims above it: {law.threshold_reason}"),
-        *[("policy limit", _money(law.limit))] * (law.limit < math.inf),
+        *([("policy limit", _money(law.limit))] if law.limit < math.inf else []),
         ("tail shape", f"{law.shape:.3f} ± {law.shape_error:.3f}"),
         ("tail scale", f"{_money(law.scale)} ± {_money(law.scale_error)}"),
     ]
@@ -81,16 +86,16 @@ def _tables(found: Any) -> list[Table]:
     ]
 
 
-def as_text(found: Any) -> str:
+def as_text(found: "Capital") -> str:
     blocks = []
     for title, header, rows in _tables(found):
-        rows = [*[header] * bool(header), *rows]
+        rows = [header, *rows] if header else rows
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         blocks.append("\n".join([title, *("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]))
     return "\n\n".join([*blocks, _ERRORS, *(f"Warning: {warning}" for warning in found.warnings)])
 
 
-def as_tables(found: Any) -> str:
+def as_tables(found: "Capital") -> str:
     def cells(tag: str, row: Sequence[str]) -> str:
         return f"<tr>{''.join(f'<{tag}>{html.escape(text)}</{tag}>' for text in row)}</tr>" if row else ""
 
@@ -101,7 +106,7 @@ def as_tables(found: Any) -> str:
     return "\n".join([*parts, f"<p>{html.escape(_ERRORS)}</p>"])
 
 
-def _return_periods(found: Any, ax: Any) -> None:
+def _return_periods(found: "Capital", ax: "Axes") -> None:
     totals, largest = zip(*found.return_periods.values(), strict=True) if found.return_periods else ((), ())
     ax.plot(list(found.return_periods), [total.value for total in totals], marker=".", label="the year's total")
     ax.plot(list(found.return_periods), largest, marker=".", label="its largest claim")
@@ -110,12 +115,12 @@ def _return_periods(found: Any, ax: Any) -> None:
     ax.legend()
 
 
-def as_page(found: Any, title: str) -> str:
+def as_page(found: "Capital", title: str) -> str:
     try:
         from matplotlib.figure import Figure
     except ImportError:
         raise ImportError("the report's plots need matplotlib: run `pip install matplotlib`") from None
-    drawings: dict[str, Callable[[Any], Any]] = {
+    drawings: dict[str, Callable[[Axes], object]] = {
         "Return periods": functools.partial(_return_periods, found),
         "The fitted tail against the claims": functools.partial(plot.fitted_tail, found.law),
         "Mean excess over each threshold": functools.partial(plot.mean_excess, found.law),

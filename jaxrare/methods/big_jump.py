@@ -10,18 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.pytree import Number
+from jaxrare.core.numerics import one_or_each
 from jaxrare.core.streams import Channel, Streams
+from jaxrare.core.types import Index, Number
 from jaxrare.methods.base import Method
 from jaxrare.paths.problem import Problem
-from jaxrare.paths.sampler import Draws, Sampler
+from jaxrare.paths.sampler import Draws
 from jaxrare.paths.skeleton.completion import SkeletonSampler
 from jaxrare.paths.skeleton.counts import MAX_BOXES, BigJumpCounts, Counts, disjoint_boxes
 from jaxrare.paths.skeleton.largest import Forced, build_skeleton
 from jaxrare.paths.skeleton.layout import finite_clock, jump_sources, row_slices
 from jaxrare.processes.properties import horizon_of
 
-MAX_JUMPS = 64
+MAX_JUMPS = 64  # the tables of counts grow with its square
+
+
+JumpCounts = int | Sequence[int] | Sequence[Sequence[int]]  # in all, by source, or a union of such
 
 
 class BigJump(Method):
@@ -34,14 +38,21 @@ class BigJump(Method):
     `gamma` and `jumps` are numbers, or tuples with one entry a source of jumps; a two-sided law has the sources
     (down, up). A list of tuples for `jumps` is their union, and one number on several sources counts them together.
 
-    >>> rare.BigJump(gamma=(0.5, 0.9), w=0.05, jumps=(1, 1))
-    BigJump(gamma=(0.5, 0.9), w=0.05, jumps=(1, 1))
+    Args:
+        gamma: A jump is big if it is above gamma × horizon.
+        w: The share of nominal paths, between 0 and 1.
+        jumps: How many big jumps put a path in B.
+
+    Examples:
+        >>> rare.BigJump(gamma=(0.5, 0.9), w=0.05, jumps=(1, 1))
+        BigJump(gamma=(0.5, 0.9), w=0.05, jumps=(1, 1))
     """
 
-    def __init__(self, gamma: Any, w: Number, jumps: Any) -> None:
-        several = isinstance(gamma, Sequence) or np.ndim(gamma) > 0
+    def __init__(self, gamma: Number | Sequence[Number], w: Number, jumps: JumpCounts) -> None:
         self.gamma: Any = (
-            tuple(checks.positive("gamma", g) for g in gamma) if several else checks.positive("gamma", gamma)
+            tuple(checks.positive("gamma", each) for each in one_or_each(gamma, 1))
+            if isinstance(gamma, Sequence) or np.ndim(gamma)
+            else checks.positive("gamma", gamma)
         )
         self.w = checks.number("w", w, 0.0, 1.0)
         self.jumps: Any = _checked_jumps(jumps)
@@ -57,7 +68,7 @@ class BigJump(Method):
             _check_length("jumps", vector, sources)
         return union
 
-    def sampler(self, problem: Problem) -> Sampler:
+    def sampler(self, problem: Problem) -> "BigJumpSampler":
         union = self.union_for(len(jump_sources(finite_clock(problem.process))))
         return BigJumpSampler(problem, per_source(self.gamma, len(union[0])), self.w, union)
 
@@ -73,7 +84,7 @@ def _checked_jumps(jumps: Any) -> Any:
     return vector
 
 
-def _check_length(name: str, values: Sequence[Any], sources: int) -> None:
+def _check_length(name: str, values: Sequence[object], sources: int) -> None:
     if len(values) != sources:
         raise ValueError(
             f"{name} has {len(values)} entries, but the process has {sources} source(s) of jumps: "
@@ -81,8 +92,8 @@ def _check_length(name: str, values: Sequence[Any], sources: int) -> None:
         )
 
 
-def per_source(gamma: Any, sources: int) -> tuple[Number, ...]:
-    values = tuple(gamma) if isinstance(gamma, Sequence) or jnp.ndim(gamma) else (gamma,) * sources
+def per_source(gamma: Number | Sequence[Number], sources: int) -> tuple[Number, ...]:
+    values = one_or_each(gamma, sources)
     _check_length("gamma", values, sources)
     return values
 
@@ -110,10 +121,12 @@ class BigJumpSampler(SkeletonSampler):
     def draw(self, streams: Streams) -> Draws:
         counts = self.counts()
         conditioned = streams.uniform(Channel.CHOICE) >= self.w
-        background: list[Any] = [0] * (len(self.depths) - len(self.gamma))
+        background: list[Index] = [0] * (len(self.depths) - len(self.gamma))
+        wanted: list[Number] = [*counts.sample(streams), *background]
+        cutoffs: list[Number] = [*map(jnp.exp, counts.log_cutoffs), *background]
         forced = Forced(
-            [jnp.where(conditioned, count, 0) for count in [*counts.sample(streams), *background]],
-            [jnp.where(conditioned, cutoff, 0) for cutoff in [*map(jnp.exp, counts.log_cutoffs), *background]],
+            [jnp.where(conditioned, count, 0) for count in wanted],
+            [jnp.where(conditioned, cutoff, 0) for cutoff in cutoffs],
         )
         skeleton = build_skeleton(self.clock, self.depths, *self.nominal_spacings(streams), forced)
         inside = conditioned | counts.contain([skeleton.tails[own] for own in row_slices(self.depths)])

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxrare.core.streams import Channel, Streams, rows
+from jaxrare.core.types import Array
 from jaxrare.methods.base import Method, Trusted
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws, Sampler
@@ -23,9 +24,10 @@ _LARGEST_JUMP_COST = 20  # in steps of a plain walk
 class Crude(Method, Trusted):
     """Counts how many nominal paths land in the event. A probability p costs 10,000 / p paths for 1%.
 
-    >>> walk = rare.RandomWalk(rare.Normal(0.0, 1.0), 4)
-    >>> round(rare.estimate(jax.random.key(0), walk, rare.Final() > 0, method=rare.Crude()).value, 1)
-    0.5
+    Examples:
+        >>> walk = rare.RandomWalk(rare.Normal(0.0, 1.0), 4)
+        >>> round(rare.estimate(jax.random.key(0), walk, rare.Final() > 0, method=rare.Crude()).value, 1)
+        0.5
     """
 
     def sampler(self, problem: Problem) -> Sampler:
@@ -63,20 +65,20 @@ class NominalScores(Sampler):
     def __init__(self, runner: Runner) -> None:
         self.runner = runner
 
-    def _scores(self, streams: Streams, counters: jax.Array) -> jax.Array:
+    def _scores(self, streams: Streams, counters: Array) -> jax.Array:
         return streams.central_normal(Channel.JUMPS, counters)
 
     def draw(self, streams: Streams) -> Draws:
         ticks = self.runner.ticks
         width = self.runner.width
-        scores = streams.stored(lambda: self._scores(streams, rows(ticks * width)))
+        scores = streams.stored(lambda: self._scores(streams, rows(self.runner.size)))
         return self.runner.outcome(scores.reshape(ticks, width, -1), streams).weighted(jnp.zeros(streams.lanes))
 
     def steps(self) -> float:
-        return SCORE_COST * self.runner.ticks * self.runner.width + self.runner.work
+        return SCORE_COST * self.runner.size + self.runner.work
 
     def floats_held(self) -> int:
-        return 16 + 4 * self.runner.ticks * self.runner.width
+        return 16 + 4 * self.runner.size
 
     def weight_bound(self) -> float:
         return 1.0
@@ -86,7 +88,7 @@ class NominalScores(Sampler):
 
 
 class ShortPaths(NominalScores):
-    """Its scores have 63 bits of tail, as a skeleton's largest jumps do."""
+    """Plain sampling of a few steps. Its scores have 63 bits of tail, as a skeleton's largest jumps do."""
 
-    def _scores(self, streams: Streams, counters: jax.Array) -> jax.Array:
+    def _scores(self, streams: Streams, counters: Array) -> jax.Array:
         return streams.normal(Channel.JUMPS, counters)

@@ -12,6 +12,7 @@ from jaxrare.core import checks
 from jaxrare.core.elementary import larger, smaller
 from jaxrare.core.numerics import floats
 from jaxrare.core.streams import Channel, Streams
+from jaxrare.core.types import Array
 from jaxrare.events.events import Condition
 from jaxrare.events.joint import JointMax
 from jaxrare.methods.base import Method, Trusted
@@ -30,9 +31,10 @@ class EigenvectorTilt(Method, Trusted):
 
     The chain starts in proportion to the stationary law times the eigenvector, so its start adds no variance.
 
-    >>> fluid = rare.MarkovFluid([[-1, 1], [1, -1]], [[1, -2], [2, -5]])
-    >>> rare.estimate(jax.random.key(0), fluid, rare.JointMax() > 50).method
-    EigenvectorTilt()
+    Examples:
+        >>> fluid = rare.MarkovFluid([[-1, 1], [1, -1]], [[1, -2], [2, -5]])
+        >>> rare.estimate(jax.random.key(0), fluid, rare.JointMax() > 50).method
+        EigenvectorTilt()
     """
 
     def sampler(self, problem: Problem) -> Sampler:
@@ -120,11 +122,11 @@ class EigenvectorSampler(RefillSampler):
         chain = streams.choice(Channel.PROPOSAL, self.starts).astype(np.int32)
         return Flowing(chain, tuple(zeros + level for level in self.levels), followed)
 
-    def randoms(self, streams: Streams, first: jax.Array, length: int) -> Any:
+    def randoms(self, streams: Streams, first: jax.Array, length: int) -> tuple[jax.Array, jax.Array]:
         waits = streams.exponential_block(Channel.CLOCK, first, length)
         return waits, streams.block(Channel.CHOICE, first, length)
 
-    def step(self, state: Flowing, randoms: Any, number: jax.Array) -> Flowing:
+    def step(self, state: Flowing, randoms: tuple[jax.Array, jax.Array], number: jax.Array) -> Flowing:
         """Time runs in units of the mean stay, so a stay lasts a standard exponential."""
         wait, integers = randoms
         strides = [_look_up(row, state.chain) for row in self.strides]
@@ -159,7 +161,10 @@ class EigenvectorSampler(RefillSampler):
         log_weight = _look_up(self.log_scales, ~state.chain) + sum(
             t * gap for t, gap in zip(self.theta, state.gaps, strict=True)
         )
-        values = None if self.problem is None else fold.conclude(self.problem, *state.followed[::-1]).values
+        values = None
+        if self.problem is not None:
+            time, carry = state.followed
+            values = fold.conclude(self.problem, carry, time).values
         return Draws(log_weight, jnp.ones_like(log_weight), values=values)
 
     def steps(self) -> float:
@@ -172,5 +177,5 @@ class EigenvectorSampler(RefillSampler):
         return 64 + (0 if self.problem is None else fold.floats_carried(self.problem))
 
 
-def _look_up(table: Any, index: jax.Array) -> jax.Array:
+def _look_up(table: Array, index: jax.Array) -> jax.Array:
     return jnp.take(table, index, mode="clip")

@@ -33,36 +33,37 @@ def _range(increments: Increments, condition: Condition) -> tuple[float, float]:
     statistic = condition.statistic
     if not isinstance(statistic, Extreme) or not is_stock(statistic):
         return -math.inf, math.inf
-    outward = half_space(statistic > 0 if statistic.sign > 0 else statistic < 0)  # type: ignore[arg-type]
-    reach = (
-        (0.0, 0.0)
-        if not increments.can_rise(outward)
-        else (math.inf if increments.mean(outward) >= 0 else 0.0, math.inf)
-    )
-    return reach if statistic.sign > 0 else (-reach[1], -reach[0])
+    outward = half_space(Condition(statistic, ">" if statistic.sign > 0 else "<", 0.0))
+    least = most = 0.0
+    if increments.can_rise(outward):
+        least = math.inf if increments.mean(outward) >= 0 else 0.0
+        most = math.inf
+    return (least, most) if statistic.sign > 0 else (-most, -least)
 
 
 def _reach(increments: Increments, condition: Condition) -> float:
     """On a finite horizon, the furthest that the laws' supports let the condition's statistic go its way."""
     statistic = condition.statistic
-    sign = condition.sign
-    arrivals = increments.rates is not None
+    has_arrivals = increments.rates is not None
     supports = np.array([support_of(law) for law in increments.laws])
     if is_stock(statistic, LargestJump) and increments.matrix.shape == (1, 1):
-        return max(supports[0, int(sign > 0)], 0 if arrivals else -math.inf) if sign > 0 or not arrivals else 0.0
+        least, most = supports[0]
+        if condition.sign > 0:
+            return max(most, 0) if has_arrivals else most
+        return 0.0 if has_arrivals else least
     if not is_stock(statistic, Linear) or abs(condition.level) == math.inf:
-        return sign * math.inf
+        return condition.sign * math.inf
+
     along = half_space(condition)
-    jumps = np.array(
-        [
-            max(load * ends) if load else 0.0
-            for load, ends in zip(along.normal @ increments.matrix, supports, strict=True)
-        ]
-    )
-    rise = increments.horizon * (
-        increments.slope(along) + (jumps.sum() if not arrivals else math.inf if jumps.max() > 0 else 0)
-    )
-    return sign * (rise if isinstance(statistic, Final) else max(rise, 0) if condition.lasting else min(rise, 0))
+    loads = along.normal @ increments.matrix
+    jumps = np.array([max(load * ends) if load else 0.0 for load, ends in zip(loads, supports, strict=True)])
+    by_jumps = jumps.sum()
+    if has_arrivals:  # of which there can be any number
+        by_jumps = math.inf if jumps.max() > 0 else 0
+    rise = increments.horizon * (increments.slope(along) + by_jumps)
+    if not isinstance(statistic, Final):  # an extreme includes the start
+        rise = max(rise, 0) if condition.lasting else min(rise, 0)
+    return condition.sign * rise
 
 
 def _size(increments: Increments, condition: Condition) -> float:
@@ -98,19 +99,18 @@ def settled(problem: Problem) -> Known | None:
     if is_traced(problem) or linear_map(problem.process) is None:
         return None
     if not is_endless(problem.process):
-        return (
-            Known(0.0, "the event cannot happen: the laws' supports rule it out")
-            if _beyond_the_supports(problem)
-            else None
-        )
+        if _beyond_the_supports(problem):
+            return Known(0.0, "the event cannot happen: the laws' supports rule it out")
+        return None
     increments = Increments(problem)
     conditions = problem.event.conditions()
-    ends = np.array([_range(increments, condition)[:: condition.sign] for condition in conditions])
-    if problem.judge(ends[:, 0])[0]:
+    lows, highs = np.array([_range(increments, condition) for condition in conditions]).T
+    rising = np.array([condition.sign > 0 for condition in conditions])
+    if problem.judge(np.where(rising, lows, highs))[0]:
         return Known(
             1.0, "the event is certain: the level is met at the start, or the drift does not lead away from it"
         )
-    if not problem.judge(ends[:, 1])[0]:
+    if not problem.judge(np.where(rising, highs, lows))[0]:
         return Known(0.0, "the event cannot happen: the process never moves towards the level, or is sure to pass it")
     return None
 

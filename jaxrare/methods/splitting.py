@@ -8,23 +8,24 @@ import numpy as np
 
 from jaxrare.core.pytree import replaced
 from jaxrare.core.streams import Channel, Streams, rows
+from jaxrare.core.types import Array
 from jaxrare.methods.base import Learned, Method
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws, Sampler
 from jaxrare.paths.scores.choice import runner_for
-from jaxrare.paths.scores.moves import KINDS, MOVES, Moves, Scale, blank, shaken
+from jaxrare.paths.scores.moves import KINDS, MOVES, Moves, Population, Scale, blank, shaken
 from jaxrare.paths.scores.runner import SCORE_COST, Runner
 
 POPULATION = 128  # the variance of one grows like exp(levels / size), and small ones give an error bar sooner
-_FEWEST_POPULATIONS = 200
+_FEWEST_POPULATIONS = 200  # their estimates are skewed, so the error bar needs many
 
 
 class Rungs(NamedTuple):
     """For one branch of the event: how its margin is made, and each level with the sizes of the moves above it."""
 
     scale: Scale
-    levels: Any
-    sizes: Any
+    levels: Array
+    sizes: Array
 
 
 class Splitting(Method, Learned):
@@ -35,8 +36,9 @@ class Splitting(Method, Learned):
     slower than `Guided`. After Au and Beck, "Estimation of small failure probabilities in high dimensions by subset
     simulation".
 
-    >>> rare.Splitting()
-    Splitting()
+    Examples:
+        >>> rare.Splitting()
+        Splitting()
     """
 
     _rungs: Any = None
@@ -72,7 +74,7 @@ class SplittingSampler(Sampler):
         floors = jnp.append(-jnp.inf, levels)
         sizes = jnp.concatenate([jnp.ones((1, KINDS)), sizes])
 
-        def stage(number: jax.Array, state: Any) -> Any:
+        def stage(number: jax.Array, state: tuple[Population, jax.Array]) -> tuple[Population, jax.Array]:
             population, log_weight = state
             passed = population.margins.reshape(count, -1) >= floors[number]
             totals = jnp.cumsum(passed, axis=1)

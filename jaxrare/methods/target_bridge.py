@@ -14,6 +14,7 @@ from jaxrare.core import checks
 from jaxrare.core.numerics import floats, matmul
 from jaxrare.core.pytree import select
 from jaxrare.core.streams import Channel, Streams
+from jaxrare.core.types import Tally, Values
 from jaxrare.distributions.laws.special import normal_above
 from jaxrare.methods.base import Method, Trusted
 from jaxrare.paths import fold
@@ -24,12 +25,13 @@ from jaxrare.processes.base import Point, is_redefined
 from jaxrare.processes.models.gaussian import MAX_STEPS, FractionalBrownian, GaussianProcess
 from jaxrare.processes.properties import is_endless
 
-DEFAULT_BIAS = 1e-3
-_EVERY_TIME = 4 * MAX_STEPS
-_SPARSE_TIMES = 4096
-_LAST_TIME = 1e18
+DEFAULT_BIAS = 1e-3  # a tenth of the default error
+_EVERY_TIME = 4 * MAX_STEPS  # up to here, every time's chance is summed
+_SPARSE_TIMES = 4096  # later times that are looked at
+_LAST_TIME = 1e18  # the last of them
 _FAR = 1e9  # standard deviations
-_PANELS = 4
+_PANELLED = 256  # steps, below which one product is quicker
+_PANELS = 4  # four skip three quarters of the factor's zeros
 
 
 class TargetBridge(Method, Trusted):
@@ -39,9 +41,13 @@ class TargetBridge(Method, Trusted):
     `bias_bound` reports it. From Blanchet and Li, "Efficient Simulation for the Maximum of Infinite Horizon
     Discrete-Time Gaussian Processes".
 
-    >>> queue = rare.FractionalBrownian(hurst=0.3, drift=-0.5)
-    >>> rare.estimate(jax.random.key(0), queue, rare.Max() > 10, method=rare.TargetBridge(1e-6)).bias_bound < 1e-6
-    True
+    Args:
+        bias: The largest share of the probability that cutting the horizon may lose.
+
+    Examples:
+        >>> queue = rare.FractionalBrownian(hurst=0.3, drift=-0.5)
+        >>> rare.estimate(jax.random.key(0), queue, rare.Max() > 10, method=rare.TargetBridge(1e-6)).bias_bound < 1e-6
+        True
     """
 
     def __init__(self, bias: float = DEFAULT_BIAS) -> None:
@@ -77,7 +83,9 @@ def _barriers(process: GaussianProcess, along: HalfSpace, times: np.ndarray) -> 
 
 
 def _horizon(process: GaussianProcess, along: HalfSpace, bias: float) -> tuple[int, float]:
-    """The chance of being past the level, summed over later times, bounds the loss; its largest term, the answer.
+    """Where to cut an infinite horizon, and a bound on the share that is lost.
+
+    The chance of being past the level, summed over later times, bounds the loss; its largest term, the answer.
 
     Far times are sampled sparsely, and each stretch between two is bounded by its larger end.
     """
@@ -117,12 +125,14 @@ class TargetBridgeSampler(Sampler):
         later = np.cumsum(factor[:, :0:-1] ** 2, axis=1)[:, ::-1].T
         self.sharpness = np.vstack([np.maximum(2 * later, 1e-20) ** -0.5, np.ones(len(barriers))])
         self.problem = problem if problem.extras else None
-        means, deviations = problem.process.marginals(np.arange(1.0, len(barriers) + 1))  # type: ignore[attr-defined]
+        assert isinstance(problem.process, GaussianProcess)
+        means, deviations = problem.process.marginals(np.arange(1.0, len(barriers) + 1))
         self.marginals = (means, np.sign(single_passage(problem).normal[0]) * deviations)
 
     def _paths(self, normals: jax.Array) -> jax.Array:
-        """Panel by panel, which skips most of the factor's zeros."""
-        ends = np.unique(np.linspace(0, len(self.factor), 1 + (_PANELS if len(self.factor) >= 256 else 1)).astype(int))
+        """Multiplies by the factor panel by panel, which skips most of the factor's zeros."""
+        panels = _PANELS if len(self.factor) >= _PANELLED else 1
+        ends = np.unique(np.linspace(0, len(self.factor), 1 + panels).astype(int))
         return jnp.hstack([matmul(normals[:, :end], self.factor[begin:end, :end].T) for begin, end in pairwise(ends)])
 
     def draw(self, streams: Streams) -> Draws:
@@ -148,14 +158,14 @@ class TargetBridgeSampler(Sampler):
             )
         return Draws(self.log_total - jnp.log1p(later), jnp.ones(streams.lanes), values=values)
 
-    def _read(self, standard: jax.Array, first: jax.Array) -> Any:
+    def _read(self, standard: jax.Array, first: jax.Array) -> Values:
         """The statistics of whole paths, which on an infinite horizon stop at the crossing."""
         problem: Any = self.problem
         means, deviations = self.marginals
         last = first if is_endless(problem.process) else jnp.full_like(first, len(means) - 1)
 
-        def one(path: jax.Array, last: jax.Array) -> Any:
-            def visit(index: Any, tally: Any) -> Any:
+        def one(path: jax.Array, last: jax.Array) -> Values:
+            def visit(index: jax.Array, tally: Tally) -> Tally:
                 point = Point(floats(index + 1), path[index], path[index] - jnp.where(index > 0, path[index - 1], 0))
                 return fold.typed_like(select(index <= last, problem.visit(tally, point), tally), tally)
 

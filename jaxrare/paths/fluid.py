@@ -15,6 +15,7 @@ from jaxrare.core.elementary import unshared
 from jaxrare.core.numerics import floats
 from jaxrare.core.pytree import canonical, joined, replaced, select, take
 from jaxrare.core.streams import Streams, rows
+from jaxrare.core.types import Array, Carry, Index, Number, Values
 from jaxrare.distributions.properties import typical_value
 from jaxrare.distributions.tails import near
 from jaxrare.events.statistics import LargestJump, Linear
@@ -23,16 +24,16 @@ from jaxrare.paths.problem import Problem, is_plain_sum
 from jaxrare.paths.skeleton.completion import even_block
 from jaxrare.paths.skeleton.largest import distinct_ticks
 from jaxrare.paths.skeleton.layout import jump_sources, sources_of
-from jaxrare.processes.base import Steps, Tick, sizes_for
+from jaxrare.processes.base import Steps, Tick, sizes_for, steps_of
 from jaxrare.processes.capabilities import OwnNoise
 from jaxrare.processes.properties import normals_of
 
-MAX_JUMPS = 32
-_CONTINUOUS_TICKS = 256
-_LARGE_STATE = 12
-_COARSE_TICKS = 64
-_LANES = 1024
-_MEMORY_FLOATS = 2**24
+MAX_JUMPS = 32  # an event that needs more is not a matter of a few
+_CONTINUOUS_TICKS = 256  # that stand for continuous time
+_LARGE_STATE = 12  # floats, past which a tick is dear
+_COARSE_TICKS = 64  # that the search then takes
+_LANES = 1024  # the search's population, so that one shape is compiled
+_MEMORY_FLOATS = 2**24  # for all the lanes' states
 # (carry, the tick at its end, how many it spans or None for one, a big jump's size, and its stream or -1) -> carry
 Move = Callable[[Any, Any, Any, jax.Array, jax.Array], Any]
 
@@ -48,40 +49,44 @@ class Jumps(NamedTuple):
     def none(cls, paths: int) -> "Jumps":
         return cls(np.zeros((paths, 0), int), np.zeros((paths, 0)), np.zeros((paths, 0)))
 
-    def take(self, paths: Any) -> "Jumps":
-        return Jumps(*(part[paths] for part in self))
+    def take(self, paths: object) -> "Jumps":
+        return take(self, paths)
 
 
 class Verdict(NamedTuple):
-    hits: Any
-    margins: Any
-    values: Any
+    hits: Array
+    margins: Array
+    values: Values
 
 
 class _Planted(NamedTuple):
     """One row a jump and one column a path. Only the first `used` rows hold any."""
 
-    ticks: jax.Array
+    ticks: Array
     sizes: jax.Array
     streams: jax.Array
     used: jax.Array
 
+    def jump(self, row: Index) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Its tick, its size and its stream."""
+        return fold.row_of(self.ticks, row), fold.row_of(self.sizes, row), fold.row_of(self.streams, row)
 
-def _every_tick(move: Move, ticks: int, planted: _Planted, carry: Any) -> Any:
+
+def _every_tick(move: Move, ticks: int, planted: _Planted, carry: Carry) -> Carry:
     length = even_block(ticks, 64)
     lanes = planted.ticks.shape[1]
 
-    def run_block(number: Any, carry: Any) -> Any:
+    def run_block(number: jax.Array, carry: Carry) -> Carry:
         first = number * length
 
-        def plant(row: Any, blocks: Any) -> Any:
-            tick, *jump = (fold.row_of(each, row) for each in planted[:3])
+        def plant(row: Index, blocks: list[jax.Array]) -> list[jax.Array]:
+            tick, *jump = planted.jump(row)
             return select(rows(length, first) == tick, jump, [unshared(each, row) for each in blocks])
 
         empty = [jnp.zeros((length, lanes)), jnp.full((length, lanes), -1, planted.streams.dtype)]
         blocks = jax.lax.fori_loop(0, planted.used, plant, empty)
 
-        def step(row: Any, carry: Any) -> Any:
+        def step(row: Index, carry: Carry) -> Carry:
             return move(carry, first + row + 1, None, *(fold.row_of(block, row) for block in blocks))
 
         return fold.repeat(jnp.minimum(length, ticks - first), 1, step, carry)
@@ -89,13 +94,16 @@ def _every_tick(move: Move, ticks: int, planted: _Planted, carry: Any) -> Any:
     return jax.lax.fori_loop(0, math.ceil(ticks / length), run_block, carry)
 
 
-def _jump_to_jump(move: Move, ticks: int, planted: _Planted, carry: Any) -> Any:
-    """The jumps are in order of time. Turns alternate between all the ticks before one, and its own."""
+def _jump_to_jump(move: Move, ticks: int, planted: _Planted, carry: Carry) -> Carry:
+    """Runs a sum from jump to jump.
 
-    def turn(number: Any, state: Any) -> Any:
+    The jumps are in order of time. Turns alternate between all the ticks before one, and its own.
+    """
+
+    def turn(number: jax.Array, state: tuple[Carry, jax.Array]) -> tuple[Carry, jax.Array]:
         carry, now = state
         jumping = number % 2
-        tick, size, stream = (fold.row_of(each, number // 2) for each in planted[:3])
+        tick, size, stream = planted.jump(number // 2)
         end = jnp.maximum(jnp.where(number < 2 * planted.used, tick + jumping, ticks), now).astype(now.dtype)
         return select(end > now, move(carry, end, end - now, size, jnp.where(jumping, stream, -1)), carry), end
 
@@ -103,8 +111,8 @@ def _jump_to_jump(move: Move, ticks: int, planted: _Planted, carry: Any) -> Any:
 
 
 @functools.partial(kernel, static_argnums=(0, 1))
-def _judge(ticks: int, in_lumps: bool, problem: Problem, means: Any, jumps: Any, used: jax.Array) -> Verdict:
-    """Each jump's time is its tick."""
+def _judge(ticks: int, in_lumps: bool, problem: Problem, means: list[Number], jumps: Jumps, used: jax.Array) -> Verdict:
+    """Runs paths with these jumps. Each jump's time is its tick."""
     clock = problem.process.clock()
     lanes = jumps.times.shape[1]
     sizes = jnp.zeros_like(jumps.log_rarities)
@@ -115,7 +123,7 @@ def _judge(ticks: int, in_lumps: bool, problem: Problem, means: Any, jumps: Any,
         sizes = jnp.where(own, size, sizes)
         streams = jnp.where(own, source.stream, streams)
 
-    def move(carry: Any, end: Any, count: Any, size: jax.Array, stream: jax.Array) -> Any:
+    def move(carry: Carry, end: Index, count: jax.Array | None, size: jax.Array, stream: jax.Array) -> Carry:
         walk = isinstance(clock, Steps)
         unit = clock.horizon / ticks
         duration = unit if count is None else floats(count) * unit
@@ -141,7 +149,7 @@ class FluidPaths:
     def __init__(self, problem: Problem) -> None:
         clock = problem.process.clock()
         self.sources = jump_sources(clock)
-        self.most_jumps = min(MAX_JUMPS, clock.steps) if isinstance(clock, Steps) else MAX_JUMPS
+        self.most_jumps = min(MAX_JUMPS, steps_of(clock)) if isinstance(clock, Steps) else MAX_JUMPS
         draws = {source.stream: float(source.expected) for source in sources_of(clock)}
         means = [typical_value(law, draws[stream]) for stream, law in enumerate(clock.laws)]
         if isinstance(problem.process, OwnNoise):
@@ -149,7 +157,8 @@ class FluidPaths:
         carried = fold.floats_carried(problem)
         self.dear = carried > _LARGE_STATE
         self._lanes = min(_LANES, max(_MEMORY_FLOATS // carried, 1))
-        self._ticks = clock.steps if isinstance(clock, Steps) else _COARSE_TICKS if self.dear else _CONTINUOUS_TICKS
+        in_continuous_time = _COARSE_TICKS if self.dear else _CONTINUOUS_TICKS
+        self._ticks = steps_of(clock) if isinstance(clock, Steps) else in_continuous_time
         # Then many ticks at their mean are one tick of their sum.
         self._in_lumps = is_plain_sum(problem, Linear | LargestJump)
         self._arguments = jax.device_put(canonical((problem, means)))

@@ -13,8 +13,9 @@ import numpy as np
 
 from jaxrare.core.elementary import unshared
 from jaxrare.core.numerics import floats
-from jaxrare.core.pytree import canonical, is_key, select
+from jaxrare.core.pytree import Same, canonical, is_key, select
 from jaxrare.core.streams import Streams
+from jaxrare.core.types import Array, Carry, Index, State, Tally, Values
 from jaxrare.paths import motion
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws
@@ -28,17 +29,20 @@ _MOST_ROWS = 32  # a longer part of a state is a record, of which a tick writes 
 class Outcome(NamedTuple):
     indicator: jax.Array
     margin: jax.Array
-    values: Any  # with paths along the first axis
-    correction: Any
+    values: Values  # with paths along the first axis
+    correction: jax.Array | None
 
-    def weighted(self, log_weight: jax.Array, **more: Any) -> Draws:
+    def weighted(self, log_weight: Array, **more: Any) -> Draws:
         return Draws(log_weight, self.indicator, values=self.values, correction=self.correction, **more)
 
 
-def settled_types(tree: Any, step: Callable[[Any], Any]) -> Any:
-    """A loop needs one type throughout. An array of integers stays so only if `step` keeps it so."""
+def settled_types(tree: Same, step: Callable[[Same], object]) -> Same:
+    """Gives a state the types that it keeps in a loop.
 
-    def whole(leaf: Any) -> bool:
+    A loop needs one type throughout. An array of integers stays so only if `step` keeps it so.
+    """
+
+    def whole(leaf: jax.Array) -> bool:
         return hasattr(leaf, "dtype") and not jnp.issubdtype(leaf.dtype, jnp.floating)
 
     tree = jax.tree.map(lambda leaf: jnp.asarray(leaf) if whole(leaf) or isinstance(leaf, bool) else floats(leaf), tree)
@@ -54,20 +58,20 @@ def settled_types(tree: Any, step: Callable[[Any], Any]) -> Any:
     return tree
 
 
-def typed_like(tree: Any, model: Any) -> Any:
+def typed_like(tree: object, model: Same) -> Same:
     return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), tree, model)
 
 
-def begin(problem: Problem, streams: Streams, normals: jax.Array) -> Any:
+def begin(problem: Problem, streams: Streams, normals: Array) -> Carry:
     process = problem.process
 
-    def moved(state: Any) -> Any:
+    def moved(state: State) -> State:
         clock = process.clock()
         one = jnp.ones(())
         waited = process.flow(state, one) if isinstance(clock, Arrivals) else state
         return jumped(process, waited, sizes_for([one] * len(clock.laws)))
 
-    def one(streams: Streams, normals: jax.Array) -> Any:
+    def one(streams: Streams, normals: jax.Array) -> Carry:
         state = settled_types(
             process.begin(streams, normals) if isinstance(process, OwnNoise) else process.initial(), moved
         )
@@ -75,13 +79,13 @@ def begin(problem: Problem, streams: Streams, normals: jax.Array) -> Any:
         later = point._replace(time=floats(point.time))
         return state, settled_types(problem.start(point), lambda tally: problem.visit(tally, later))
 
-    return jax.vmap(one, in_axes=-1, out_axes=-1)(streams, normals)
+    return jax.vmap(one, in_axes=-1, out_axes=-1)(streams, jnp.asarray(normals))
 
 
-def advance(problem: Problem, carry: Any, tick: Tick, active: Any = None) -> Any:
-    """Statistics of paths that are not `active`, being past their horizon, see nothing."""
+def advance(problem: Problem, carry: Carry, tick: Tick, active: Array | None = None) -> Carry:
+    """Takes one tick. Statistics of paths that are not `active`, being past their horizon, see nothing."""
 
-    def one(carry: Any, tick: Tick) -> Any:
+    def one(carry: Carry, tick: Tick) -> Carry:
         return typed_like(motion.advance(problem, carry, tick), carry)
 
     axes = jax.tree.map(lambda leaf: -1 if jnp.ndim(leaf) else None, tick)
@@ -89,20 +93,20 @@ def advance(problem: Problem, carry: Any, tick: Tick, active: Any = None) -> Any
     return state, tally if active is None else select(active, tally, carry[1])
 
 
-def wait(problem: Problem, carry: Any, time: jax.Array, duration: jax.Array) -> Any:
-    def one(carry: Any, time: jax.Array, duration: jax.Array) -> Any:
+def wait(problem: Problem, carry: Carry, time: jax.Array, duration: jax.Array) -> Carry:
+    def one(carry: Carry, time: jax.Array, duration: jax.Array) -> Carry:
         tick = Tick(time, duration, None, False, None)
         return typed_like(motion.wait(problem, carry, tick), carry)
 
     return jax.vmap(one, in_axes=-1, out_axes=-1)(carry, time, duration)
 
 
-def points(problem: Problem, carry: Any, time: jax.Array) -> Point:
+def points(problem: Problem, carry: Carry, time: jax.Array) -> Point:
     value = jax.vmap(problem.process.observe, in_axes=-1, out_axes=-1)(carry[0])
     return Point(time, value, jnp.zeros_like(value))
 
 
-def row_of(block: Any, row: Any) -> Any:
+def row_of(block: Any, row: Index) -> jax.Array:
     return (
         jax.lax.dynamic_index_in_dim(block, row, keepdims=False, allow_negative_indices=False)
         if np.ndim(block)
@@ -110,14 +114,14 @@ def row_of(block: Any, row: Any) -> Any:
     )
 
 
-def _is_short(leaf: Any) -> bool:
+def _is_short(leaf: jax.Array) -> bool:
     return np.ndim(leaf) > 0 and math.prod(leaf.shape[:-1]) <= _MOST_ROWS and not is_key(leaf)
 
 
-def repeat(count: Any, unroll: int, step: Callable[[Any, Any], Any], carry: Any) -> Any:
+def repeat(count: Index, unroll: int, step: Callable[[jax.Array, Same], Same], carry: Same) -> Same:
     """`fori_loop` with several steps a turn, which XLA fuses into fewer passes over the batch."""
 
-    def turn(number: Any, carry: Any) -> Any:
+    def turn(number: jax.Array, carry: Same) -> Same:
         carry = jax.tree.map(lambda leaf: unshared(leaf, number) if _is_short(leaf) else leaf, carry)
         for offset in range(unroll):
             carry = step(number * unroll + offset, carry)
@@ -127,14 +131,14 @@ def repeat(count: Any, unroll: int, step: Callable[[Any, Any], Any], carry: Any)
     return carry if unroll == 1 else jax.lax.fori_loop(count - count % unroll, count, step, carry)
 
 
-def conclude(problem: Problem, carry: Any, time: Any = None) -> Outcome:
-    """`time` is when each path stopped, if not at the horizon."""
+def conclude(problem: Problem, carry: Carry, time: jax.Array | None = None) -> Outcome:
+    """Reads the statistics and judges the event. `time` is when each path stopped, if not at the horizon."""
 
-    def one(state: Any, tally: Any, time: Any) -> Outcome:
+    def one(state: State, tally: Tally, time: jax.Array | None) -> Outcome:
         value = problem.process.observe(state)
         correction = motion.correction(problem.process, state)
-        time = horizon_of(problem.process) if time is None else time
-        values = problem.finish(tally, Point(time, value, jnp.zeros_like(value)))
+        end = horizon_of(problem.process) if time is None else time
+        values = problem.finish(tally, Point(end, value, jnp.zeros_like(value)))
         hit, margin = problem.judge(values)
         margin = jnp.where(jnp.isnan(value).any(), jnp.nan, jnp.max(margin))  # under debiasing, of three
         indicator = hit if correction is None else debiased(correction, jnp.broadcast_to(hit, (3,)))
@@ -143,7 +147,7 @@ def conclude(problem: Problem, carry: Any, time: Any = None) -> Outcome:
     return jax.vmap(one, in_axes=-1)(carry[0], carry[1], time)
 
 
-def debiased(correction: jax.Array, values: jax.Array) -> jax.Array:
+def debiased(correction: Array, values: jax.Array) -> jax.Array:
     """Rhee and Glynn's single-term estimate, from a function's values at three levels of refinement."""
     coarse, finer, finest = floats(values)
     return coarse + correction * (finest - finer)

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxrare.core.numerics import epsilon
 from jaxrare.core.pytree import replaced
+from jaxrare.core.types import Array
 from jaxrare.distributions.base import Affine, Distribution, Terms
 from jaxrare.distributions.laws.discrete import Atoms
 from jaxrare.events.capabilities import is_stock
@@ -38,7 +39,7 @@ def _step(numbers: np.ndarray) -> float:
     return float(step)
 
 
-def _atoms(law: Distribution) -> np.ndarray | None:
+def _atoms(law: Distribution) -> Array | None:
     """The values that a law is built to take with a probability of their own."""
     if isinstance(law, Atoms):
         return law.atoms()[0]

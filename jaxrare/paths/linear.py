@@ -1,7 +1,8 @@
 """Processes with independent increments, as the host sees them along a direction."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -96,7 +97,7 @@ class Increments:
             return float(theta @ self.drift + (terms.sum() if self.rates is None else self.rates @ np.expm1(terms)))
 
 
-def tilt_ranges(laws: Any) -> np.ndarray:
+def tilt_ranges(laws: Sequence[Distribution]) -> np.ndarray:
     """The lowest and the highest tilt of each law."""
     for law in laws:
         if not tiltable(law):

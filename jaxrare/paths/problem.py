@@ -1,7 +1,7 @@
 """A process and an event, made ready to run."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from types import UnionType
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jaxrare.core import checks
 from jaxrare.core.identity import Identity, code_of, exact_numbers, parts_of
 from jaxrare.core.pytree import Aside, Pytree, is_traced, replaced
+from jaxrare.core.types import Number, Tally, Values
 from jaxrare.distributions.vectors.multivariate import VectorLaw
 from jaxrare.events.capabilities import bound_to, is_stock
 from jaxrare.events.events import Event, with_conditions, without_infinite_levels
@@ -60,7 +61,7 @@ class Problem(Pytree):
 
     @property
     def exact_numbers(self) -> str:
-        """Unlike `identity`, it tells apart numbers that float32 cannot."""
+        """A digest of the problem's numbers. Unlike `identity`, it tells apart numbers that float32 cannot."""
         process, event = self.asked.value
         return exact_numbers([process, horizon_of(process), event])
 
@@ -68,20 +69,20 @@ class Problem(Pytree):
     def extras(self) -> tuple[Statistic, ...]:
         return self.statistics[len(self.event.conditions()) :]
 
-    def start(self, point: Point) -> Any:
+    def start(self, point: Point) -> Tally:
         return tuple(statistic.start(point) for statistic in self.statistics)
 
-    def visit(self, tally: Any, point: Point) -> Any:
+    def visit(self, tally: Tally, point: Point) -> Tally:
         return tuple(statistic.update(state, point) for statistic, state in zip(self.statistics, tally, strict=True))
 
-    def finish(self, tally: Any, point: Point) -> Any:
+    def finish(self, tally: Tally, point: Point) -> Values:
         return tuple(statistic.finish(state, point) for statistic, state in zip(self.statistics, tally, strict=True))
 
-    def judge(self, values: Any) -> tuple[jax.Array, jax.Array]:
+    def judge(self, values: Iterable[Number]) -> tuple[jax.Array, jax.Array]:
         return self.event.judge(jnp.asarray(value, float) for value in values)
 
 
-def is_plain_sum(problem: Problem, statistics: Any) -> bool:
+def is_plain_sum(problem: Problem, statistics: type | UnionType) -> bool:
     """Whether the path only adds up scalar jumps and a drift, and only built-in `statistics` look at it."""
     parts = list(parts_of(problem.process))
     sums = all(

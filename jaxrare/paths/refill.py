@@ -6,15 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.core.pytree import Number, select
+from jaxrare.core.pytree import select
 from jaxrare.core.streams import Streams
+from jaxrare.core.types import Number, Tree
 from jaxrare.paths import fold
 from jaxrare.paths.sampler import Draws, Sampler
 
 MAX_TICKS = 2**23  # float32 counts exactly a little past this
-_PATHS_A_LANE = 8
-_NARROWING = 32
-_FEWEST_LANES = 8
+_PATHS_A_LANE = 8  # so that lanes stay full for most of a batch
+_NARROWING = 32  # the last paths move to a batch so many times narrower
+_FEWEST_LANES = 8  # one vector register's
+
+
+Store = tuple[Tree, jax.Array]  # every path's state, and the ticks that it has taken
 
 
 def tick_cap(typical: float, slack: float = 100.0) -> float:
@@ -22,7 +26,10 @@ def tick_cap(typical: float, slack: float = 100.0) -> float:
 
 
 class RefillSampler(Sampler):
-    """States hold paths along their last axis. A path that takes more than `cap` ticks is reported as unfinished."""
+    """A sampler of paths of random length.
+
+    States hold paths along their last axis. A path that takes more than `cap` ticks is reported as unfinished.
+    """
 
     block = 16
     cap: Number = float(MAX_TICKS)
@@ -56,7 +63,9 @@ class RefillSampler(Sampler):
         unfinished = ~self.done(store[0])
         return draws._replace(indicator=jnp.where(unfinished, 0, draws.indicator), unfinished=unfinished)
 
-    def _work(self, streams: Streams, store: Any, slots: jax.Array, waiting: int, until: int) -> tuple[Any, jax.Array]:
+    def _work(
+        self, streams: Streams, store: Store, slots: jax.Array, waiting: int, until: int
+    ) -> tuple[Store, jax.Array]:
         """Runs the paths in `slots`, then those from `waiting` on, until no more than `until` are left."""
         paths = streams.lanes
         length = self.block + self.block % 2
@@ -64,12 +73,12 @@ class RefillSampler(Sampler):
         def idle(state: Any, number: jax.Array) -> jax.Array:
             return self.done(state) | (number >= self.cap)
 
-        def turn(carry: Any) -> Any:
+        def turn(carry: tuple[Store, jax.Array, jax.Array]) -> tuple[Store, jax.Array, jax.Array]:
             store, slots, waiting = carry
             own, (state, first) = jax.tree.map(lambda leaf: jnp.take(leaf, slots, -1, mode="clip"), (streams, store))
             randoms = self.randoms(own, first, length)
 
-            def tick(row: Any, state: Any) -> Any:
+            def tick(row: jax.Array, state: Any) -> Any:
                 moved = self.step(state, jax.tree.map(lambda block: fold.row_of(block, row), randoms), first + row)
                 return select(idle(state, first + row), state, moved)
 
@@ -81,7 +90,8 @@ class RefillSampler(Sampler):
             taken = waiting + jnp.cumsum(free, dtype=np.int32)
             return store, jnp.where(free, taken - 1, slots), jnp.minimum(taken[-1], paths)
 
-        def busy(carry: Any) -> jax.Array:
+        def busy(carry: tuple[Store, jax.Array, jax.Array]) -> jax.Array:
             return jnp.sum(carry[1] < paths) > until
 
-        return jax.lax.while_loop(busy, turn, (store, slots, np.int32(waiting)))[:2]
+        store, slots, _ = jax.lax.while_loop(busy, turn, (store, slots, jnp.int32(waiting)))
+        return store, slots

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxrare.core.numerics import epsilon
-from jaxrare.core.pytree import Number, Pytree, replaced
+from jaxrare.core.pytree import Pytree, replaced
 from jaxrare.core.streams import Streams
+from jaxrare.core.types import Array, LogWeights, Number
 
 
 class Draws(NamedTuple):
@@ -17,12 +19,15 @@ class Draws(NamedTuple):
     The indicator is 0 or 1, except under debiasing. It is NaN where the path was not a number.
     """
 
-    log_weight: Any
-    indicator: Any
-    unfinished: Any = None  # paths that met the cap on their length
+    log_weight: LogWeights
+    indicator: Array
+    unfinished: Array | None = None  # paths that met the cap on their length
     values: Any = None  # the problem's statistics, where whole paths were simulated
-    correction: Any = None  # the weight of the finer values, under debiasing
+    correction: Array | None = None  # the weight of the finer values, under debiasing
     details: Any = None  # what the sampler's own tuner needs
+
+
+NO_DRAWS = Draws(np.zeros(0), np.zeros(0))
 
 
 class Sampler(Pytree):
@@ -44,7 +49,7 @@ class Sampler(Pytree):
         return replaced(self, block=block, unroll=unroll)
 
     def like(self, other: "Sampler") -> "Sampler":
-        """In the form that `other`, for a nearby problem, has already compiled."""
+        """This sampler in the form that `other`, for a nearby problem, has already compiled."""
         return self
 
     def for_cpu(self) -> tuple[int, int]:

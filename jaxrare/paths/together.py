@@ -1,7 +1,6 @@
 """Several samplers in one kernel, on the same random numbers."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ class Together(Sampler):
     """One column a sampler. Those that differ only in their numbers are stacked and run under `vmap`."""
 
     def __init__(self, samplers: Sequence[Sampler]) -> None:
-        groups: dict[Any, list[int]] = {}
+        groups: dict[object, list[int]] = {}
         for index, sampler in enumerate(samplers):
             leaves, structure = jax.tree.flatten(sampler)
             groups.setdefault((structure, tuple(map(np.shape, leaves))), []).append(index)
@@ -41,7 +40,10 @@ class Together(Sampler):
         return sum(size * example.floats_held() for size, example in zip(self.sizes, self._examples(), strict=True))
 
     def draw(self, streams: Streams) -> Draws:
-        draws = [jax.vmap(lambda sampler: sampler.draw(streams)[:3], out_axes=1)(stack) for stack in self.stacks]
-        log_weight, indicator = (jnp.hstack([each[field] for each in draws])[:, self.order] for field in (0, 1))
-        cut = [jnp.zeros(each[1].shape, bool) if each[2] is None else each[2] for each in draws]
-        return Draws(log_weight, indicator, jnp.hstack(cut)[:, self.order])
+        def one(sampler: Sampler) -> Draws:
+            draws = sampler.draw(streams)
+            unfinished = jnp.zeros(streams.lanes, bool) if draws.unfinished is None else draws.unfinished
+            return Draws(draws.log_weight, draws.indicator, unfinished)
+
+        by_stack = [jax.vmap(one, out_axes=1)(stack) for stack in self.stacks]
+        return jax.tree.map(lambda *columns: jnp.hstack(columns)[:, self.order], *by_stack)

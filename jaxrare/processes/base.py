@@ -9,7 +9,9 @@ import jax.numpy as jnp
 
 from jaxrare.core import checks
 from jaxrare.core.identity import code_of, overridden, parts_of, trace, user_code
-from jaxrare.core.pytree import Number, Pytree, is_traced
+from jaxrare.core.numerics import one_or_each
+from jaxrare.core.pytree import Pytree, is_traced
+from jaxrare.core.types import Array, Flags, Number, Shape, Sizes, State, Tally, Tree
 from jaxrare.distributions.base import Distribution
 from jaxrare.distributions.properties import scalar_law
 from jaxrare.distributions.vectors.multivariate import VectorLaw, assemble, increment_law, independent_parts
@@ -22,11 +24,16 @@ def _laws(laws: Distribution | Sequence[Distribution]) -> tuple[Distribution, ..
 class Steps(Pytree):
     """A clock that draws once from each law at times 1, 2, ..., `steps`. A vector law's draw arrives as a vector.
 
-    >>> rare.Steps(rare.Pareto(2.0), 100).horizon
-    100
+    Args:
+        laws: A law, or a list of laws that each draw once a step.
+        steps: How many there are, or `math.inf`.
+
+    Examples:
+        >>> rare.Steps(rare.Pareto(2.0), 100).horizon
+        100
     """
 
-    def __init__(self, laws: Any, steps: float) -> None:
+    def __init__(self, laws: object, steps: float) -> None:
         given = [increment_law("laws", law) for law in (laws if isinstance(laws, Sequence) else [laws])]
         self.laws = tuple(part for law in given for part in independent_parts(law))
         self.vectors = tuple(given) if any(isinstance(law, VectorLaw) for law in given) else None
@@ -37,19 +44,33 @@ class Steps(Pytree):
         return math.inf if self.steps is None else self.steps
 
 
+def steps_of(clock: Steps) -> int:
+    """The number of steps of a clock that is known to end."""
+    assert clock.steps is not None
+    return clock.steps
+
+
 class Arrivals(Pytree):
     """A clock on which jumps from each law arrive in a Poisson stream at its rate, until `horizon`.
 
-    >>> rare.Arrivals(rare.Pareto(2.0), rates=3.0, horizon=10.0).horizon
-    10.0
+    Args:
+        laws: A law, or a list with one for each stream.
+        rates: Jumps in unit time: one number, or one for each law.
+        horizon: The time at which it ends, or `math.inf`.
+
+    Examples:
+        >>> rare.Arrivals(rare.Pareto(2.0), rates=3.0, horizon=10.0).horizon
+        10.0
     """
 
-    def __init__(self, laws: Distribution | Sequence[Distribution], rates: Any, horizon: Number) -> None:
+    def __init__(
+        self, laws: Distribution | Sequence[Distribution], rates: Number | Sequence[Number], horizon: Number
+    ) -> None:
         self.laws = _laws(laws)
-        rates = rates if isinstance(rates, Sequence) or jnp.ndim(rates) else [rates] * len(self.laws)
-        if len(rates) != len(self.laws):
+        given = one_or_each(rates, len(self.laws))
+        if len(given) != len(self.laws):
             raise ValueError(f"rates must be one number, or one for each of the {len(self.laws)} laws")
-        self.rates = tuple(checks.positive("rate", rate) for rate in rates)
+        self.rates = tuple(checks.positive("rate", rate) for rate in given)
         self.horizon = checks.positive("horizon", horizon, infinite=True)
         if not is_traced((self.rates, self.horizon)) and checks.MAX_STEPS < self.expected_jumps < math.inf:
             raise ValueError(
@@ -72,28 +93,28 @@ class Point(NamedTuple):
     value: Number
     jump: Number
     # Where the path is not linear between points: (weights, drift) -> sup of weights·X(t) + drift·t since the last.
-    peak: Callable[[Any, Number], jax.Array] | None = None
+    peak: Callable[[Number, Number], Array] | None = None
 
 
 class Tick(NamedTuple):
     """One turn of the clock for one path: `duration` passes, then `sizes` arrive, unless the horizon came first."""
 
     time: Number
-    duration: Number
+    duration: Any  # None on a clock of steps
     sizes: Any
-    arrives: Any  # None where it always does
+    arrives: Flags | None  # None where it always does
     noise: Any  # this tick's row of what the process drew for itself
 
 
 # (tally, point) -> tally: how a process shows its path to the statistics.
-Visit = Callable[[Any, Point], Any]
+Visit = Callable[[Tally, Point], Tally]
 
 
-def sizes_for(per_stream: Sequence[Any]) -> Any:
+def sizes_for(per_stream: Sequence[Number]) -> Sizes:
     return per_stream[0] if len(per_stream) == 1 else tuple(per_stream)
 
 
-def jumped(process: "Process", state: Any, sizes: Any) -> Any:
+def jumped(process: "Process", state: State, sizes: Sizes) -> State:
     """`jump`, from one draw of each of the clock's scalar laws."""
     clock = process.clock()
     if isinstance(clock, Steps) and clock.vectors:
@@ -104,7 +125,7 @@ def jumped(process: "Process", state: Any, sizes: Any) -> Any:
     return process.jump(state, sizes)
 
 
-def weighted(weights: Any, value: Number) -> Number:
+def weighted(weights: Number | None, value: Number) -> Number:
     return value if weights is None else jnp.sum(weights * value)
 
 
@@ -113,15 +134,16 @@ class Process(Pytree):
 
     All describe a single path with `jax.numpy`. A state is an array or a tuple of arrays.
 
-    >>> class Backlog(rare.Process):
-    ...     def clock(self):
-    ...         return rare.Steps(rare.Lomax(2.0), 50)
-    ...     def initial(self):
-    ...         return 0.0
-    ...     def jump(self, state, size):
-    ...         return jnp.maximum(state + size - 1.5, 0)
-    >>> float(Backlog().jump(0.0, 4.0))
-    2.5
+    Examples:
+        >>> class Backlog(rare.Process):
+        ...     def clock(self):
+        ...         return rare.Steps(rare.Lomax(2.0), 50)
+        ...     def initial(self):
+        ...         return 0.0
+        ...     def jump(self, state, size):
+        ...         return jnp.maximum(state + size - 1.5, 0)
+        >>> float(Backlog().jump(0.0, 4.0))
+        2.5
     """
 
     def clock(self) -> Steps | Arrivals:
@@ -159,8 +181,8 @@ def refuse_redefinition(process: Process, *names: str) -> None:
 
 
 @user_code.register
-def process_code(process: Process, shape: tuple[int, ...]) -> list[str]:
-    def tick(process: Process, size: Number, duration: Number) -> Any:
+def process_code(process: Process, shape: Shape) -> list[str]:
+    def tick(process: Process, size: jax.Array, duration: Number) -> Tree:
         clock = process.clock()
         state = jax.tree.map(jnp.asarray, process.initial())
         # A state of its own keeps code that the first state would not reach from being folded away.

@@ -1,16 +1,17 @@
 """What a process can offer beyond its five methods. Those who need one of these ask for it with `isinstance`."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 
-from jaxrare.core.pytree import Number
 from jaxrare.core.streams import Streams
+from jaxrare.core.types import Array, Flags, Index, Number, Tally, Tree
+from jaxrare.distributions.laws.discrete import Atoms
 from jaxrare.processes.base import Process, Steps, Tick, Visit
 
-Peak = Callable[[Any, Number], jax.Array]
+Peak = Callable[[Number, Number], Array]  # as a `Point` has it
 
 
 class LinearMap(NamedTuple):
@@ -18,33 +19,36 @@ class LinearMap(NamedTuple):
 
     matrix: np.ndarray
     drift: np.ndarray
-    counts: tuple[Any, ...] = ()  # where each law is drawn a random number of times that is not Poisson's
+    counts: tuple[Atoms, ...] = ()  # where each law is drawn a random number of times that is not Poisson's
 
 
 class IndependentIncrements:
-    """A shortcut, which holds only while no user's class redefines the path: ask through `linear_map`."""
+    """A process that sums its draws.
+
+    A shortcut, which holds only while no user's class redefines the path: ask through `linear_map`.
+    """
 
     def linear_map(self) -> LinearMap | None:
         raise NotImplementedError
 
 
 class Trending:
-    """A shortcut too: ask through `detrended`."""
+    """A process whose linear trend can be taken out. A shortcut: ask through `detrended`."""
 
-    def detrended(self) -> tuple[Process, Any]:
+    def detrended(self) -> tuple[Process, Number]:
         """Where a linear trend would swamp the steps in rounding: the process less a line, and that line's slope."""
         raise NotImplementedError
 
 
 class ExactJumps:
-    """Knows a jump better than as the difference of two states. A shortcut: ask through `jump_seen`."""
+    """A process that knows a jump better than as the difference of two states. A shortcut: ask through `jump_seen`."""
 
     def jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
         raise NotImplementedError
 
 
 class OwnNoise:
-    """Draws random numbers beyond its clock's jumps."""
+    """A process that draws random numbers beyond its clock's jumps."""
 
     @property
     def normals(self) -> int:
@@ -54,19 +58,19 @@ class OwnNoise:
     def begin(self, streams: Streams, normals: jax.Array) -> Any:
         raise NotImplementedError
 
-    def noise_block(self, streams: Streams, first: Any, length: int) -> Any:
+    def noise_block(self, streams: Streams, first: Index, length: int) -> Tree:
         """Its random numbers for a block of ticks in continuous time: one row a tick and one column a path."""
         return None
 
-    def without_noise(self) -> Any:
+    def without_noise(self) -> Process:
         """The process with only what its clock supplies."""
-        return self
+        return cast(Process, self)
 
 
 class ScoredNoise(OwnNoise):
-    """Its own noise can come from normal scores, tick by tick, where a guide can steer it."""
+    """A process whose own noise can come from normal scores, tick by tick, where a guide can steer it."""
 
-    def scored(self) -> Any:
+    def scored(self) -> Process:
         """The same process with no `normals` to draw first."""
         raise NotImplementedError
 
@@ -75,12 +79,12 @@ class ScoredNoise(OwnNoise):
         """How many a tick takes beyond the clock's."""
         return 0
 
-    def noise_from(self, scores: jax.Array) -> Any:
+    def noise_from(self, scores: jax.Array) -> Tree:
         raise NotImplementedError
 
 
 class Bending:
-    """Its path is not straight between jumps."""
+    """A process whose path is not straight between jumps."""
 
     def bend(self, state: Any, tick: Tick) -> tuple[Any, Peak | None]:
         """`flow`, with the supremum on the way."""
@@ -88,7 +92,10 @@ class Bending:
 
 
 class Debiased:
-    """Its suprema can come as a coarse value and two finer ones. Each method returns None where they do not."""
+    """A process whose suprema can come as a coarse value and two finer ones.
+
+    Each method returns None where they do not.
+    """
 
     def correction(self, state: Any) -> jax.Array | None:
         """The weight of the change between the finer two."""
@@ -100,29 +107,32 @@ class Debiased:
 
 
 class OwnTime:
-    """Keeps continuous time itself, up to `horizon`, whatever its clock counts."""
+    """A process that keeps continuous time itself, up to `horizon`, whatever its clock counts."""
 
     horizon: Number
 
 
 class OpenEnded(OwnTime):
-    """Its clock counts turns, and runs past its `steps` if the process has not finished by then."""
+    """A process whose clock counts turns, and runs past its `steps` if the process has not finished by then."""
 
-    def finished(self, state: Any) -> Any:
+    def finished(self, state: Any) -> Flags:
         raise NotImplementedError
 
-    def uses(self, state: Any) -> list[Any]:
+    def uses(self, state: Any) -> list[Flags]:
         """For each of the clock's laws, whether the next turn reads its draw."""
         raise NotImplementedError
 
-    def turn(self, state: Any, tally: Any, tick: Tick, visit: Visit) -> tuple[Any, Any]:
+    def turn(self, state: Any, tally: Tally, tick: Tick, visit: Visit) -> tuple[Any, Any]:
         raise NotImplementedError
 
 
 class Turns(Steps):
-    """Most paths finish within `steps`. If `timed`, its last law times the turns, and makes no jumps."""
+    """The clock of an `OpenEnded` process.
 
-    def __init__(self, laws: Any, steps: int, *, timed: bool = True) -> None:
+    Most paths finish within `steps`. If `timed`, its last law times the turns, and makes no jumps.
+    """
+
+    def __init__(self, laws: object, steps: int, *, timed: bool = True) -> None:
         super().__init__(laws, steps)
         self.timed = timed
 
@@ -141,7 +151,7 @@ class Specialising:
 
 
 class Pathless:
-    """Has no path. Its state is a vector of normal scores, which `observe` turns into its one value."""
+    """A model with no path. Its state is a vector of normal scores, which `observe` turns into its one value."""
 
     @property
     def sizes(self) -> tuple[int, ...]:

@@ -1,12 +1,12 @@
 """What can be asked of any process: each answer comes from a capability, or is the plain default."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from jaxrare.core.identity import parts_of, traced_shape
-from jaxrare.core.pytree import Number, is_traced
+from jaxrare.core.pytree import is_traced
+from jaxrare.core.types import Number, Sizes, State
 from jaxrare.processes.base import Arrivals, Process, is_redefined
 from jaxrare.processes.capabilities import (
     Bending,
@@ -21,7 +21,7 @@ from jaxrare.processes.capabilities import (
     Trending,
 )
 
-_LONG = 1e3
+_LONG = 1e3  # stands for an infinite horizon, where only its order matters
 
 
 def horizon_of(process: Process) -> Number:
@@ -29,11 +29,11 @@ def horizon_of(process: Process) -> Number:
 
 
 def is_endless(process: Process) -> bool:
-    return not is_traced(horizon_of(process)) and horizon_of(process) == math.inf
+    return not is_traced(horizon_of(process)) and bool(horizon_of(process) == math.inf)
 
 
 def typical_horizon(process: Process) -> float:
-    """An infinite horizon stands for a long one."""
+    """The horizon, with a long one in place of an infinite one."""
     return _LONG if is_endless(process) else float(horizon_of(process))
 
 
@@ -47,7 +47,7 @@ def is_plain(process: Process) -> bool:
 
 
 def shape_of(process: Process) -> tuple[int, ...]:
-    """Of what statistics see."""
+    """The shape of what statistics see."""
     return traced_shape(type(process).__name__, lambda: process.observe(process.initial()))
 
 
@@ -63,7 +63,7 @@ def linear_map(process: Process) -> LinearMap | None:
     return process.linear_map() if isinstance(process, IndependentIncrements) and not is_redefined(process) else None
 
 
-def detrended(process: Process) -> tuple[Process, Any]:
+def detrended(process: Process) -> tuple[Process, Number]:
     if isinstance(process, Trending) and not is_redefined(process):
         return process.detrended()
     return process, np.zeros(shape_of(process))
@@ -74,7 +74,7 @@ def jumps_are_exact(process: Process) -> bool:
     return all(isinstance(part, ExactJumps) and not is_redefined(part) for part in parts)
 
 
-def jump_seen(process: Process, before: Any, after: Any, sizes: Any) -> Number:
+def jump_seen(process: Process, before: State, after: State, sizes: Sizes) -> Number:
     if isinstance(process, ExactJumps) and not is_redefined(process):
         return process.jump_seen(before, after, sizes)
     return process.observe(after) - process.observe(before)

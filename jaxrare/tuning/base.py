@@ -3,16 +3,21 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
 from jaxrare.core.doubt import wider_floats
+from jaxrare.core.types import Seed
 from jaxrare.methods.base import Method
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws, Sampler
 from jaxrare.tuning.causes.search import Findings
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation as Optimizer
+
 
 # (sampler, seed, count) -> that many replications, on the host. The driver supplies it.
 Collect = Callable[[Sampler, np.ndarray, int], Draws]
@@ -23,7 +28,10 @@ NOT_RARE = 0.1  # above this, plain sampling beats any tuning
 
 
 class WeightSums(NamedTuple):
-    """Over every path of a tuner's rounds, hit or not. Their mean must be 1, which checks the whole sampler."""
+    """Sums of weights over every path of a tuner's rounds, hit or not.
+
+    Their mean must be 1, which checks the whole sampler.
+    """
 
     paths: float = 0.0
     total: float = 0.0
@@ -49,14 +57,14 @@ class Tuning:
     problem: Problem
     findings: Findings
     collect: Collect
-    seed: np.ndarray  # each round leaves a new one
+    seed: Seed  # each round leaves a new one
     weights: WeightSums = field(default=WeightSums(), kw_only=True)
     cv2: float = field(default=math.inf, kw_only=True)  # that it predicts
     usual_steps: ClassVar[int]  # of its optax loop
 
     @property
     def ample_samples(self) -> float:
-        """That the final run should take, whatever its target."""
+        """How many samples the final run should take, whatever its target."""
         return 0.0
 
     @property
@@ -77,7 +85,7 @@ class Tuning:
         return float(logsumexp(self.hits.log_weight)) if len(self.hits.log_weight) else -math.inf
 
     def sampler(self, quick_compile: bool) -> Sampler:
-        """For a `quick_compile` run, the one that its rounds have already compiled."""
+        """The final run's sampler. With `quick_compile`, the one that the rounds have already compiled."""
         return self.method.sampler(self.problem)
 
     def doubts(self) -> tuple[str, ...]:
@@ -88,8 +96,8 @@ class Tuning:
         """Retunes for the mean of an amount. `growths` says how fast that grows with each source's largest jump."""
         raise NotImplementedError
 
-    def finished(self, optimizer: Any = None, steps: int | None = None) -> tuple["Tuning", np.ndarray]:
-        """After its last descent, with the cv² that it predicts along the way."""
+    def finished(self, optimizer: "Optimizer | None" = None, steps: int | None = None) -> tuple["Tuning", np.ndarray]:
+        """The state after its last descent, with the cv² that it predicts along the way."""
         raise NotImplementedError
 
 

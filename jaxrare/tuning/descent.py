@@ -2,33 +2,40 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 
 from jaxrare.core.compile import kernel
+from jaxrare.core.pytree import Same
+from jaxrare.core.types import Tree
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation as Optimizer
 
 
 @functools.cache
-def default_optimizer(steps: int, learning_rate: float) -> Any:
-    """Cached, so that the compiled loop is found again."""
+def default_optimizer(steps: int, learning_rate: float) -> "Optimizer":
+    """Adam with a cosine schedule. It is cached, so that the compiled loop is found again."""
     import optax  # slow to import, and a given method needs none of it
 
     return optax.adam(optax.cosine_decay_schedule(learning_rate, steps, alpha=0.02), b2=0.9)
 
 
 @functools.partial(kernel, static_argnums=(0, 1, 2))
-def descend(loss: Callable[..., jax.Array], optimizer: Any, steps: int, start: Any, data: Any) -> tuple[Any, jax.Array]:
+def descend(
+    loss: Callable[..., jax.Array], optimizer: "Optimizer", steps: int, start: Same, data: object
+) -> tuple[Same, jax.Array]:
     """The parameters before each step of minimising loss(parameters, progress, data), and the loss at each."""
     import optax
 
     optimizer = optax.with_extra_args_support(optimizer)
 
-    def step(carry: Any, progress: jax.Array) -> Any:
+    def step(carry: tuple[Same, Tree], progress: jax.Array) -> tuple[tuple[Same, Tree], tuple[Same, jax.Array]]:
         parameters, state = carry
 
-        def objective(parameters: Any) -> jax.Array:
+        def objective(parameters: Same) -> jax.Array:
             return loss(parameters, progress, data)
 
         value, gradient = jax.value_and_grad(objective)(parameters)

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from jaxrare.core.modes import float_width, is_float64
 from jaxrare.core.numerics import epsilon, fits, floats, smallest
 from jaxrare.core.pytree import Pytree, Static, canonical
 from jaxrare.core.streams import Channel, Streams
+from jaxrare.core.types import Index, State
 from jaxrare.core.widening import widened
 from jaxrare.distributions.base import Affine, Distribution
 from jaxrare.distributions.capabilities import DOWN, UP, Trusting
@@ -36,17 +36,17 @@ from jaxrare.processes.models.markov_fluid import MarkovFluid
 from jaxrare.processes.models.static import StaticModel
 from jaxrare.processes.properties import is_plain, linear_map, typical_horizon
 
-_PAIRS = 2
+_PAIRS = 2  # of nominal paths: rounding is much the same on all
 # Rounding by this share of a step adds a part in a thousand to its variance, and about 1% to a probability of 1e-7.
 _COARSE = 0.02
 _SQUARABLE = 1e15  # in float32
 
 
 @kernel
-def _lost_shares(process: Process, ticks: jax.Array, code: Any) -> Any:
+def _lost_shares(process: Process, ticks: jax.Array, code: Static) -> jax.Array:
     """Runs a few nominal paths in float64: the share of each number's movement that float32 would round away."""
 
-    def move(state: Any, streams: Streams, number: Any) -> Any:
+    def move(state: State, streams: Streams, number: Index) -> State:
         clock = process.clock()
         sizes = [value_at(law, *streams.tail(Channel.JUMPS + place, number)) for place, law in enumerate(clock.laws)]
         if isinstance(clock, Arrivals):
@@ -55,10 +55,10 @@ def _lost_shares(process: Process, ticks: jax.Array, code: Any) -> Any:
             state = process.flow(state, streams.exponential(Channel.CLOCK, number) / sum(clock.rates))
         return jumped(process, state, sizes_for(sizes))
 
-    def flat(states: Any) -> jax.Array:
+    def flat(states: State) -> jax.Array:
         return jnp.hstack([floats(leaf).reshape(2 * _PAIRS, -1) for leaf in jax.tree.leaves(states)])
 
-    def tick(number: Any, carry: Any) -> Any:
+    def tick(number: Index, carry: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
         before, sums = carry
         after = fold.typed_like(move_all(before, paths, number), before)
         values = flat(after)
@@ -72,7 +72,7 @@ def _lost_shares(process: Process, ticks: jax.Array, code: Any) -> Any:
     paths = Streams.numbered(numbers[:2], numbers, numbers)
     one = Streams(*numbers[:2])
 
-    def first_states() -> Any:
+    def first_states() -> State:
         first = fold.settled_types(process.initial(), lambda state: move(state, one, 0))
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (2 * _PAIRS, *leaf.shape)), first)
 
@@ -108,12 +108,18 @@ def _underflows(law: Distribution) -> bool:
 
 
 def _narrow(centre: float, spread: float) -> bool:
-    """Many laws go through an exponential, which multiplies the rounding by the log of the value."""
+    """Whether rounding distorts a law.
+
+    Many laws go through an exponential, which multiplies the rounding by the log of the value.
+    """
     return epsilon() * abs(centre) * (1 + abs(math.log(abs(centre) or 1))) > _COARSE * spread > 0
 
 
 def _hides_an_atom(law: Distribution) -> bool:
-    """At either end of a law, an atom of any rarity keeps its probability."""
+    """Whether an atom is too rare beside its neighbours to be drawn.
+
+    At either end of a law, an atom of any rarity keeps its probability.
+    """
     if not isinstance(law, Discrete):
         return False
     masses = np.exp(law.atoms()[1])
@@ -136,24 +142,26 @@ def laws_of(process: Process) -> list[Distribution]:
     return laws_in([*clock.laws, *inputs, *hidden])
 
 
+def _typical_ticks(process: Process) -> float:
+    clock = process.clock()
+    if isinstance(clock, Arrivals):
+        return typical_horizon(process) * sum(clock.rates)
+    return clock.steps or typical_horizon(process)
+
+
 def guess_doubts(problem: Problem, value: float, error: float) -> tuple[str, ...]:
-    """Paths with a draw from beyond where a table can be trusted must be few beside the estimate's error."""
+    """Warns if paths with a draw from beyond where a table can be trusted could matter beside the error."""
     if not any(isinstance(part, Trusting) for part in parts_of(problem.process)):
         return ()
-    clock = problem.process.clock()
-    sides = (DOWN, UP)
-    draws = (
-        typical_horizon(problem.process) * sum(clock.rates)
-        if isinstance(clock, Arrivals)
-        else clock.steps or typical_horizon(problem.process)
-    )
+    sides = [DOWN, UP]
+    draws = _typical_ticks(problem.process)
     with contextlib.suppress(Unsuited):
         # A sum's far side can only lose paths from the event, and so matters in proportion to it.
         along = (
             Increments(problem).single_law(half_space(problem.event)) if isinstance(problem.event, Condition) else None
         )
         if isinstance(along, Affine) and isinstance(along.law, Trusting):
-            sides = (DOWN if along.flipped else UP,)  # type: ignore[assignment]
+            sides = [DOWN if along.flipped else UP]
     return tuple(
         dict.fromkeys(
             f"SciPy's values for {law} can be trusted only down to a tail probability of "

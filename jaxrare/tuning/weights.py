@@ -3,12 +3,14 @@
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from jaxrare.core.types import Array
+
 
 def effective_size(weights: np.ndarray) -> float:
     return float(weights.sum() ** 2 / max(weights @ weights, 1e-300))
 
 
-def tempered(log_weights: np.ndarray, least: float) -> np.ndarray:
+def tempered(log_weights: Array, least: float) -> np.ndarray:
     """Weights that sum to one, flattened by a power just enough to have an effective size of `least`."""
     for power in 0.85 ** np.arange(40):
         weights = softmax(power * log_weights)
@@ -17,7 +19,7 @@ def tempered(log_weights: np.ndarray, least: float) -> np.ndarray:
     return weights
 
 
-def thin(log_weights: np.ndarray, wanted: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def thin(log_weights: Array, wanted: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Russian roulette that spares heavy and light paths alike: who stays, and the log of their chance to."""
     priority = np.exp(log_weights - logsumexp(log_weights)) + 1 / len(log_weights)
     chance = np.minimum(wanted * priority / 2, 1) if len(log_weights) > wanted else np.ones(len(log_weights))
@@ -28,7 +30,10 @@ def thin(log_weights: np.ndarray, wanted: int, generator: np.random.Generator) -
 def rescaled_shares(
     logits: np.ndarray, least: np.ndarray, ratios: np.ndarray, weights: np.ndarray, steps: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """At the optimum every share that is in use has the same slope, so each is scaled by its own."""
+    """Minimises a mixture's second moment over its shares.
+
+    At the optimum every share that is in use has the same slope, so each is scaled by its own.
+    """
     route = []
     losses = []
     for _ in range(steps):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxrare as rare
-from jaxrare.driver.general import _skeleton_suits, general_method
+from jaxrare.driver.general import _few_jumps_suffice, general_method
 from jaxrare.driver.request import Request
 from jaxrare.engine.stopping import Stopping
 from jaxrare.paths.problem import Problem
@@ -27,6 +27,6 @@ def test_a_first_sampler_is_made_even_when_half_the_time_has_gone():
     assert isinstance(choice.method, rare.Guided) and not choice.tuning.history
 
 
-def test_a_towering_jump_among_heavier_streams_goes_to_the_mixture():
+def test_a_dominant_jump_among_heavier_streams_goes_to_the_mixture():
     lines = rare.Independent(*(rare.RandomWalk(rare.Pareto(index).centered(), 400) for index in (2.5, 4.5)))
-    assert _skeleton_suits(findings_of(Problem(lines, rare.Final([0, 1]) > 150), SEED))
+    assert _few_jumps_suffice(findings_of(Problem(lines, rare.Final([0, 1]) > 150), SEED))

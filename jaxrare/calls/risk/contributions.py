@@ -1,14 +1,13 @@
 """Each coordinate's part of a shortfall: its mean over the outcomes that make up the shortfall."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core.numerics import floats
-from jaxrare.core.pytree import Number
+from jaxrare.core.types import Number, Values
 from jaxrare.engine.moments import Moments
 from jaxrare.engine.quantity import Quantity
 from jaxrare.events.capabilities import is_stock
@@ -17,26 +16,34 @@ from jaxrare.paths.columns import Exceedances
 from jaxrare.processes.base import Point
 
 MOST_COORDINATES = 128  # their errors need every pair's products
-_ERRORS_APART = 4
+_ERRORS_APART = 4  # chance alone gives such a gap once in 15,000 runs
 _ROUNDING = 1e-5  # of sums over a batch in float32
 
 
 class Parts(Final):
     """The terms of a weighted `Final`, before they are added."""
 
-    def finish(self, state: Any, point: Point) -> Number:
+    weights: np.ndarray
+
+    @property
+    def columns(self) -> int:
+        """How many `WithParts` adds for it."""
+        return 1 + 2 * len(self.weights)
+
+    def finish(self, state: object, point: Point) -> Number:
         return self.weights * point.value
 
 
-def parts_of_statistic(statistic: Statistic) -> list[Statistic]:
+def parts_of_statistic(statistic: Statistic) -> list[Parts]:
     weights = getattr(statistic, "weights", None) if is_stock(statistic, Final) else None
     return [Parts(weights)] if weights is not None and len(weights) <= MOST_COORDINATES else []
 
 
 class WithParts(Exceedances):
-    """Then whether the statistic is above the base, the parts there, and the parts within the grid of levels."""
+    """Adds columns: whether the statistic is above the base, its parts there, and its parts within the grid."""
 
-    def __call__(self, hit: jax.Array, values: Any) -> jax.Array:
+    def __call__(self, hit: jax.Array, values: Values) -> jax.Array:
+        assert self.base is not None
         above = values[-1] > self.base
         near = (values[-1] > self.levels[0]) & (values[-1] <= self.levels[-1])
         parts = [jnp.where(where, jnp.ravel(values[-2]), 0) for where in (above, near)]
@@ -44,11 +51,12 @@ class WithParts(Exceedances):
 
 
 def contributions(moments: Moments, base: float, probability: float) -> tuple[Quantity, ...]:
-    """From the columns that `WithParts` adds after the grid's first and last.
+    """Each part's mean, from the columns of the grid's first and last levels and those that `WithParts` adds.
 
     Outcomes at the quantile make up whatever the base leaves of the probability, as in the shortfall itself.
     """
-    moments, count = moments.rescaled(-math.log(probability)), (len(moments.mean) - 3) // 2
+    moments = moments.rescaled(-math.log(probability))
+    count = (len(moments.mean) - 3) // 2
     lowest, highest, above = moments.values[:3]
     beyond, near = moments.values[3:].reshape(2, count)
     typical = near / (lowest - highest) if lowest > highest else beyond / above

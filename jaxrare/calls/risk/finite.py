@@ -2,21 +2,21 @@
 
 import math
 import time
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxrare.calls.risk.contributions import WithParts, contributions, gap_doubts, parts_of_statistic
+from jaxrare.calls.risk.survey import Survey
 from jaxrare.calls.risk.ultimate import Risk
 from jaxrare.core.numerics import epsilon, just_below
 from jaxrare.core.pytree import canonical
 from jaxrare.core.streams import subseed
+from jaxrare.core.types import Seed
 from jaxrare.driver.amounts import for_amount
-from jaxrare.driver.general import surveyor
 from jaxrare.driver.job import Job, Measure, prepare
+from jaxrare.driver.tuners import surveyor
 from jaxrare.engine.diagnostics import Z
-from jaxrare.engine.execute import collect
 from jaxrare.engine.moments import Moments
 from jaxrare.engine.quantity import UNKNOWN, Quantity
 from jaxrare.engine.run import Settings
@@ -24,46 +24,21 @@ from jaxrare.engine.stopping import Stopping
 from jaxrare.events.events import Event
 from jaxrare.events.statistics import Statistic
 from jaxrare.methods.crude import Crude
-from jaxrare.paths.columns import Exceedances, finest
+from jaxrare.paths.columns import Exceedances
 from jaxrare.paths.problem import Problem
-from jaxrare.paths.sampler import Known, Sampler
+from jaxrare.paths.sampler import Known
 from jaxrare.processes.base import Process
 from jaxrare.tuning.base import NOT_RARE
 
-_GRID = 24
-_SURVEY = 32_768
-_FEWEST_BEYOND = 30
-_MOST_SURVEYS = 40
+_GRID = 24  # levels about the quantile, close enough to interpolate between
+_SURVEY = 32_768  # paths, which show a tail three decades beyond where they are aimed
+_MOST_SURVEYS = 40  # each moves the level some decades further out
 _APPROACH_SHARE = 0.4  # of max_seconds, after which the level is moved no further
-_NEAR_ZERO = 0.01
-
-
-class Survey(NamedTuple):
-    """A statistic's weighted values, largest first."""
-
-    values: np.ndarray
-    log_tails: np.ndarray
-
-    @classmethod
-    def of(cls, sampler: Sampler, seed: np.ndarray) -> "Survey":
-        log_weights, values = collect(sampler, seed, _SURVEY, lambda draws: (draws.log_weight, draws.values[-1]))
-        order = np.argsort(-np.nan_to_num(finest(values), nan=-np.inf))
-        return cls(
-            finest(values)[order].astype(float),
-            np.logaddexp.accumulate(log_weights[order].astype(float)) - math.log(_SURVEY),
-        )
-
-    def quantile(self, log_tail: float) -> float:
-        """Or the farthest level with enough paths beyond it."""
-        return float(self.values[np.clip(np.searchsorted(self.log_tails, log_tail), _FEWEST_BEYOND, _SURVEY - 1)])
-
-    def log_tail(self, level: float) -> float:
-        reached = int(np.sum(self.values >= level))
-        return float(self.log_tails[reached - 1]) if reached else -math.inf
+_NEAR_ZERO = 0.01  # of the shortfall: a smaller quantile is held to this absolute error
 
 
 def _event_to_tune(statistic: Statistic, level: float, survey: Survey, probability: float) -> Event:
-    """Where the quantile is an atom that plain paths reach, as a high layer's 0 is, only what lies beyond is rare."""
+    """The event at this level. Where the quantile is a common atom, as a high layer's 0 is, it is what lies beyond."""
     is_common = survey.log_tail(level) > math.log(NOT_RARE)
     is_quantile = survey.log_tail(np.nextafter(level, np.inf)) < math.log(probability)
     return statistic > level if is_common and is_quantile else statistic >= level
@@ -73,7 +48,7 @@ def _approach(
     process: Process,
     extras: list[Statistic],
     probability: float,
-    seed: np.ndarray,
+    seed: Seed,
     stopping: Stopping,
     progress: bool | None,
 ) -> tuple[Job, Survey]:
@@ -81,7 +56,7 @@ def _approach(
     log_aim = math.log(min(2 * probability, (1 + probability) / 2))
     statistic = extras[-1]
     plain = Problem(process, statistic >= 0, extras)
-    survey = Survey.of(surveyor(plain, seed), subseed(seed, 0))
+    survey = Survey.of(surveyor(plain, seed), subseed(seed, 0), _SURVEY)
     short = survey.quantile(max(log_aim + 1, math.log(0.5)))
     level = survey.quantile(log_aim)
     if not math.isfinite(level):
@@ -98,7 +73,7 @@ def _approach(
             return prepare(plain, job.seed, stopping, Crude()), survey
         if job.choice.stop:
             break
-        survey = Survey.of(job.sampler, subseed(seed, number, 2**20))
+        survey = Survey.of(job.sampler, subseed(seed, number, 2**20), _SURVEY)
         excess = survey.log_tail(level) - log_aim
         if excess < (math.log(probability) - log_aim) / 2:
             level = (short + level) / 2
@@ -148,7 +123,7 @@ def _from_sums(moments: Moments, grid: np.ndarray, base: float, probability: flo
 
 
 def finite_risk(
-    process: Process, statistic: Statistic, probability: float, seed: np.ndarray, stopping: Stopping, settings: Settings
+    process: Process, statistic: Statistic, probability: float, seed: Seed, stopping: Stopping, settings: Settings
 ) -> Risk:
     parts = parts_of_statistic(statistic)
     job, survey = _approach(process, [*parts, statistic], probability, seed, stopping, settings.progress)
@@ -156,7 +131,7 @@ def finite_risk(
     base = survey.quantile(math.log(probability))
     readout = (WithParts if parts else Exceedances)(grid, base)
     columns = _GRID + 1
-    columns += 1 + 2 * len(statistic.weights) if parts else 0  # type: ignore[attr-defined]
+    columns += sum(part.columns for part in parts)
     job, infinite = for_amount(job, readout)
 
     def focus(moments: Moments) -> tuple[Moments, float]:

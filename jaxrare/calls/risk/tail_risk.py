@@ -4,12 +4,12 @@ import math
 from dataclasses import dataclass
 
 import jax
-import numpy as np
 
 from jaxrare.calls.risk.finite import finite_risk
 from jaxrare.calls.risk.ultimate import Risk, ultimate_risk
 from jaxrare.core import checks
 from jaxrare.core.modes import host_call
+from jaxrare.core.types import Seed
 from jaxrare.driver.amounts import INFINITE_MEAN
 from jaxrare.driver.job import effort, host_seed
 from jaxrare.engine.quantity import UNKNOWN, Quantity, Result
@@ -51,9 +51,19 @@ def tail_risk(
     The shortfall keeps an honest error for tail indices down to 1. Where its mean is infinite, it is `inf`, with a
     warning. On an infinite horizon, the value at risk of `Max()` is the capital for that probability of ruin.
 
-    >>> year = rare.CompoundPoisson(10.0, rare.Pareto(2.0), horizon=1.0)
-    >>> round(rare.tail_risk(jax.random.key(0), year, rare.Final(), 1e-5).value_at_risk.value, -2)
-    1000.0
+    Args:
+        key: A JAX PRNG key.
+        process: The model.
+        statistic: The number that is read off each path.
+        probability: Of passing the value at risk, such as 0.005.
+        rel_error: The relative standard error at which to stop.
+        max_seconds: The time at which to stop, tuning and compiling included.
+        progress: Forces the progress bar on or off.
+
+    Examples:
+        >>> year = rare.CompoundPoisson(10.0, rare.Pareto(2.0), horizon=1.0)
+        >>> round(rare.tail_risk(jax.random.key(0), year, rare.Final(), 1e-5).value_at_risk.value, -2)
+        1000.0
     """
     seed = host_seed(key, process, statistic)
     stopping = Stopping(rel_error, None, max_seconds)
@@ -66,7 +76,7 @@ def risk_of(
     process: Process,
     statistic: Statistic,
     probability: float,
-    seed: np.ndarray,
+    seed: Seed,
     stopping: Stopping,
     progress: bool | None,
 ) -> Risk:
@@ -78,7 +88,7 @@ def risk_of(
             risk = solve(process, statistic, probability, seed, stopping, Settings(progress=progress))
     except STOPS as stop:
         return Risk(UNKNOWN, UNKNOWN, 0, status_of(stop), ("the run was stopped before it found the quantile",))
-    infinite = (f"for the expected shortfall, {INFINITE_MEAN}: use the value at risk",) * (
-        risk.shortfall.value == math.inf
-    )
-    return risk._replace(warnings=(*risk.warnings, *infinite))
+    if risk.shortfall.value == math.inf:
+        doubt = f"for the expected shortfall, {INFINITE_MEAN}: use the value at risk"
+        return risk._replace(warnings=(*risk.warnings, doubt))
+    return risk

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrare.core.streams import subseed
+from jaxrare.core.types import Seed
 from jaxrare.driver.job import Job, prepare
 from jaxrare.engine.quantity import Quantity
 from jaxrare.engine.result import Estimate
@@ -18,10 +19,10 @@ from jaxrare.processes.base import Process
 
 # How far below the asked probability each level lies, in logs.
 _DEPTHS = (-0.5, 0.0, 0.7, 1.5, 2.5, 4.0, 6.0, 8.0)
-_ROUGH = 0.03
-_MOST_TRIES = 60
-_LONGEST_STRIDE = math.log(4)
-_TOO_HEAVY = 0.98
+_ROUGH = 0.03  # the relative error of a probability that only steers the search
+_MOST_TRIES = 60  # strides enough to cross the range of floats
+_LONGEST_STRIDE = math.log(4)  # in the log level: a secant can overshoot far
+_TOO_HEAVY = 0.98  # one over the tail index, past which the shortfall is taken as infinite
 
 
 class Risk(NamedTuple):
@@ -46,7 +47,7 @@ def _measures(log_levels: np.ndarray, depths: np.ndarray, ends: str = "not-a-kno
 
 
 def ultimate_risk(
-    process: Process, statistic: Statistic, probability: float, seed: np.ndarray, whole: Stopping, settings: Settings
+    process: Process, statistic: Statistic, probability: float, seed: Seed, whole: Stopping, settings: Settings
 ) -> Risk:
     results: list[Estimate] = []
 

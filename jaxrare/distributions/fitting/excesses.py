@@ -9,17 +9,16 @@ import numpy as np
 from jaxrare.core.pytree import take
 from jaxrare.distributions.laws.power import GeneralizedPareto
 
-MIN_EXCESSES = 10
-# A pile is this many equal values at the far end, or this share of the tail elsewhere: enough to bend the fit.
-_PILE = 3
-_PILE_SHARE = 0.05
-_NEIGHBOURS = 4
-_LARGEST_SHARE = 0.1
-_FEWEST = 30
-_CANDIDATES = 10
+MIN_EXCESSES = 10  # fewer cannot settle two parameters
+_PILE = 3  # equal values at the far end that make a pile: enough to bend the fit
+_PILE_SHARE = 0.05  # of the tail, that makes a pile elsewhere
+_NEIGHBOURS = 4  # smaller values, whose counts show whether rounding explains a pile
+_LARGEST_SHARE = 0.1  # of the data in a tail: the usual rule of thumb
+_FEWEST = 30  # excesses over the highest threshold tried
+_CANDIDATES = 10  # thresholds tried, evenly spaced in the log of their excesses
 _STABLE = 1.64  # standard errors
-_MOST_COMPARED = 20_000
-_NEARBY = 8
+_MOST_COMPARED = 20_000  # excesses on which the whole profile is searched
+_NEARBY = 8  # points on each side of its best, which are then tried on all the excesses
 
 
 class Excesses(NamedTuple):
@@ -59,9 +58,9 @@ class Excesses(NamedTuple):
         def loss(position: float, own: Excesses = self) -> float:
             shape, scale = parameters(position, own)
             beyond = np.sum(np.log1p(shape / scale * own.sizes[own.censored])) / np.sum(~own.censored)
-            return (
-                math.log(scale) + shape - beyond if shape > -1 else math.inf
-            )  # below that the likelihood is unbounded
+            if not shape > -1:  # below that the likelihood is unbounded
+                return math.inf
+            return math.log(scale) + shape - beyond
 
         some = take(self, slice(None, None, math.ceil(len(self.sizes) / _MOST_COMPARED)))
         grid = np.linspace(-15, 60, 301)
@@ -73,7 +72,10 @@ class Excesses(NamedTuple):
         return GeneralizedPareto(*parameters(minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-10}).x))
 
     def covariance(self, law: GeneralizedPareto) -> np.ndarray:
-        """Of the shape and the log of the scale, from the observed information. NaN where the fit is not regular."""
+        """The covariance of the shape and the log of the scale, from the observed information.
+
+        NaN where the fit is not regular.
+        """
         steps = 1e-4 * np.eye(2)
 
         def at(move: np.ndarray) -> float:
@@ -84,12 +86,22 @@ class Excesses(NamedTuple):
         return np.linalg.inv(information) if regular else np.full((2, 2), np.nan)
 
 
-def shapes_by_threshold(data: np.ndarray, limit: float, largest_share: float, count: int) -> np.ndarray:
-    """Rows of a threshold, its fitted shape, that shape's error and its excesses, from the lowest threshold."""
+class Shapes(NamedTuple):
+    """Fits above several thresholds, from the lowest."""
+
+    thresholds: np.ndarray
+    shapes: np.ndarray
+    errors: np.ndarray
+    excesses: np.ndarray
+
+
+def shapes_by_threshold(data: np.ndarray, limit: float, largest_share: float, count: int) -> Shapes:
+    """Fits up to `count` tails, the longest of which has `largest_share` of the data."""
     ranked = np.sort(data[data < limit])[::-1]
-    rows = []
     most = min(max(largest_share * len(data) - np.sum(data >= limit), 2 * _FEWEST), len(ranked) / 2)
-    for threshold in np.unique(ranked[np.geomspace(min(_FEWEST, most), most, count).astype(int)]) if most >= 1 else ():
+    ranks = np.geomspace(min(_FEWEST, most), most, count).astype(int) if most >= 1 else np.zeros(0, int)
+    rows = []
+    for threshold in np.unique(ranked[ranks]):
         with contextlib.suppress(ValueError):  # too few distinct values above it
             excesses = Excesses.over(data, threshold, limit)
             law = excesses.fit()
@@ -98,15 +110,18 @@ def shapes_by_threshold(data: np.ndarray, limit: float, largest_share: float, co
         raise ValueError(
             f"data has too few distinct large values to fit a tail, which needs {MIN_EXCESSES} above the median"
         )
-    return np.array(rows)
+    return Shapes(*np.array(rows).T)
 
 
 def chosen_threshold(data: np.ndarray, limit: float) -> tuple[float, str]:
-    """Lepski's rule: a lower threshold has less variance, and is taken until its bias shows."""
-    thresholds, shapes, errors, counts = shapes_by_threshold(data, limit, _LARGEST_SHARE, _CANDIDATES).T
-    first = next(
-        i for i in range(len(shapes)) if not np.any(np.abs(shapes[i] - shapes[i + 1 :]) > _STABLE * errors[i + 1 :])
-    )
+    """A threshold and its reason, by Lepski's rule: a lower one has less variance, and is taken until bias shows."""
+    thresholds, shapes, errors, counts = shapes_by_threshold(data, limit, _LARGEST_SHARE, _CANDIDATES)
+
+    def is_stable(place: int) -> bool:
+        higher = slice(place + 1, None)
+        return not np.any(np.abs(shapes[place] - shapes[higher]) > _STABLE * errors[higher])
+
+    first = next(filter(is_stable, range(len(shapes))))
     return float(thresholds[first]), (
         f"the lowest of {len(shapes)} thresholds, with {counts[0]:.0f} to {counts[-1]:.0f} values above them, whose "
         f"fitted shape is within {_STABLE} standard errors of the shape at every higher one"
@@ -115,7 +130,9 @@ def chosen_threshold(data: np.ndarray, limit: float) -> tuple[float, str]:
 
 def piles(tail: np.ndarray) -> list[str]:
     """Values, given from the threshold outwards, that repeat far more than their neighbours, as rounding would not."""
-    values, counts = (part[:: 1 if tail[0] < tail[-1] else -1] for part in np.unique(tail, return_counts=True))
+    values, counts = np.unique(tail, return_counts=True)
+    if not tail[0] < tail[-1]:
+        values, counts = values[::-1], counts[::-1]
     least = np.append(np.full(len(counts) - 1, max(_PILE_SHARE * len(tail), 2 * _PILE)), _PILE)
     return [
         f"{counts[i]:,} of the {len(tail):,} values in the tail are exactly {values[i]:g}, as if capped at a policy "

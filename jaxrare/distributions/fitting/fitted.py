@@ -1,17 +1,18 @@
 """A law from data: the data themselves in the body, a generalised Pareto in the tail."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrare.core import checks
 from jaxrare.core.doubt import announce
 from jaxrare.core.modes import broadcasting
 from jaxrare.core.numerics import argument, floats, log_complement
-from jaxrare.core.pytree import Aside, Number
+from jaxrare.core.pytree import Aside
+from jaxrare.core.types import Number
 from jaxrare.distributions.base import LogTailed
 from jaxrare.distributions.capabilities import DOWN, UP, Bounded, HasAtoms, Integrable
 from jaxrare.distributions.fitting.excesses import Excesses, chosen_threshold, piles
@@ -20,20 +21,26 @@ from jaxrare.distributions.support import integral_of_sf
 
 
 def fit_tail(
-    data: Any, threshold: float | None = None, *, lower: float | None = None, limit: float | None = None
+    data: ArrayLike, threshold: float | None = None, *, lower: float | None = None, limit: float | None = None
 ) -> "FittedTail":
     """The empirical law up to `threshold`, and the maximum-likelihood generalised Pareto above it.
 
-    `data` is a list, a masked or plain array, a Series or a one-column frame. With `lower`, the tail below that level
-    is fitted too. Values at or above a policy `limit` count only as having reached it, and the law is that of claims
-    before the limit. Without a `threshold` one is chosen, and `threshold_reason` says how.
+    Values at or above a policy `limit` count only as having reached it, and the law is that of claims before the
+    limit. Without a `threshold` one is chosen, and `threshold_reason` says how.
 
     The result has `shape`, `scale`, `shape_error`, `scale_error` and `excesses` for its upper tail, and each fit as a
     law: `upper_tail` and `lower_tail`.
 
-    >>> losses = rare.Pareto(2.0).sample(jax.random.key(0), 20_000)
-    >>> round(rare.fit_tail(losses, threshold=3.0).shape, 1)
-    0.5
+    Args:
+        data: A list, a masked or plain array, a Series or a one-column frame.
+        threshold: Where the upper tail starts.
+        lower: Where a lower tail starts, if one is to be fitted.
+        limit: A policy limit that capped the data.
+
+    Examples:
+        >>> losses = rare.Pareto(2.0).sample(jax.random.key(0), 20_000)
+        >>> round(rare.fit_tail(losses, threshold=3.0).shape, 1)
+        0.5
     """
     if isinstance(data, np.ma.MaskedArray) and data.shape[1:] in ((), (1,)):
         data = data.compressed()
@@ -56,8 +63,8 @@ class FittedTail(LogTailed, HasAtoms, Bounded, Integrable):
         self.threshold = checks.number("threshold", threshold)
         self.upper_tail = Excesses.over(data, threshold, limit).fit()
         self._upper_count = float(np.sum(data > threshold))
-        self.lower: Number = None if lower is None else checks.number("lower", lower, high=threshold)
-        self.lower_tail: Any = None if lower is None else Excesses.over(-data, -lower).fit("below lower", "raise it")
+        self.lower = None if lower is None else checks.number("lower", lower, high=threshold)
+        self.lower_tail = None if lower is None else Excesses.over(-data, -lower).fit("below lower", "raise it")
         self._lower_count = 0.0 if lower is None else float(np.sum(data < lower))
 
     @property
@@ -90,11 +97,9 @@ class FittedTail(LogTailed, HasAtoms, Bounded, Integrable):
         return self._reason.value
 
     def tail_data(self, side: str) -> Excesses:
-        return (
-            Excesses.over(self.data, self.threshold, self._limit)
-            if side == UP
-            else Excesses.over(-self.data, -self.lower)
-        )
+        if side == DOWN and self.lower is not None:
+            return Excesses.over(-self.data, -self.lower)
+        return Excesses.over(self.data, self.threshold, self._limit)
 
     @property
     def excesses(self) -> int:
@@ -107,7 +112,7 @@ class FittedTail(LogTailed, HasAtoms, Bounded, Integrable):
         rank = jnp.searchsorted(floats(self.data), x, side="right")
         below = jnp.log(rank / size)
         above = jnp.log((size - rank) / size)
-        if self.lower is not None:
+        if self.lower is not None and self.lower_tail:
             tail = jnp.log(self._lower_count / size) + self.lower_tail.logsf(self.lower - x)
             below = jnp.where(x < self.lower, tail, below)
             above = jnp.where(x < self.lower, log_complement(tail), above)
@@ -124,7 +129,7 @@ class FittedTail(LogTailed, HasAtoms, Bounded, Integrable):
     def _with_tails(self, log_below: jax.Array, log_above: jax.Array, rank: jax.Array) -> jax.Array:
         size = len(self.data)
         value = floats(self.data)[jnp.clip(rank, self._lower_count, size - self._upper_count - 1).astype(np.int32)]
-        if self.lower is not None:
+        if self.lower is not None and self.lower_tail:
             depth = log_below - jnp.log(self._lower_count / size)
             value = jnp.where(depth <= 0, self.lower - self.lower_tail.isf_of_log(jnp.minimum(depth, 0)), value)
         depth = log_above - jnp.log(self._upper_count / size)
@@ -141,20 +146,22 @@ class FittedTail(LogTailed, HasAtoms, Bounded, Integrable):
         rank = np.arange(len(self.data))
         body = (rank >= self._lower_count) & (rank < len(self.data) - self._upper_count)
         total = (self.data * body).sum() + self._upper_count * (self.threshold + self.upper_tail.mean())
-        if self.lower is not None:
+        if self.lower is not None and self.lower_tail:
             with np.errstate(invalid="ignore"):
                 total += self._lower_count * (self.lower - self.lower_tail.mean())
         return total / len(self.data)
 
     def support(self) -> tuple[float, float]:
-        least = self.data[0] if self.lower is None else self.lower - self.lower_tail.support()[1]
+        least = self.data[0]
+        if self.lower is not None and self.lower_tail:
+            least = self.lower - self.lower_tail.support()[1]
         return float(min(least, self.threshold)), self.threshold + self.upper_tail.support()[1]
 
     def integral_of_sf(self, low: float, high: float) -> float:
         body = self.data[int(self._lower_count) : len(self.data) - self.excesses]
         total = (np.clip(body, low, high) - low).sum()
         total += self._upper_count * integral_of_sf(self.upper_tail + self.threshold, low, high)
-        if self.lower is not None and low < self.lower:
+        if self.lower is not None and self.lower_tail and low < self.lower:
             top = min(high, self.lower)
             total += self._lower_count * (
                 top - low - integral_of_sf(self.lower_tail, self.lower - top, self.lower - low)

@@ -12,6 +12,15 @@ from jaxrare.distributions.fitting.fitted import FittedTail
 from jaxrare.distributions.laws.power import GeneralizedPareto
 
 _CHI_SQUARED = 3.841459  # its 95% point, with one degree of freedom
+_REACHES = (3.0, 6.0, 12.0)  # standard errors, tried in turn for a point outside the region
+# A tail's entries in a move.
+_SHAPE_AND_SCALE = slice(0, 2)
+_COUNT = 2
+_ENTRIES = 3
+
+
+def _of_tail(move: np.ndarray, place: int) -> np.ndarray:
+    return move[_ENTRIES * place : _ENTRIES * (place + 1)]
 
 
 class Refits:
@@ -22,12 +31,12 @@ class Refits:
 
     def __init__(self, law: FittedTail, further: int = 0) -> None:
         self.law = law
-        self.tails = [(law.tail_data(UP), law.upper_tail)] + (
-            [(law.tail_data(DOWN), law.lower_tail)] if law.lower_tail else []
-        )
+        self.tails = [(law.tail_data(UP), law.upper_tail)]
+        if law.lower_tail:
+            self.tails.append((law.tail_data(DOWN), law.lower_tail))
         counts = [len(excesses.sizes) for excesses, _ in self.tails]
         self.body = law.data[sum(counts[1:]) : len(law.data) - counts[0]]
-        self.size = 3 * len(self.tails) + 1 + further
+        self.size = _ENTRIES * len(self.tails) + 1 + further
         # Each tail's shape and scale move together, so they are turned to make their errors independent.
         self.roots = [np.linalg.cholesky(self._covariance(*tail)) for tail in self.tails]
 
@@ -40,7 +49,7 @@ class Refits:
         return covariance
 
     def _parameters(self, move: np.ndarray, place: int) -> tuple[float, float]:
-        shape, log_scale = self.roots[place] @ move[3 * place : 3 * place + 2]
+        shape, log_scale = self.roots[place] @ _of_tail(move, place)[_SHAPE_AND_SCALE]
         tail = self.tails[place][1]
         return tail.shape + shape, tail.scale * math.exp(log_scale)
 
@@ -51,7 +60,7 @@ class Refits:
             fall = excesses.log_likelihood(tail.shape, tail.scale) - excesses.log_likelihood(
                 *self._parameters(move, place)
             )
-            total += 2 * min(fall, 1e6) - np.sum(move[3 * place : 3 * place + 2] ** 2)
+            total += 2 * min(fall, 1e6) - np.sum(_of_tail(move, place)[_SHAPE_AND_SCALE] ** 2)
         return total
 
     def farthest(self, slopes: np.ndarray) -> np.ndarray:
@@ -60,10 +69,10 @@ class Refits:
 
         def on_the_edge(direction: np.ndarray) -> np.ndarray:
             unit = direction / np.linalg.norm(direction)
-            reach = next((each for each in (3.0, 6.0, 12.0) if self.deviance(each * unit) > _CHI_SQUARED), None)
-            return unit * (
-                brentq(lambda size: self.deviance(size * unit) - _CHI_SQUARED, 0, reach, xtol=1e-8) if reach else 12.0
-            )
+            outside = next((each for each in _REACHES if self.deviance(each * unit) > _CHI_SQUARED), None)
+            if outside is None:
+                return unit * _REACHES[-1]
+            return unit * brentq(lambda size: self.deviance(size * unit) - _CHI_SQUARED, 0, outside, xtol=1e-8)
 
         if not slopes.any():
             return slopes
@@ -74,31 +83,34 @@ class Refits:
 
     def extremes(self) -> list[np.ndarray]:
         """The moves to the heaviest and the lightest shape of each tail."""
-        shapes = np.eye(self.size)[: 3 * len(self.tails) : 3]
+        shapes = np.eye(self.size)[: _ENTRIES * len(self.tails) : _ENTRIES]
         return [self.farthest(sign * direction) for direction in shapes for sign in (1, -1)]
 
     def law_at(self, move: np.ndarray) -> FittedTail:
-        """Its data have the same length, so nothing compiles again."""
+        """The law after a move. Its data have the same length, so nothing compiles again."""
         size = len(self.law.data)
         counts = [0, 0]
         for place, (excesses, _) in enumerate(self.tails):
             count = len(excesses.sizes)
             counts[place] = int(
-                np.clip(round(count * math.exp(move[3 * place + 2] * math.sqrt(1 / count - 1 / size))), 1, size - 1)
+                np.clip(
+                    round(count * math.exp(_of_tail(move, place)[_COUNT] * math.sqrt(1 / count - 1 / size))),
+                    1,
+                    size - 1,
+                )
             )
         body = self.body
         if len(body):
             # An exponential tilt of the body moves its mean by so many standard errors.
             chances = special.softmax(
-                move[3 * len(self.tails)] * (body - body.mean()) / ((body.std() or 1) * math.sqrt(len(body)))
+                move[_ENTRIES * len(self.tails)] * (body - body.mean()) / ((body.std() or 1) * math.sqrt(len(body)))
             )
             places = (np.arange(size - sum(counts)) + 0.5) / max(size - sum(counts), 1)
             body = body[np.minimum(np.searchsorted(np.cumsum(chances), places), len(body) - 1)]
         else:
             counts = [len(self.tails[0][0].sizes), size - len(self.tails[0][0].sizes)]
         data = np.concatenate([np.full(counts[1], self.law.data[0]), body, np.full(counts[0], self.law.data[-1])])
-        tails = {
-            name: GeneralizedPareto(*self._parameters(move, i))
-            for i, name in enumerate(("upper_tail", "lower_tail")[: len(self.tails)])
-        }
+        tails = {"upper_tail": GeneralizedPareto(*self._parameters(move, 0))}
+        if self.law.lower_tail:
+            tails["lower_tail"] = GeneralizedPareto(*self._parameters(move, 1))
         return replaced(self.law, data=data, _upper_count=float(counts[0]), _lower_count=float(counts[1]), **tails)

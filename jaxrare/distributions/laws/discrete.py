@@ -2,21 +2,22 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import gammaln, logsumexp
 
 from jaxrare.core import checks
 from jaxrare.core.modes import broadcasting
 from jaxrare.core.numerics import argument, epsilon, floats
-from jaxrare.core.pytree import Number, is_traced, numpy_for
-from jaxrare.distributions.base import Distribution, LogTailed
+from jaxrare.core.pytree import is_traced, numpy_for
+from jaxrare.core.types import Array, Number
+from jaxrare.distributions.base import Distribution, Layer, LogTailed, Net, Terms
 from jaxrare.distributions.capabilities import Bounded, HasAtoms, Integrable
 
-MOST_ATOMS = 2**21
+MOST_ATOMS = 2**21  # each table then takes 16 MB
 _DEPTH = 700.0  # an infinite support is cut where the log probability falls below this, as float64's would underflow
 _FEW = 16  # atoms, which are quicker compared than searched
 
@@ -26,13 +27,13 @@ def _log_tails(log_masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     below = np.logaddexp.accumulate(log_masses)
     above = np.append(np.logaddexp.accumulate(log_masses[:0:-1])[::-1], -np.inf)
     with np.errstate(all="ignore"):
-        return np.where(below < above, below, np.log1p(-np.exp(above))), np.where(
-            above < below, above, np.log1p(-np.exp(below))
-        )
+        log_below = np.where(below < above, below, np.log1p(-np.exp(above)))
+        log_above = np.where(above < below, above, np.log1p(-np.exp(below)))
+    return log_below, log_above
 
 
 class Atoms(LogTailed, HasAtoms, Bounded, Integrable):
-    """Tables are padded with empty atoms, so that similar laws share a compilation."""
+    """A law on separate values. Tables are padded with empty atoms, so that similar laws share a compilation."""
 
     def _tabulate(self, values: np.ndarray, log_masses: np.ndarray) -> None:
         kept = log_masses > -np.inf
@@ -48,11 +49,11 @@ class Atoms(LogTailed, HasAtoms, Bounded, Integrable):
         kept = np.asarray(self._log_masses) > -np.inf
         return np.asarray(self._values, float)[kept], np.asarray(self._log_masses, float)[kept]
 
-    def _place(self, table: Any, x: jax.Array, side: str) -> jax.Array:
+    def _place(self, table: Array, x: jax.Array, side: str) -> jax.Array:
         method = "compare_all" if len(table) <= _FEW else "scan_unrolled"
         return jnp.searchsorted(floats(table), x, side, method=method)
 
-    def _at_most(self, table: Any, first: float, x: Number) -> jax.Array:
+    def _at_most(self, table: Array, first: float, x: Number) -> jax.Array:
         x = argument(x)
         return jnp.where(
             jnp.isnan(x), jnp.nan, jnp.append(floats(first), floats(table))[self._place(self._values, x, "right")]
@@ -94,21 +95,21 @@ class Atoms(LogTailed, HasAtoms, Bounded, Integrable):
         """Whether the table holds all of the law."""
         return True
 
-    def _can_map(self, *numbers: Number) -> bool:
+    def _can_map(self, *numbers: object) -> bool:
         return self.is_whole and not is_traced((self, numbers))
 
     def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> Distribution:
-        """In float64 and once, so that atoms stay exact."""
+        """The law of a function of this one, worked out in float64 and once, so that atoms stay exact."""
         values, log_masses = self.atoms()
         return Discrete(change(values), np.exp(log_masses))
 
     def layer(self, limit: float, attachment: float) -> Distribution:
-        return self._with_terms(super().layer(limit, attachment))
+        return self._with_terms(Layer(self, limit, attachment))
 
     def net_of(self, limit: float, attachment: float) -> Distribution:
-        return self._with_terms(super().net_of(limit, attachment))
+        return self._with_terms(Net(self, limit, attachment))
 
-    def _with_terms(self, terms: Any) -> Distribution:
+    def _with_terms(self, terms: Terms) -> Distribution:
         return self.mapped(lambda values: terms.of_claim(values, np)) if self._can_map(terms) else terms
 
     def __add__(self, shift: Number) -> Distribution:
@@ -131,11 +132,16 @@ class Atoms(LogTailed, HasAtoms, Bounded, Integrable):
 class Discrete(Atoms):
     """Each of `values` with its probability. They are equal by default, so `Discrete(data)` is the empirical law.
 
-    >>> round(float(rare.Discrete([0, 1, 5], [0.5, 0.3, 0.2]).sf(1)), 3)
-    0.2
+    Args:
+        values: The values that it takes.
+        probabilities: One for each, summing to 1.
+
+    Examples:
+        >>> round(float(rare.Discrete([0, 1, 5], [0.5, 0.3, 0.2]).sf(1)), 3)
+        0.2
     """
 
-    def __init__(self, values: Any, probabilities: Any = None) -> None:
+    def __init__(self, values: ArrayLike, probabilities: ArrayLike | None = None) -> None:
         values = checks.array("values", checks.concrete("values", values), 1)
         masses = np.full(len(values), 1 / len(values))
         if probabilities is not None:
@@ -182,8 +188,12 @@ class _Count(Atoms):
 class Poisson(_Count):
     """The Poisson law with this mean.
 
-    >>> round(float(rare.Poisson(3.0).sf(2)), 4)
-    0.5768
+    Args:
+        mean: The mean count.
+
+    Examples:
+        >>> round(float(rare.Poisson(3.0).sf(2)), 4)
+        0.5768
     """
 
     def __init__(self, mean: float) -> None:
@@ -195,8 +205,13 @@ class Poisson(_Count):
 class NegativeBinomial(_Count):
     """A count that is more spread than Poisson's: its `variance` is above its `mean`.
 
-    >>> round(float(rare.NegativeBinomial(2.0, 6.0).sf(0)), 4)
-    0.6667
+    Args:
+        mean: The mean count.
+        variance: Its variance.
+
+    Examples:
+        >>> round(float(rare.NegativeBinomial(2.0, 6.0).sf(0)), 4)
+        0.6667
     """
 
     def __init__(self, mean: float, variance: float) -> None:

@@ -8,15 +8,16 @@ import numpy as np
 
 from jaxrare.core.modes import broadcasting
 from jaxrare.core.numerics import floats, smallest
-from jaxrare.core.pytree import Number, Pytree
+from jaxrare.core.pytree import Pytree
+from jaxrare.core.types import Number
 from jaxrare.distributions.base import Distribution, LogTailed
 from jaxrare.distributions.capabilities import UP
 from jaxrare.distributions.host import evaluate, tail_index
 
 TABULATION_ERROR = 2e-6  # relative, of logsf
-_KNOTS = 2**15
-_SMALLEST = 1e-9
-_LARGEST = 1e30
+_KNOTS = 2**15  # enough for that error
+_SMALLEST = 1e-9  # the table starts at this share of the mean
+_LARGEST = 1e30  # and ends at this size, which float32 holds
 _DEEPEST = 1e4  # in log probability
 
 

@@ -10,7 +10,8 @@ from scipy import special
 
 from jaxrare.core import checks
 from jaxrare.core.numerics import LOG_HALF, argument, floats, log_complement
-from jaxrare.core.pytree import Number, is_traced, numpy_for
+from jaxrare.core.pytree import is_traced, numpy_for
+from jaxrare.core.types import Number
 from jaxrare.distributions.base import LogTailed
 from jaxrare.distributions.capabilities import DOWN, UP, Bounded, OfScore, Tiltable
 from jaxrare.distributions.laws.special import TABLE_DEPTH, TailTable, log_gamma, normal_logsf, normal_upper
@@ -19,8 +20,13 @@ from jaxrare.distributions.laws.special import TABLE_DEPTH, TailTable, log_gamma
 class Normal(LogTailed, Tiltable, OfScore):
     """The normal law with mean `loc` and standard deviation `scale`.
 
-    >>> round(float(rare.Normal(0.0, 1.0).isf(1e-20)), 3)
-    9.262
+    Args:
+        loc: The mean.
+        scale: The standard deviation.
+
+    Examples:
+        >>> round(float(rare.Normal(0.0, 1.0).isf(1e-20)), 3)
+        9.262
     """
 
     tails = (DOWN, UP)
@@ -62,8 +68,8 @@ class Normal(LogTailed, Tiltable, OfScore):
 
 class _GammaFamily(LogTailed, Tiltable):
     nonnegative = True
-    shape: Number
-    scale: Number
+    shape: float
+    scale: float
 
     def mean(self) -> Number:
         return self.shape * self.scale
@@ -87,8 +93,12 @@ class _GammaFamily(LogTailed, Tiltable):
 class Exponential(_GammaFamily):
     """The exponential law with mean `scale`.
 
-    >>> float(rare.Exponential(2.0).logsf(300.0))
-    -150.0
+    Args:
+        scale: The mean.
+
+    Examples:
+        >>> float(rare.Exponential(2.0).logsf(300.0))
+        -150.0
     """
 
     shape = 1.0
@@ -106,8 +116,13 @@ class Exponential(_GammaFamily):
 class Gamma(_GammaFamily):
     """The gamma law with mean shape × scale.
 
-    >>> round(float(rare.Gamma(2.0, 0.5).sf(1.0)), 4)
-    0.406
+    Args:
+        shape: From 0.01 to 100,000.
+        scale: Multiplies every value.
+
+    Examples:
+        >>> round(float(rare.Gamma(2.0, 0.5).sf(1.0)), 4)
+        0.406
     """
 
     def __init__(self, shape: float, scale: Number) -> None:
@@ -154,8 +169,13 @@ class Gamma(_GammaFamily):
 class Uniform(LogTailed, Bounded):
     """Every value between `low` and `high` alike.
 
-    >>> float(rare.Uniform(0.0, 4.0).sf(1.0))
-    0.75
+    Args:
+        low: The least value.
+        high: The greatest.
+
+    Examples:
+        >>> float(rare.Uniform(0.0, 4.0).sf(1.0))
+        0.75
     """
 
     def __init__(self, low: Number, high: Number) -> None:

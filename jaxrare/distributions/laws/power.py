@@ -9,7 +9,8 @@ import numpy as np
 from jaxrare.core import checks
 from jaxrare.core.elementary import quick_expm1
 from jaxrare.core.numerics import argument, log_complement
-from jaxrare.core.pytree import Number, numpy_for
+from jaxrare.core.pytree import numpy_for
+from jaxrare.core.types import Number
 from jaxrare.distributions.base import LogTailed
 from jaxrare.distributions.capabilities import UP, Bounded
 from jaxrare.distributions.laws.special import log_gamma
@@ -35,8 +36,13 @@ class _Indexed(LogTailed):
 class Pareto(_Indexed, Bounded):
     """P(X > x) = (x / scale)^-alpha for x ≥ scale.
 
-    >>> round(float(rare.Pareto(2.0).sf(10.0)), 6)
-    0.01
+    Args:
+        alpha: The tail index; the smaller, the heavier.
+        scale: The least value.
+
+    Examples:
+        >>> round(float(rare.Pareto(2.0).sf(10.0)), 6)
+        0.01
     """
 
     def logsf(self, x: Number) -> jax.Array:
@@ -55,8 +61,13 @@ class Pareto(_Indexed, Bounded):
 class Lomax(_Indexed):
     """P(X > x) = (1 + x / scale)^-alpha for x ≥ 0.
 
-    >>> float(rare.Lomax(3.0, scale=4.0).mean())
-    2.0
+    Args:
+        alpha: The tail index; the smaller, the heavier.
+        scale: Multiplies every value.
+
+    Examples:
+        >>> float(rare.Lomax(3.0, scale=4.0).mean())
+        2.0
     """
 
     def logsf(self, x: Number) -> jax.Array:
@@ -72,8 +83,13 @@ class Lomax(_Indexed):
 class GeneralizedPareto(LogTailed, Bounded):
     """P(X > x) = (1 + shape × x / scale)^(-1 / shape) for x ≥ 0: exponential at shape 0, bounded below it.
 
-    >>> round(float(rare.GeneralizedPareto(0.01, 1.0).logsf(1e10)), 2)
-    -1842.07
+    Args:
+        shape: One over the tail index, if it is positive.
+        scale: Multiplies every value.
+
+    Examples:
+        >>> round(float(rare.GeneralizedPareto(0.01, 1.0).logsf(1e10)), 2)
+        -1842.07
     """
 
     nonnegative = True
@@ -104,8 +120,14 @@ class GeneralizedPareto(LogTailed, Bounded):
 class Burr(LogTailed):
     """Burr XII: P(X > x) = (1 + (x / scale)^c)^-k for x ≥ 0. Its tail index is c × k.
 
-    >>> round(float(rare.Burr(2.0, 1.0).isf(0.1)), 4)
-    3.0
+    Args:
+        c: The power of x.
+        k: The power of the whole.
+        scale: Multiplies every value.
+
+    Examples:
+        >>> round(float(rare.Burr(2.0, 1.0).isf(0.1)), 4)
+        3.0
     """
 
     nonnegative = True

@@ -10,10 +10,11 @@ from jax.scipy.special import gammaln, log_ndtr, ndtr, ndtri
 
 from jaxrare.core.modes import broadcasting
 from jaxrare.core.numerics import LOG_HALF
-from jaxrare.core.pytree import Number, Pytree, numpy_for
+from jaxrare.core.pytree import Pytree, numpy_for
+from jaxrare.core.types import Number
 
-_KNOTS = 2048
-TABLE_DEPTH = 680.0
+_KNOTS = 2048  # evenly spaced in the log of the depth
+TABLE_DEPTH = 680.0  # in log probability: float64 holds little more
 _SPACING = float(np.log1p(TABLE_DEPTH)) / _KNOTS
 
 

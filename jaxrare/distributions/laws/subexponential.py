@@ -5,7 +5,8 @@ import jax.numpy as jnp
 
 from jaxrare.core import checks
 from jaxrare.core.numerics import argument
-from jaxrare.core.pytree import Number, numpy_for
+from jaxrare.core.pytree import numpy_for
+from jaxrare.core.types import Number
 from jaxrare.distributions.base import LogTailed
 from jaxrare.distributions.capabilities import OfScore
 from jaxrare.distributions.laws.special import log_gamma, normal_logsf, normal_upper
@@ -14,8 +15,13 @@ from jaxrare.distributions.laws.special import log_gamma, normal_logsf, normal_u
 class LogNormal(LogTailed, OfScore):
     """exp(mu + sigma × Z) for a standard normal Z.
 
-    >>> round(float(rare.LogNormal(0.0, 1.0).mean()), 4)
-    1.6487
+    Args:
+        mu: The mean of the logarithm.
+        sigma: Its standard deviation.
+
+    Examples:
+        >>> round(float(rare.LogNormal(0.0, 1.0).mean()), 4)
+        1.6487
     """
 
     nonnegative = True
@@ -49,8 +55,13 @@ class LogNormal(LogTailed, OfScore):
 class Weibull(LogTailed):
     """P(X > x) = exp(-(x / scale)^shape) for x ≥ 0: heavy-tailed for a shape below 1.
 
-    >>> round(float(rare.Weibull(0.5).logsf(400.0)), 3)
-    -20.0
+    Args:
+        shape: The power of x.
+        scale: Multiplies every value.
+
+    Examples:
+        >>> round(float(rare.Weibull(0.5).logsf(400.0)), 3)
+        -20.0
     """
 
     nonnegative = True

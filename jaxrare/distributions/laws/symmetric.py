@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core.numerics import LOG_HALF, argument, floats, just_below, log_complement
-from jaxrare.core.pytree import Number, numpy_for
+from jaxrare.core.pytree import numpy_for
+from jaxrare.core.types import Number
 from jaxrare.distributions.base import Distribution
 from jaxrare.distributions.capabilities import DOWN, UP, HasAtoms
 from jaxrare.distributions.host import tail_index
@@ -17,8 +18,12 @@ from jaxrare.distributions.tails import log_cdf, near
 class Symmetric(Even):
     """A draw from `law` with a random sign.
 
-    >>> round(float(rare.Symmetric(rare.Pareto(2.0)).sf(10.0)), 6)
-    0.005
+    Args:
+        law: The law whose draws get a sign.
+
+    Examples:
+        >>> round(float(rare.Symmetric(rare.Pareto(2.0)).sf(10.0)), 6)
+        0.005
     """
 
     def __init__(self, law: Distribution) -> None:

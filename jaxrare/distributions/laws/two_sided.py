@@ -9,7 +9,8 @@ from scipy import special
 
 from jaxrare.core import checks
 from jaxrare.core.numerics import argument, floats, log_complement
-from jaxrare.core.pytree import Number, numpy_for
+from jaxrare.core.pytree import numpy_for
+from jaxrare.core.types import Number
 from jaxrare.distributions.base import LogTailed
 from jaxrare.distributions.capabilities import DOWN, UP
 from jaxrare.distributions.laws.power import mean_ratio
@@ -23,8 +24,13 @@ class TwoSidedPareto(LogTailed):
 
     P(X < -y) = y^-left / 3 and P(X > y) = y^-right / 3 for y ≥ 1.
 
-    >>> round(float(rare.TwoSidedPareto(2.0, 1.5).cdf(-10.0)), 6)
-    0.003333
+    Args:
+        left: The lower tail's index.
+        right: The upper tail's.
+
+    Examples:
+        >>> round(float(rare.TwoSidedPareto(2.0, 1.5).cdf(-10.0)), 6)
+        0.003333
     """
 
     tails = (DOWN, UP)
@@ -78,8 +84,12 @@ class Even(LogTailed):
 class StudentT(Even):
     """Student's t with `df` degrees of freedom, which is also its tail index.
 
-    >>> round(float(rare.StudentT(3.0).isf(0.025)), 3)
-    3.182
+    Args:
+        df: The degrees of freedom.
+
+    Examples:
+        >>> round(float(rare.StudentT(3.0).isf(0.025)), 3)
+        3.182
     """
 
     def __init__(self, df: float) -> None:

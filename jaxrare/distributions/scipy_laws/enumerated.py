@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core.numerics import argument, log_complement
-from jaxrare.core.pytree import Aside, Number
+from jaxrare.core.pytree import Aside
+from jaxrare.core.types import Number
 from jaxrare.distributions.capabilities import UP, Trusting
 from jaxrare.distributions.laws.discrete import MOST_ATOMS, Atoms
 from jaxrare.distributions.scipy_laws.tabulating import Functions
@@ -67,11 +68,13 @@ class Enumerated(Atoms, Trusting):
         return self._lost[1] - self._index * jnp.log(jnp.maximum(x / self._values[-1], 1))
 
     def logsf(self, x: Number) -> jax.Array:
-        x, listed = argument(x), super().logsf(x)
+        listed = super().logsf(x)
+        x = argument(x)
         return jnp.where(x >= self._values[-1], self._log_beyond_list(x), listed) if self._continues else listed
 
     def logcdf(self, x: Number) -> jax.Array:
-        x, listed = argument(x), super().logcdf(x)
+        listed = super().logcdf(x)
+        x = argument(x)
         if not self._continues:
             return listed
         return jnp.where(x >= self._values[-1], log_complement(self._log_beyond_list(x)), listed)

@@ -102,14 +102,13 @@ def _variable(name: str, law: Any) -> Distribution:
 
 @functools.lru_cache(maxsize=256)
 def from_scipy(name: str, law: Any) -> Distribution:
-    """Remembered, since tabulating takes a moment and a law is often given many times."""
+    """Converts a SciPy law. It is remembered, since tabulating takes a moment and a law is often given many times."""
     with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
         if hasattr(law, "dist") and hasattr(law, "kwds"):
             return _frozen(name, law)
         if hasattr(law, "iccdf") and not isinstance(law, type):
             return _variable(name, law)
-        if (
-            getattr(law, "numargs", None) == 0
-        ):  # needs no parameters, as rv_histogram and rv_discrete(values=...) do not
+        # One that needs no parameters, as rv_histogram and rv_discrete(values=...) do not.
+        if getattr(law, "numargs", None) == 0:
             return _frozen(name, law())
     raise TypeError(f"{name} must be a frozen law of one number, with its parameters, such as scipy.stats.gamma(2.0)")

@@ -11,7 +11,8 @@ import numpy as np
 from jaxrare.core.identity import private_numbers
 from jaxrare.core.modes import broadcasting
 from jaxrare.core.numerics import LOG_HALF, argument, floats, log_complement
-from jaxrare.core.pytree import Aside, Number, select
+from jaxrare.core.pytree import Aside, select
+from jaxrare.core.types import Number
 from jaxrare.distributions.base import Distribution, LogTailed
 from jaxrare.distributions.capabilities import DOWN, UP, Bounded, Trusting
 from jaxrare.distributions.host import index_from_quantiles
@@ -32,7 +33,7 @@ def _nodes(side: Side) -> np.ndarray:
 
 
 class Tabulated(LogTailed, Bounded, Trusting):
-    """One table holds both sides: places and depths are negative below the median."""
+    """A law that is read from a table. One table holds both sides: places and depths are negative below the median."""
 
     def __init__(self, law: Functions, components: Sequence[Component] = ()) -> None:
         with np.errstate(all="ignore"), warnings.catch_warnings():
@@ -62,7 +63,7 @@ class Tabulated(LogTailed, Bounded, Trusting):
 
     @property
     def components(self) -> tuple[Component, ...]:
-        """Empty unless it is a mixture."""
+        """The weights and laws of a mixture, or nothing."""
         return self._components.value
 
     @property
@@ -117,7 +118,7 @@ class Tabulated(LogTailed, Bounded, Trusting):
         return self._mean
 
     def support(self) -> tuple[float, float]:
-        """As SciPy declares it. An end that was only found is not sure enough for an exact zero."""
+        """The support as SciPy declares it. An end that was only found is not sure enough for an exact zero."""
         return float(self._support[0]), float(self._support[1])
 
     def tail_index(self, side: str) -> float:

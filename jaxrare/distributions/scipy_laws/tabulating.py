@@ -13,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrare.core.numerics import LOG_HALF
-from jaxrare.core.pytree import Number
+from jaxrare.core.pytree import Same
+from jaxrare.core.types import Number
 
 _DEEPEST = 680.0  # of a depth or a place: float64 holds little more
-_FIRST_NODES = 64
+_FIRST_NODES = 64  # before any piece is halved
 _TOLERANCE = 1e-5  # of a depth near the median, and so the relative error of a tail probability
 _TOLERANCE_DOUBLES = 10.0  # over this depth
 _LOCAL_TOLERANCE = 3e-4  # of a piece's own probability, which keeps narrow bands and densities right
@@ -26,7 +27,7 @@ _NOISY = 5e-5  # a larger disagreement ends the table
 _CHECKED = 7.0  # depth from which it does: nearer the middle, many kinks would look like noise
 _AT_THE_END = 1e-9  # of the end's own size: nearer than this, float64 values are too coarse to check
 _MOST_SPLITS = 2**13  # of one first piece: enough for some hundreds of a histogram's bins
-_MOST_BEND = 10.0
+_MOST_BEND = 10.0  # a piece that bends more is halved instead
 _LEAST_POWER = 1e-3  # at which a tail vanishes towards a true end
 _ROUNDED_AWAY = -27.0  # a log tail below this, with no density, is what rounding leaves of 1 - cdf
 _UNDERFLOWING = -600.0  # a log density that vanishes from here has underflowed, and marks no end
@@ -54,7 +55,7 @@ class Axis(NamedTuple):
     end: Number  # the median, where there is none
     inverse_room: Number  # units over the distance to the end, or 0
 
-    def value(self, place: Number, xp: ModuleType = np) -> Number:
+    def value(self, place: Same, xp: ModuleType = np) -> Same:
         stretch = xp.expm1(place)
         odds = xp.where(self.inverse_room > 0, stretch * self.inverse_room, 0)
         # Each half is measured from its own end, so that neither loses digits.
@@ -91,7 +92,7 @@ def _axis(median: float, spread: float, end: float) -> Axis:
 def _outward_places(axis: Axis) -> np.ndarray:
     farthest = _DEEPEST
     if axis.inverse_room and axis.end:
-        gap = min(_AT_THE_END * abs(axis.end / (axis.end - axis.median)), 1e-3)
+        gap = min(_AT_THE_END * abs(float(axis.end / (axis.end - axis.median))), 1e-3)
         farthest = -math.log(axis.inverse_room * gap)
     return np.append(0, np.geomspace(1e-3, farthest, _FIRST_NODES))
 

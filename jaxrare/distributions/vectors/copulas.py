@@ -5,15 +5,16 @@ Whatever the coordinates share comes from the first normals, where a guide can s
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrare.core import checks
 from jaxrare.core.numerics import exponential_score, log_complement, matmul, smallest
-from jaxrare.core.pytree import Number, Pytree, is_traced
+from jaxrare.core.pytree import Pytree, is_traced
+from jaxrare.core.types import Number
 from jaxrare.distributions.laws.light import Gamma
 from jaxrare.distributions.laws.two_sided import StudentT
 
@@ -21,7 +22,7 @@ _THETA_RANGE = (1e-4, 90.0)  # of Clayton's, within the shapes of the gamma law 
 
 
 class Copula(Pytree):
-    size: Any = None  # if it fixes how many coordinates there are
+    size: int | None = None  # if it fixes how many coordinates there are
     shared = 0  # normals beyond one a coordinate
 
     def log_tails(self, normals: jax.Array) -> jax.Array:
@@ -46,7 +47,7 @@ class Survival(Copula):
 
 
 class _Elliptical(Copula):
-    def __init__(self, correlation: Any) -> None:
+    def __init__(self, correlation: ArrayLike) -> None:
         matrix = checks.array("correlation", checks.concrete("correlation", correlation), 2)
         if matrix.shape[0] != matrix.shape[1] or not np.allclose(matrix, matrix.T, atol=1e-6):
             raise ValueError(f"correlation must be a square, symmetric matrix; got one of shape {matrix.shape}")
@@ -72,7 +73,11 @@ class _Elliptical(Copula):
 class GaussianCopula(_Elliptical):
     """The dependence of normal variables with this `correlation` matrix. Extremes are asymptotically independent.
 
-    >>> pair = rare.Joint([rare.Pareto(2.0), rare.LogNormal(0.0, 1.0)], rare.GaussianCopula([[1, 0.5], [0.5, 1]]))
+    Args:
+        correlation: A square matrix with ones on its diagonal.
+
+    Examples:
+        >>> pair = rare.Joint([rare.Pareto(2.0), rare.LogNormal(0.0, 1.0)], rare.GaussianCopula([[1, 0.5], [0.5, 1]]))
     """
 
     def log_tails(self, normals: jax.Array) -> jax.Array:
@@ -82,12 +87,17 @@ class GaussianCopula(_Elliptical):
 class StudentCopula(_Elliptical):
     """The dependence of Student's variables with `df` degrees of freedom. Extremes come together, in both tails.
 
-    >>> pair = rare.Joint([rare.Pareto(2.0)] * 2, rare.StudentCopula([[1, 0.5], [0.5, 1]], df=4.0))
+    Args:
+        correlation: A square matrix with ones on its diagonal.
+        df: The degrees of freedom.
+
+    Examples:
+        >>> pair = rare.Joint([rare.Pareto(2.0)] * 2, rare.StudentCopula([[1, 0.5], [0.5, 1]], df=4.0))
     """
 
     shared = 1
 
-    def __init__(self, correlation: Any, df: float) -> None:
+    def __init__(self, correlation: ArrayLike, df: float) -> None:
         super().__init__(correlation)
         self.df = checks.number("df", checks.concrete("df", df), 0.1, 1e5)
         self._student = StudentT(self.df)
@@ -101,7 +111,11 @@ class StudentCopula(_Elliptical):
 class ClaytonCopula(Copula):
     """Small values come together, the more so for a larger `theta` > 0. Its `survival()` joins large ones.
 
-    >>> pair = rare.Joint([rare.Pareto(2.0)] * 2, rare.ClaytonCopula(1.2).survival())
+    Args:
+        theta: The strength of the dependence, from 1e-4 to 90.
+
+    Examples:
+        >>> pair = rare.Joint([rare.Pareto(2.0)] * 2, rare.ClaytonCopula(1.2).survival())
     """
 
     shared = 1
@@ -119,7 +133,11 @@ class ClaytonCopula(Copula):
 class GumbelCopula(Copula):
     """Large values come together, the more so for a larger `theta` ≥ 1.
 
-    >>> pair = rare.Joint([rare.Pareto(2.0)] * 2, rare.GumbelCopula(1.5))
+    Args:
+        theta: The strength of the dependence; 1 is independence.
+
+    Examples:
+        >>> pair = rare.Joint([rare.Pareto(2.0)] * 2, rare.GumbelCopula(1.5))
     """
 
     shared = 2

@@ -1,8 +1,7 @@
 """Vectors with any margins: independent, or joined by a copula."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -12,20 +11,21 @@ from jaxrare.core import checks
 from jaxrare.core.identity import code_of
 from jaxrare.core.numerics import floats, normal_score, smallest
 from jaxrare.core.pytree import stacked, take
+from jaxrare.core.types import Array
 from jaxrare.distributions.base import Distribution
 from jaxrare.distributions.capabilities import UP
 from jaxrare.distributions.properties import scalar_law
 from jaxrare.distributions.tails import at_score, quantile
 from jaxrare.distributions.vectors.copulas import Copula, GaussianCopula
-from jaxrare.distributions.vectors.multivariate import VectorLaw
+from jaxrare.distributions.vectors.multivariate import Normals, VectorLaw
 
-MOST_MARGINS = 100_000
+MOST_MARGINS = 100_000  # a batch holds every input of every path
 
 
 class Margins(VectorLaw):
     """Independent laws. Those that differ only in their numbers are stacked, so thousands compile as one."""
 
-    def __init__(self, name: str, laws: Any) -> None:
+    def __init__(self, name: str, laws: object) -> None:
         if not isinstance(laws, Sequence | np.ndarray) or not 0 < len(laws) <= MOST_MARGINS:
             raise TypeError(f"{name} must be a list of 1 to {MOST_MARGINS:,} laws, such as [rare.Normal(0.0, 1.0)] * 3")
         checked = {id(law): scalar_law(f"each of {name}", law) for law in {id(law): law for law in laws}.values()}
@@ -33,7 +33,7 @@ class Margins(VectorLaw):
         for number, law in checked.items():
             leaves, structure = jax.tree.flatten(law)
             kinds[number] = structure, tuple(map(np.shape, leaves)), id(law) if code_of(law) else None
-        groups: dict[Any, list[int]] = {}
+        groups: dict[object, list[int]] = {}
         for place, law in enumerate(laws):
             groups.setdefault(kinds[id(law)], []).append(place)
         members = [[checked[id(laws[place])] for place in group] for group in groups.values()]
@@ -50,14 +50,12 @@ class Margins(VectorLaw):
         return sum(map(len, self.places))
 
     def examples(self, most: int) -> list[Distribution]:
-        """Up to `most` of each kind, for checks on the host."""
-        return [
-            law
-            for group, places, shared in zip(self.groups, self.places, self._shared, strict=True)
-            for law in (
-                [group] if shared else [take(group, i) for i in range(0, len(places), math.ceil(len(places) / most))]
-            )
-        ]
+        """Up to `most` laws of each kind, for checks on the host."""
+        found = []
+        for group, places, shared in zip(self.groups, self.places, self._shared, strict=True):
+            rows = range(0, len(places), math.ceil(len(places) / most))
+            found += [group] if shared else [take(group, row) for row in rows]
+        return found
 
     def map(self, function: Callable[[Distribution, jax.Array], jax.Array], numbers: jax.Array) -> jax.Array:
         """`function(law, number)` for each coordinate."""
@@ -69,7 +67,7 @@ class Margins(VectorLaw):
             parts.append(function(group, own) if shared else jax.vmap(function)(group, own))
         return jnp.concatenate(parts) if self._order is None else jnp.concatenate(parts)[self._order]
 
-    def of_normals(self, normals: Any) -> jax.Array:
+    def of_normals(self, normals: Normals) -> jax.Array:
         return self.map(at_score, floats(normals))
 
     def margin_scores(self, normals: jax.Array) -> jax.Array:
@@ -81,12 +79,17 @@ class Joint(VectorLaw):
 
     It can be an input of a `StaticModel`, or a step's increment in a walk, a recursion or your own process.
 
-    >>> losses = rare.Joint([rare.Lomax(2.0), rare.LogNormal(0.0, 1.0)], rare.GumbelCopula(1.5))
-    >>> losses.sample(jax.random.key(0), 5).shape
-    (5, 2)
+    Args:
+        margins: The law of each coordinate.
+        copula: How they depend on each other.
+
+    Examples:
+        >>> losses = rare.Joint([rare.Lomax(2.0), rare.LogNormal(0.0, 1.0)], rare.GumbelCopula(1.5))
+        >>> losses.sample(jax.random.key(0), 5).shape
+        (5, 2)
     """
 
-    def __init__(self, margins: Sequence[Any], copula: Copula) -> None:
+    def __init__(self, margins: Sequence[object], copula: Copula) -> None:
         self.margins = Margins("margins", margins)
         self.copula = checks.instance("copula", copula, Copula, "rare.GumbelCopula(1.5)")
         if copula.size not in (None, self.size):
@@ -102,7 +105,7 @@ class Joint(VectorLaw):
     def normals(self) -> int:
         return self.size + self.copula.shared
 
-    def of_normals(self, normals: Any) -> jax.Array:
+    def of_normals(self, normals: Normals) -> jax.Array:
         if isinstance(self.copula, GaussianCopula):
             return self.margins.of_normals(self.copula.correlated(floats(normals)))
         largest = jnp.finfo(floats(0).dtype).max / 1e3
@@ -112,20 +115,20 @@ class Joint(VectorLaw):
             largest,
         )
 
-    def _log_tails(self, normals: Any) -> jax.Array:
+    def _log_tails(self, normals: Normals) -> jax.Array:
         return jnp.clip(self.copula.log_tails(floats(normals)), math.log(smallest()), -smallest())
 
-    def margin_scores(self, normals: jax.Array) -> jax.Array:
+    def margin_scores(self, normals: jax.Array) -> Array:
         return normal_score(-self._log_tails(normals))
 
 
-def laws_in(tree: Any, most: int = 16) -> list[Distribution]:
+def laws_in(tree: Iterable[object], most: int = 16) -> list[Distribution]:
     """The scalar laws in a tuple of laws, scalar or not."""
-    margins = [each.margins if isinstance(each, Joint) else each for each in {id(each): each for each in tree}.values()]
-    return [
-        law
-        for each in margins
-        for law in (
-            each.examples(most) if isinstance(each, Margins) else [each] if isinstance(each, Distribution) else []
-        )
-    ]
+    found = []
+    for law in {id(each): each for each in tree}.values():
+        margins = law.margins if isinstance(law, Joint) else law
+        if isinstance(margins, Margins):
+            found += margins.examples(most)
+        elif isinstance(margins, Distribution):
+            found.append(margins)
+    return found

@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.core.numerics import normal_score, pick
+from jaxrare.core.numerics import floats, normal_score, pick
+from jaxrare.core.types import Array
 from jaxrare.distributions.laws.discrete import Discrete
 from jaxrare.distributions.scipy_laws.tabulated import Tabulated
 from jaxrare.distributions.tails import at_score
-from jaxrare.distributions.vectors.multivariate import Increment, VectorLaw
+from jaxrare.distributions.vectors.multivariate import Increment, Normals, VectorLaw
 
 
 class ByComponent(VectorLaw):
-    """Its draw is one number, not a vector of one."""
+    """A mixture as a law of two scores. Its draw is one number, not a vector of one."""
 
     def __init__(self, mixture: Tabulated) -> None:
         weights, self.components = zip(*mixture.components, strict=True)
@@ -27,13 +28,13 @@ class ByComponent(VectorLaw):
     def normals(self) -> int:
         return 2
 
-    def of_normals(self, normals: jax.Array) -> jax.Array:
-        return pick(at_score(self.choice, normals[0]), [at_score(law, normals[1]) for law in self.components])
+    def of_normals(self, normals: Normals) -> jax.Array:
+        return floats(pick(at_score(self.choice, normals[0]), [at_score(law, normals[1]) for law in self.components]))
 
-    def margin_scores(self, normals: jax.Array) -> jax.Array:
+    def margin_scores(self, normals: jax.Array) -> Array:
         return jnp.atleast_1d(normal_score(-self.mixture.logsf(self.of_normals(normals))))
 
 
 def by_component(law: Increment) -> Increment:
-    """Any other law is left as it is."""
+    """A mixture as it is drawn. Any other law is left as it is."""
     return ByComponent(law) if isinstance(law, Tabulated) and law.components else law

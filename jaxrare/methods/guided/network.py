@@ -5,29 +5,28 @@ uniform part, which keeps every weight finite and goes on trying jumps that noth
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxrare.core.elementary import quick_log, unshared
 from jaxrare.core.numerics import matmul, smallest
-from jaxrare.core.pytree import Number
+from jaxrare.core.types import Array, Index, Number
 
-HIDDEN = 16
-FIELDS = 9  # of a score's law
+HIDDEN = 16  # units in a layer: every score pays for them
 JUMP = 3.0  # where the Gumbel parts start
-_JUMP_SCALE = 0.35
+_JUMP_SCALE = 0.35  # a normal's mean excess beyond that is about 0.3
 _WELL_INSIDE = -5.0  # a Gumbel density is 1e-62 there
 _SPREAD_UNIT = 0.5  # beside the mean's: an error in it costs more
 # Each part has a loose twin, with polynomial tails. A part that is too narrow would otherwise never draw the paths that
-# show it so. The twins take this share of the jumps, and this many times the uniform part's share of the leans.
-_LOOSE_JUMPS = 0.1
-_LOOSE_LEANS = 3.0
-_LOOSE_SCALE = 2.0
-_MOST_SKEW = 0.97
-_SKEW_SHIFT = 2 * math.sqrt(2 / math.pi)
+# show it so.
+_LOOSE_JUMPS = 0.1  # the twins' share of the jumps
+_LOOSE_LEANS = 3.0  # their share of the leans, over the uniform part's
+_LOOSE_SCALE = 2.0  # their width, over their part's
+_MOST_SKEW = 0.97  # at 1, one half of the normal would have no width
+_SKEW_SHIFT = 2 * math.sqrt(2 / math.pi)  # keeps the mean where it was
 _REACH = 13.0  # of the uniform part: as far as float32 has tail probabilities
 _WIDE = 0.05  # uniform draws in a path
 _FEATURE_LIMIT = 6.0  # deviations: beyond what training saw, the network is held constant
@@ -37,34 +36,51 @@ _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 class Frame(NamedTuple):
     """What is fixed before training: the features' centres and inverse spreads, and each kind's typical lean."""
 
-    centres: Any
-    factors: Any
-    leans: Any
+    centres: Array
+    factors: Array
+    leans: Array
 
 
 class Network(NamedTuple):
-    first: Any
-    by_kind: Any  # the first layer's bias, one column a kind of tick
-    second: Any
-    bias: Any
-    last: Any
-    starts: Any  # the outputs' bias, one column a kind
+    first: Array
+    by_kind: Array  # the first layer's bias, one column a kind of tick
+    second: Array
+    bias: Array
+    last: Array
+    starts: Array  # the outputs' bias, one column a kind
+
+
+class Fields(NamedTuple):
+    """What a network puts out for each score of a tick. Zeros give the nominal law, with rare jumps."""
+
+    mean: Array
+    spread: Array
+    down_odds: Array
+    up_odds: Array
+    down_edge: Array
+    up_edge: Array
+    down_sharpness: Array
+    up_sharpness: Array
+    skew: Array
+
+
+FIELDS = len(Fields._fields)
 
 
 class ScoreLaw(NamedTuple):
     """One row a score of the tick. Shares sum to one, and a sharpness is one over a scale."""
 
-    normal: Any
-    mean: Any
-    sharpness: Any
-    skew: Any  # the normal's upper half is wider by this share, and its lower half narrower
-    shares: Any  # these three have a first axis of two: down, then up
-    edges: Any
-    sharpnesses: Any
-    wide: Any
+    normal: Number
+    mean: Array
+    sharpness: Array
+    skew: Array  # the normal's upper half is wider by this share, and its lower half narrower
+    shares: Sequence[Array]  # these three have a first axis of two: down, then up
+    edges: Sequence[Array]
+    sharpnesses: Sequence[Array]
+    wide: Number
 
-    def log_ratios(self, scores: jax.Array, log: Callable[[jax.Array], jax.Array] = jnp.log) -> jax.Array:
-        """Against the standard normal."""
+    def log_ratios(self, scores: Array, log: Callable[..., jax.Array] = jnp.log) -> jax.Array:
+        """The log of its density over the standard normal's."""
         standard = (scores - self.mean) * self.sharpness
         loose = _LOOSE_LEANS * self.wide
         from_mode = standard + _SKEW_SHIFT * self.skew
@@ -81,7 +97,7 @@ class ScoreLaw(NamedTuple):
         return log(density + smallest()) + (scores**2 / 2 + _LOG_ROOT_TWO_PI)
 
     def draw(self, choice: jax.Array, looseness: jax.Array, uniform: jax.Array, normal: jax.Array) -> jax.Array:
-        """The small shares come first, where `choice` has its finest steps."""
+        """Draws scores. The small shares come first, where `choice` has its finest steps."""
         down = choice < self.wide + self.shares[0]
         student = _LOOSE_SCALE * (2 * uniform - 1) / jnp.sqrt(2 * uniform * (1 - uniform))
         beyond = jnp.where(looseness < _LOOSE_JUMPS, student, -quick_log(-jnp.log1p(-uniform)))
@@ -100,7 +116,7 @@ def _student(x: jax.Array) -> jax.Array:
     return 1 / (_LOOSE_SCALE * square * jnp.sqrt(square))
 
 
-def _positive(x: jax.Array) -> jax.Array:
+def _positive(x: Array) -> jax.Array:
     """exp(asinh(x)), which costs no exponential."""
     size = jnp.abs(x) + jnp.sqrt(1 + x * x)
     return jnp.where(x < 0, 1 / size, size)
@@ -111,8 +127,8 @@ def _bent(x: jax.Array) -> jax.Array:
     return (x + jnp.sqrt(1 + x * x) - 1) / 2
 
 
-def outputs(network: Network, frame: Frame, features: jax.Array, kinds: jax.Array, count: Any = 0) -> jax.Array:
-    """`kinds` has one row a kind, with a one in each column. `count` is for `unshared`."""
+def outputs(network: Network, frame: Frame, features: Array, kinds: jax.Array, count: Index = 0) -> jax.Array:
+    """Runs the network. `kinds` has one row a kind, with a one in each column. `count` is for `unshared`."""
     standard = jnp.clip((features - frame.centres[:, None]) * frame.factors[:, None], -_FEATURE_LIMIT, _FEATURE_LIMIT)
     standard = jnp.where(jnp.isnan(standard), 0, standard)
     hidden = _bent(unshared(matmul(network.first, standard), count) + matmul(network.by_kind, kinds))
@@ -120,21 +136,24 @@ def outputs(network: Network, frame: Frame, features: jax.Array, kinds: jax.Arra
     return matmul(network.last, hidden) + matmul(network.starts, kinds)
 
 
-def score_law(fields: jax.Array, lean: Number, remaining: jax.Array, scores: Number) -> ScoreLaw:
-    """`scores` is how many a path has. A jump that must come has the hazard 1 / `remaining`, so odds start there."""
-    mean, spread, *rest = fields.reshape(FIELDS, -1, fields.shape[-1])
-    skew = rest.pop() * jnp.sqrt(jnp.sqrt(lean))
-    odds = [jnp.exp(jnp.minimum(2 * each, 20)) / remaining for each in rest[:2]]
+def score_law(put_out: jax.Array, lean: Number, remaining: Array, scores: Number) -> ScoreLaw:
+    """The law that a network's outputs stand for, on a path of so many `scores`.
+
+    A jump that must come has the hazard 1 / `remaining`, so the odds start there.
+    """
+    fields = Fields(*put_out.reshape(FIELDS, -1, put_out.shape[-1]))
+    skew = fields.skew * jnp.sqrt(jnp.sqrt(lean))
+    odds = [jnp.exp(jnp.minimum(2 * each, 20)) / remaining for each in (fields.down_odds, fields.up_odds)]
     wide = _WIDE / scores
     normal = (1 - wide) / (1 + sum(odds))
     lean = jnp.maximum(lean, 1 / remaining)
     return ScoreLaw(
-        normal,
-        mean * jnp.sqrt(lean),
-        _positive(spread * jnp.sqrt(lean) * _SPREAD_UNIT),
-        _MOST_SKEW * skew / jnp.sqrt(1 + skew**2),
-        [each * normal for each in odds],
-        [JUMP - rest[2], JUMP + rest[3]],
-        [_positive(each) / _JUMP_SCALE for each in rest[4:]],
-        wide,
+        normal=normal,
+        mean=fields.mean * jnp.sqrt(lean),
+        sharpness=_positive(fields.spread * jnp.sqrt(lean) * _SPREAD_UNIT),
+        skew=_MOST_SKEW * skew / jnp.sqrt(1 + skew**2),
+        shares=[each * normal for each in odds],
+        edges=[JUMP - fields.down_edge, JUMP + fields.up_edge],
+        sharpnesses=[_positive(each) / _JUMP_SCALE for each in (fields.down_sharpness, fields.up_sharpness)],
+        wide=wide,
     )

@@ -15,12 +15,13 @@ from jax.scipy.special import erfc, ndtri
 from scipy import special
 
 from jaxrare.core.numerics import matmul, product
-from jaxrare.core.pytree import Number, numpy_for
+from jaxrare.core.pytree import numpy_for
+from jaxrare.core.types import Array, Scores
 from jaxrare.distributions.laws.special import normal_above
 
 HALF_SPACE = 0  # the nominal law beyond a plane, which is exact for a flat boundary
 NARROW = 1  # a narrow normal height, for a curved one
-SHIFTED = 2  # a unit normal height, which is safe for any
+# Law 2 is a unit normal height, which is safe for any. `draw` starts from it.
 DIAGONAL = 3  # every score with a mean and a spread of its own
 RANK_TILTED = 4  # every score's quantile tilted exponentially, which suits sums of bounded inputs
 LAWS = range(5)
@@ -47,19 +48,17 @@ def _rank_tilted(normals: jax.Array, tilts: jax.Array) -> jax.Array:
 class Routes(NamedTuple):
     """One row a route. Scores are flattened, tick after tick."""
 
-    directions: Number  # (routes, scores), of unit length
-    planes: Number  # the height at which the half-space begins
-    log_beyond: Number  # its nominal probability
-    means: Number  # of the height
-    narrow_spreads: Number
-    spreads: Number  # (routes, scores), of the diagonal law
-    tilts: Number  # (routes, scores), which give the same means. With no columns, the shifted law stands in
-    log_tilt_totals: Number  # that make each tilted law's mass one
+    directions: Array  # (routes, scores), of unit length
+    planes: Array  # the height at which the half-space begins
+    log_beyond: Array  # its nominal probability
+    means: Array  # of the height
+    narrow_spreads: Array
+    spreads: Array  # (routes, scores), of the diagonal law
+    tilts: Array  # (routes, scores), which give the same means. With no columns, the shifted law stands in
+    log_tilt_totals: Array  # that make each tilted law's mass one
 
     @classmethod
-    def of(
-        cls, directions: np.ndarray, planes: np.ndarray, means: np.ndarray, narrow: np.ndarray, spreads: np.ndarray
-    ) -> "Routes":
+    def of(cls, directions: Array, planes: Array, means: Array, narrow: Array, spreads: np.ndarray) -> "Routes":
         centres = means[:, None] * directions
         tilts = np.copysign(np.interp(np.abs(centres), *_means_by_tilt()), centres)
         log_totals = np.log(np.sinh(tilts / 2) / (tilts / 2)).sum(1)
@@ -74,11 +73,11 @@ class Routes(NamedTuple):
         return self.tilts.shape[1] > 0
 
     def tilted(self, wanted: bool) -> "Routes":
-        """Quantiles are dear, so only a model with bounded inputs keeps the tilts."""
+        """Keeps or drops the tilts. Quantiles are dear, so only a model with bounded inputs wants them."""
         return self if wanted else self._replace(tilts=self.tilts[:, :0])
 
     def resized(self, scores: int) -> "Routes":
-        """For paths with another number of scores: cut, or nominal in those that are added."""
+        """The routes for paths with another number of scores: cut, or nominal in those that are added."""
         added = (0, 0), (0, max(scores - self.directions.shape[1], 0))
         directions = np.pad(self.directions, added)[:, :scores]
         directions[~directions.any(1), 0] = 1
@@ -100,8 +99,8 @@ class Routes(NamedTuple):
             return moved
         return jnp.where((law == RANK_TILTED)[:, None], _rank_tilted(normals, self.tilts[route]), moved)
 
-    def log_ratios(self, scores: Number) -> Number:
-        """Against the nominal law, as (paths, laws × routes), from one row a path. On the host or in a kernel."""
+    def log_ratios(self, scores: Scores) -> Array:
+        """Each law's log density over the nominal one, as (paths, laws × routes). On the host or in a kernel."""
         xp = numpy_for(scores, self)
         centres = self.means[:, None] * self.directions
         precisions = self.spreads**-2

@@ -9,8 +9,9 @@ import numpy as np
 from jaxrare.core.elementary import quick_log, stored
 from jaxrare.core.identity import Identity
 from jaxrare.core.numerics import epsilon, floats, log_row_sums, pick
-from jaxrare.core.pytree import Aside, Number, replaced
+from jaxrare.core.pytree import Aside, replaced
 from jaxrare.core.streams import Channel, Streams, rows, to_normal, unit
+from jaxrare.core.types import Array, Flags, Scores
 from jaxrare.methods.base import Fitted, Learned, Method
 from jaxrare.methods.guided.network import FIELDS, Frame, Network, outputs, score_law
 from jaxrare.methods.guided.routes import LAWS, Routes
@@ -18,11 +19,13 @@ from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws, Sampler
 from jaxrare.paths.scores.choice import runner_for
 from jaxrare.paths.scores.record import UNUSED, Record
-from jaxrare.paths.scores.runner import SCORE_COST, Course, Runner
+from jaxrare.paths.scores.runner import REMAINING, SCORE_COST, Course, Memory, Runner
+from jaxrare.paths.scores.static import Layout
 
 NOMINAL_SHARE = 0.02  # which bounds every weight by 50
 _ANOTHER_KIND = "method was tuned for another kind of process or event: call tune on this one"
 GUIDED_COST = 50  # of a score under a network, in steps of a plain walk
+_LEAST_FLOATS = 512  # gives batches of 2,000 paths, which keep the layers in a CPU's cache
 _ROUTE_COST = 0.1  # of weighing a score by one route
 _ROUTE_OVERHEAD = 40  # scores that a route's exponentials are worth
 
@@ -33,18 +36,31 @@ class Guide(NamedTuple):
     networks: tuple[Network, ...]
     frames: tuple[Frame, ...]
     routes: Routes
-    shares: Number  # of the networks, and then of the routes' laws, law by law
-    past_certain: Number  # whether to steer on once the event is certain, for the sake of an amount
-    learning_past_certain: Number
-    layout: Any = None  # what the runner needs of the tuning
+    shares: Array  # of the networks, and then of the routes' laws, law by law
+    past_certain: Flags  # whether to steer on once the event is certain, for the sake of an amount
+    learning_past_certain: Flags
+    layout: Layout | None = None  # what the runner needs of the tuning
+
+    @property
+    def route_shares(self) -> np.ndarray:
+        """One row a law, and one column a slot. Empty slots come last, and have zeros."""
+        return np.reshape(self.shares[len(self.networks) :], (len(LAWS), -1))
+
+    @property
+    def route_count(self) -> int:
+        return int(np.count_nonzero(self.route_shares.sum(0)))
 
 
 class Trail(NamedTuple):
     """What a tuner keeps of each path."""
 
-    scores: Number  # flattened
+    scores: Scores  # flattened
     record: Record | None  # for networks to learn from
-    log_ratios: Number  # of each network
+    log_ratios: Array  # of each network
+
+
+# From tick to tick: the paths, what is known of their past, their scores, each network's log ratio, and the record.
+Steering = tuple[Course, Memory, jax.Array, jax.Array, Record | None]
 
 
 class Guided(Method, Fitted, Learned):
@@ -54,8 +70,9 @@ class Guided(Method, Fitted, Learned):
     random input's law from the path's state. It suits any model on a finite horizon. Bare, it is learned first; `tune`
     returns it learned, to be used again. Weights are exact, so the estimate is unbiased whatever was learned.
 
-    >>> rare.Guided()
-    Guided()
+    Examples:
+        >>> rare.Guided()
+        Guided()
     """
 
     _guide: Any = None
@@ -81,9 +98,7 @@ class Guided(Method, Fitted, Learned):
     def __repr__(self) -> str:
         if not self.ready:
             return "Guided()"
-        networks = len(self._guide.networks)
-        routes = np.count_nonzero(np.reshape(self._guide.shares[networks:], (len(LAWS), -1)).sum(0))
-        return f"Guided({routes} route(s), {networks} network(s))"
+        return f"Guided({self._guide.route_count} route(s), {len(self._guide.networks)} network(s))"
 
 
 class GuidedSampler(Sampler):
@@ -109,7 +124,7 @@ class GuidedSampler(Sampler):
         return [outputs(*pair, features, kinds, number) for pair in zip(guide.networks, guide.frames, strict=True)]
 
     def _route_scores(self, streams: Streams, component: jax.Array) -> jax.Array:
-        """One row a path. Paths that no route draws get nominal scores."""
+        """Draws each path's scores from its route, one row a path. Paths that no route draws get nominal scores."""
         routes = self.guide.routes
         size = self.runner.size
         even = size + size % 2
@@ -126,7 +141,7 @@ class GuidedSampler(Sampler):
         width = self.runner.width
         networks = len(guide.networks)
 
-        def step(number: jax.Array, state: Any) -> Any:
+        def step(number: jax.Array, state: Steering) -> Steering:
             course, memory, whole, log_ratios, record = state
             certain, impossible = runner.decided(memory)
             counters = rows(width, number * width)
@@ -136,7 +151,7 @@ class GuidedSampler(Sampler):
             fields = self._fields(features, number)
             laws = stored(
                 lambda: [
-                    score_law(own, frame.leans[runner.kind(number) + 0], features[1], runner.typical * width)
+                    score_law(own, frame.leans[runner.kind(number) + 0], features[REMAINING], runner.typical * width)
                     for own, frame in zip(fields, guide.frames, strict=True)
                 ],
                 number,
@@ -155,7 +170,7 @@ class GuidedSampler(Sampler):
                 return jnp.stack([sum(jnp.where(steered, law.log_ratios(scores, quick_log), 0)) for law in laws])
 
             log_ratios += stored(added, number)
-            if self.recording:
+            if record is not None:
                 wanted = course.running & (guide.learning_past_certain | ~certain)
                 record = record.add(features, jnp.where(used, scores, UNUSED), runner, wanted, number, streams)
             course = runner.advance(course, scores, number, streams)
@@ -194,9 +209,7 @@ class GuidedSampler(Sampler):
         return by_networks + by_routes + SCORE_COST * runner.size + runner.work
 
     def floats_held(self) -> int:
-        return max(
-            512, 2 * self.runner.floats, self.runner.size // 2
-        )  # about 2,000 paths keep the layers in a CPU's cache
+        return max(_LEAST_FLOATS, 2 * self.runner.floats, self.runner.size // 2)
 
     def weight_bound(self) -> float:
         return 1 / NOMINAL_SHARE

@@ -5,8 +5,10 @@ Within a source, a jump's *rarity* is the running sum of the spacings: the expec
 The densities run in NumPy when given its arrays, so the pilot neither compiles them again nor sends its hits back.
 """
 
+import functools
+import operator
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +18,7 @@ from scipy import special
 from jaxrare.core.elementary import larger, smaller
 from jaxrare.core.numerics import epsilon, floats, matmul, pick, product, smallest
 from jaxrare.core.pytree import numpy_for
+from jaxrare.core.types import Array
 from jaxrare.methods.mixture.scores import from_score, to_score
 from jaxrare.paths.skeleton.layout import row_ranks, row_sources
 
@@ -27,7 +30,7 @@ def chained(depths: Sequence[int]) -> np.ndarray:
     return np.concatenate([row_ranks(depths) > 0, np.zeros(sum(depths), bool)])
 
 
-def spans(depths: Sequence[int], coordinates: Any) -> tuple[Any, Any]:
+def spans(depths: Sequence[int], coordinates: Array) -> tuple[Array, Array]:
     """Where each coordinate starts and ends: a spacing ends at its jump's rarity, and a time starts at zero."""
     chain = np.cumsum(~chained(depths))
     earlier = (np.tri(len(chain), k=-1) * (chain[:, None] == chain)).astype(coordinates.dtype)
@@ -42,9 +45,9 @@ class Ladder(NamedTuple):
     as they are given B; a smaller one favours larger jumps.
     """
 
-    counts: Any
-    log_cutoffs: Any
-    powers: Any
+    counts: Array
+    log_cutoffs: Array
+    powers: Array
 
     def draw(self, depths: Sequence[int], rung: jax.Array, nominal: jax.Array, log_uniforms: jax.Array) -> jax.Array:
         sources = row_sources(depths)
@@ -70,14 +73,17 @@ class Ladder(NamedTuple):
 
 
 class LadderDensity(NamedTuple):
-    """Each rung has a term for the last forced jump of each source, so the terms add up as matrix products."""
+    """The rungs' densities.
 
-    slopes: Any
-    last: Any
-    log_limits: Any
-    constants: Any
+    Each rung has a term for the last forced jump of each source, so the terms add up as matrix products.
+    """
 
-    def log_ratios(self, ends: Any) -> Any:
+    slopes: Array
+    last: Array
+    log_limits: Array
+    constants: Array
+
+    def log_ratios(self, ends: Array) -> Array:
         xp = numpy_for(ends)
         rarities = ends[: len(ends) // 2]
         log_rarities = xp.log(rarities)
@@ -88,11 +94,11 @@ class LadderDensity(NamedTuple):
 class Gaussians(NamedTuple):
     """Normal laws for the coordinates' normal scores. Each comes in two widths: as fitted, and wider for safety."""
 
-    means: Any  # (laws, coordinates)
-    axes: Any  # (laws, coordinates, axes)
-    scales: Any  # (2, laws, axes)
+    means: Array  # (laws, coordinates)
+    axes: Array  # (laws, coordinates, axes)
+    scales: Array  # (2, laws, axes)
 
-    def draw(self, width: jax.Array, law: jax.Array, nominal: jax.Array) -> jax.Array:
+    def draw(self, width: Array, law: jax.Array, nominal: jax.Array) -> jax.Array:
         laws, size = self.means.shape
         stretched = to_score(nominal) * pick(width * laws + law, self.scales.reshape(2 * laws, size, 1))
         turned = matmul(self.axes.reshape(-1, size), stretched).reshape(laws, size, -1)
@@ -112,24 +118,24 @@ class Gaussians(NamedTuple):
 
 
 class GaussianDensity(NamedTuple):
-    """Two plain matrix products, which a CPU runs far faster than batched ones and sums."""
+    """The normal laws' densities, as two plain matrix products: a CPU runs those far faster than batched ones."""
 
-    turned: Any
-    centres: Any
-    weights: Any
-    constants: Any
+    turned: Array
+    centres: Array
+    weights: Array
+    constants: Array
 
-    def log_ratios(self, coordinates: Any) -> Any:
+    def log_ratios(self, coordinates: Array) -> Array:
         return product(self.weights, (product(self.turned, to_score(coordinates)) - self.centres) ** 2) + self.constants
 
 
 class Intensities(NamedTuple):
     """Laws under which each coordinate ends at a piecewise constant rate; nominally the rate is 1 throughout."""
 
-    edges: Any  # (coordinates, bins): the lower edges, from zero
-    rates: Any  # (laws, coordinates, bins)
+    edges: Array  # (coordinates, bins): the lower edges, from zero
+    rates: Array  # (laws, coordinates, bins)
 
-    def widths(self) -> Any:
+    def widths(self) -> Array:
         xp = numpy_for(self.edges)
         return xp.diff(self.edges, append=xp.full((len(self.edges), 1), 1e3))
 
@@ -145,16 +151,16 @@ class Intensities(NamedTuple):
 class Bins(NamedTuple):
     """The intensities, coordinate by coordinate. Sums over bins are products: a CPU sums slowly down the first axis."""
 
-    edges: Any
-    widths: Any
-    rates: Any
-    paces: Any
-    before: Any  # the integral of the rate up to each bin
-    steps: Any  # in the log of the rate
-    excesses: Any
+    edges: Array
+    widths: Array
+    rates: Array
+    paces: Array
+    before: Array  # the integral of the rate up to each bin
+    steps: Array  # in the log of the rate
+    excesses: Array
 
-    def draw(self, depths: Sequence[int], law: jax.Array, nominal: jax.Array) -> jax.Array:
-        def one(previous: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
+    def draw(self, depths: Sequence[int], law: Array, nominal: jax.Array) -> jax.Array:
+        def one(previous: jax.Array, row: tuple[np.ndarray, "Bins", jax.Array]) -> tuple[jax.Array, jax.Array]:
             continues, own, exponential = row
             start = jnp.where(continues, previous, 0)
             target = exponential + pick(law, matmul(own.rates, larger(smaller(start - own.edges, own.widths), 0.0)))
@@ -164,15 +170,15 @@ class Bins(NamedTuple):
 
         return jax.lax.scan(one, nominal[0], (chained(depths), self, nominal))[1]
 
-    def log_ratios(self, starts: Any, ends: Any) -> Any:
+    def log_ratios(self, starts: Array, ends: Array) -> Array:
         xp = numpy_for(ends)
 
-        def own(edges: Any, widths: Any, steps: Any, excesses: Any, start: Any, end: Any) -> Any:
+        def own(edges: Array, widths: Array, steps: Array, excesses: Array, start: Array, end: Array) -> Array:
             exposure = xp.maximum(xp.minimum(end, edges + widths) - xp.maximum(start, edges), 0)
             return product(steps, (end >= edges).astype(end.dtype)) - product(excesses, exposure)
 
         rows = (self.edges, self.widths, self.steps, self.excesses, starts, ends)
         if xp is np:
-            return sum(map(own, *rows))
+            return functools.reduce(operator.add, map(own, *rows))
         nothing = jnp.zeros((self.rates.shape[1], ends.shape[1]))
         return jax.lax.scan(lambda total, row: (total + own(*row), None), nothing, rows)[0]

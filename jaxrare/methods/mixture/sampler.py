@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxrare.core.identity import Identity
 from jaxrare.core.numerics import product, smallest
 from jaxrare.core.pytree import Aside, numpy_for
 from jaxrare.core.streams import Channel, Streams
+from jaxrare.core.types import Array
 from jaxrare.methods.base import Fitted, Method
 from jaxrare.methods.mixture.proposals import (
     Bins,
@@ -39,27 +40,27 @@ def largest_coordinate() -> float:
 class Footprint(NamedTuple):
     """All that the density of any component needs to know of a path. Paths lie along the first axis."""
 
-    coordinates: Any
-    normals: Any
-    low: Any
-    high: Any
-    hazards: Any
+    coordinates: Array
+    normals: Array
+    low: Array
+    high: Array
+    hazards: Array
 
 
 class Families(NamedTuple):
     """Something for each of the mixture's components, one entry a member."""
 
-    nominal: Any
-    rungs: Any
-    gaussians: Any
-    twins: Any  # of the Gaussians, and wider
-    intensities: Any
+    nominal: Array
+    rungs: Array
+    gaussians: Array
+    twins: Array  # of the Gaussians, and wider
+    intensities: Array
 
     def ranges(self) -> list[tuple[int, int]]:
         """Where each family's components start and end among them all."""
         return list(itertools.pairwise(itertools.accumulate(map(len, self), initial=0)))
 
-    def split(self, joined: Any) -> "Families":
+    def split(self, joined: Array) -> "Families":
         """One array with an entry a component, cut like these."""
         return Families(*(joined[start:end] for start, end in self.ranges()))
 
@@ -67,15 +68,15 @@ class Families(NamedTuple):
 class Background(NamedTuple):
     """How fitted components twist each source's small jumps, and shift the process's own normals: a row each."""
 
-    twists: Any
-    shifts: Any
+    twists: Array
+    shifts: Array
 
 
 class Details(NamedTuple):
     footprint: Footprint
-    sizes: Any
-    margin: Any
-    gaussian: Any  # which one drew the path, in either width, or -1
+    sizes: Array
+    margin: Array
+    gaussian: Array  # which one drew the path, in either width, or -1
 
 
 class Mixture(Method, Fitted):
@@ -116,7 +117,7 @@ class Tables(NamedTuple):
     gaussians: GaussianDensity
     bins: Bins | None
     log_shares: Families
-    thresholds: Any  # the running sums of the shares
+    thresholds: Array  # the running sums of the shares
     backgrounds: Background  # one column each, after the plain one of the components that are not fitted
 
     @classmethod
@@ -165,7 +166,7 @@ class MixtureSampler(SkeletonSampler):
             coordinates = jnp.where(member.intensities >= 0, drawn, coordinates)
         return jnp.clip(coordinates, smallest(), largest_coordinate())
 
-    def log_ratios(self, footprint: Footprint) -> Any:
+    def log_ratios(self, footprint: Footprint) -> Array:
         """The log density of each component against the nominal law: one row a component, one column a path."""
         return numpy_for(footprint).concatenate(self._log_ratios_by_family(footprint))
 
@@ -185,7 +186,7 @@ class MixtureSampler(SkeletonSampler):
         return Families(xp.zeros_like(ends[:1]), rungs, gaussians, twins, intensities)
 
     def _log_density(self, footprint: Footprint) -> jax.Array:
-        """Family by family: XLA does not vectorise a loop over a concatenation."""
+        """The mixture's log density, summed family by family: XLA does not vectorise a loop over a concatenation."""
         families = self._log_ratios_by_family(footprint)
         pairs = zip(families, self.tables.log_shares, strict=True)
         terms = [family + own for family, own in pairs if len(own)]
@@ -209,6 +210,7 @@ class MixtureSampler(SkeletonSampler):
         normals = shifts + self.own_normals(streams)
         skeleton = build_skeleton(self.clock, self.depths, coordinates[:depth], -jnp.expm1(-coordinates[depth:]))
         outcome, hazards = self.complete(streams, skeleton, twists, normals)
+        assert hazards is not None  # this sampler twists
         footprint = Footprint(coordinates.T, normals.T, skeleton.low.T, skeleton.high.T, hazards.T)
         details = Details(footprint, jnp.where(skeleton.exists, skeleton.sizes, 0).T, outcome.margin, gaussian)
         return outcome.weighted(-self._log_density(footprint), details=details)

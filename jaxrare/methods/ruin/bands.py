@@ -6,22 +6,23 @@ two, the wait and the claim. Errors here cost variance, never bias.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
 from jaxrare.core.numerics import LOG_HALF, smallest
+from jaxrare.core.types import Array
 from jaxrare.distributions.base import Distribution
 from jaxrare.distributions.capabilities import DOWN, UP
 from jaxrare.distributions.host import evaluate
 
-GAPS = 384
-BANDS = 64
+GAPS = 384  # on a grid that is even near the level and geometric far from it
+BANDS = 64  # a power of two, for the binary search
 _SLICES = 1024  # of each half of a law
 _FARTHEST = 1e5  # times the level
-_NEGLIGIBLE = -700.0
-_MOST_ITERATIONS = 40
+_NEGLIGIBLE = -700.0  # in log probability, near where float64 underflows
+_MOST_ITERATIONS = 40  # of Newton's method. Stopping early costs only variance
 
 
 class Stage(NamedTuple):
@@ -35,10 +36,10 @@ class Stage(NamedTuple):
 class Table(NamedTuple):
     """One row a gap and one column a band of tail probabilities: the lower half's bands, then the upper half's."""
 
-    starts: Any  # a band is chosen when 31 random bits are at least this, and below the next
-    log_tops: Any
-    floors: Any  # as a share of the top
-    log_ratios: Any
+    starts: Array  # a band is chosen when 31 random bits are at least this, and below the next
+    log_tops: Array
+    floors: Array  # as a share of the top
+    log_ratios: Array
 
 
 class Landscape:

@@ -1,7 +1,7 @@
 """A state-dependent mixture for ruin on an infinite horizon."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxrare.core.doubt import wider_floats
 from jaxrare.core.numerics import compensated, floats, smallest
 from jaxrare.core.pytree import select
 from jaxrare.core.streams import Channel, Streams, unit
+from jaxrare.core.types import Carry
 from jaxrare.distributions.capabilities import DOWN, UP
 from jaxrare.distributions.host import tail_index
 from jaxrare.distributions.laws.light import Exponential
@@ -36,9 +37,10 @@ class LyapunovMixture(Method):
     A path takes about level / |drift| steps. With a tail index near 2 or below, some take millions, meet the cap, and
     are reported.
 
-    >>> walk = rare.RandomWalk(rare.Weibull(0.5) - 4, float("inf"))
-    >>> rare.estimate(jax.random.key(0), walk, rare.Max() > 500).method
-    LyapunovMixture()
+    Examples:
+        >>> walk = rare.RandomWalk(rare.Weibull(0.5) - 4, float("inf"))
+        >>> rare.estimate(jax.random.key(0), walk, rare.Max() > 500).method
+        LyapunovMixture()
     """
 
     def sampler(self, problem: Problem) -> Sampler:
@@ -65,7 +67,7 @@ class LyapunovMixture(Method):
 
 
 class Walker(NamedTuple):
-    carry: Any
+    carry: Carry
     time: jax.Array
     log_weight: jax.Array
     lost: jax.Array  # by rounding, over millions of tiny terms
@@ -87,7 +89,7 @@ class LyapunovSampler(RefillSampler):
         zeros = jnp.zeros(streams.lanes)
         return Walker(fold.begin(self.problem, streams, jnp.zeros((0, streams.lanes))), zeros, zeros, zeros)
 
-    def randoms(self, streams: Streams, first: jax.Array, length: int) -> Any:
+    def randoms(self, streams: Streams, first: jax.Array, length: int) -> list[tuple[jax.Array, jax.Array]]:
         channels = Channel.JUMPS + np.arange(2 * len(self.laws)).reshape(-1, 2)
         return [
             (streams.block(band, first, length), unit(streams.block(place, first, length))) for band, place in channels
@@ -108,7 +110,7 @@ class LyapunovSampler(RefillSampler):
         log_weight, lost = compensated(state.log_weight, state.lost, log_ratios[cell])
         return size, state._replace(log_weight=log_weight, lost=lost)
 
-    def step(self, state: Walker, randoms: Any, number: jax.Array) -> Walker:
+    def step(self, state: Walker, randoms: list[tuple[jax.Array, jax.Array]], number: jax.Array) -> Walker:
         if len(self.laws) == 1:
             time = floats(number + 1)
             size, state = self._draw(0, state, *randoms[0])

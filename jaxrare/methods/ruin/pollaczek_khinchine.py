@@ -32,9 +32,11 @@ class PollaczekKhinchine(Method):
     The maximum is a geometric sum of terms from the claims' integrated tail, and `AsmussenKroese` estimates that. The
     work depends on the load alone, not on the level or the tail index.
 
-    >>> insurer = rare.CompoundPoisson(1.0, rare.Lomax(1.5), float("inf"), drift=-4.0)
-    >>> round(rare.estimate(jax.random.key(0), insurer, rare.Max() > 1e4, method=rare.PollaczekKhinchine()).value, 3)
-    0.01
+    Examples:
+        >>> insurer = rare.CompoundPoisson(1.0, rare.Lomax(1.5), float("inf"), drift=-4.0)
+        >>> found = rare.estimate(jax.random.key(0), insurer, rare.Max() > 1e4, method=rare.PollaczekKhinchine())
+        >>> round(found.value, 3)
+        0.01
     """
 
     def sampler(self, problem: Problem) -> Sampler:

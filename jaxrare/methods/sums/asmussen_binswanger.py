@@ -1,7 +1,5 @@
 """Conditioning on the order statistics below the largest."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -18,8 +16,9 @@ class AsmussenBinswanger(Method):
     It is logarithmically efficient for power tails; `AsmussenKroese` is better. From Asmussen and Binswanger,
     "Simulation of ruin probabilities for subexponential claims".
 
-    >>> rare.AsmussenBinswanger()
-    AsmussenBinswanger()
+    Examples:
+        >>> rare.AsmussenBinswanger()
+        AsmussenBinswanger()
     """
 
     def sampler(self, problem: Problem) -> Sampler:
@@ -32,7 +31,7 @@ class AsmussenBinswangerSampler(SumSampler):
         # The largest term, its tail probability, and that of the next. Above one, they mark an empty place.
         return Partial(self.terms.count.draw(streams), zeros, (zeros, zeros + 2, zeros + 2))
 
-    def step(self, state: Partial, randoms: Any, number: jax.Array) -> Partial:
+    def step(self, state: Partial, randoms: tuple[jax.Array, jax.Array], number: jax.Array) -> Partial:
         term, tail = randoms
         largest, first, second = state.kept
         record = tail < first

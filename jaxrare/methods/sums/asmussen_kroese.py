@@ -1,7 +1,5 @@
 """Conditioning on all terms but the largest."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -19,9 +17,10 @@ class AsmussenKroese(Method):
     Its relative error vanishes as b grows for power and lognormal tails, and Weibull shapes below 0.58. From
     Asmussen and Kroese, "Improved algorithms for rare event simulation with heavy tails".
 
-    >>> total = rare.RandomWalk(rare.Lomax(2.0), 5)
-    >>> f"{rare.estimate(jax.random.key(0), total, rare.Final() > 100, method=rare.AsmussenKroese()).value:.0e}"
-    '5e-04'
+    Examples:
+        >>> total = rare.RandomWalk(rare.Lomax(2.0), 5)
+        >>> f"{rare.estimate(jax.random.key(0), total, rare.Final() > 100, method=rare.AsmussenKroese()).value:.0e}"
+        '5e-04'
     """
 
     def sampler(self, problem: Problem) -> Sampler:
@@ -32,7 +31,7 @@ class AsmussenKroeseSampler(SumSampler):
     def start(self, streams: Streams) -> Partial:
         return Partial(self.terms.count.others(streams), jnp.zeros(streams.lanes), jnp.ones(streams.lanes))
 
-    def step(self, state: Partial, randoms: Any, number: jax.Array) -> Partial:
+    def step(self, state: Partial, randoms: tuple[jax.Array, jax.Array], number: jax.Array) -> Partial:
         term, tail = randoms
         return Partial(state.left - 1, state.total + term, jnp.minimum(state.kept, tail))
 
@@ -44,4 +43,5 @@ class AsmussenKroeseSampler(SumSampler):
         return from_log(log_value)
 
     def rounding(self) -> float:
-        return max(super().rounding(), TABULATION_ERROR * isinstance(self.terms.law, IntegratedTail))
+        tabulation = TABULATION_ERROR if isinstance(self.terms.law, IntegratedTail) else 0.0
+        return max(super().rounding(), tabulation)

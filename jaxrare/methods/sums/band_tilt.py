@@ -18,6 +18,7 @@ from jaxrare.core.elementary import stored
 from jaxrare.core.numerics import LOG_HALF, compensated, smallest
 from jaxrare.core.pytree import replaced
 from jaxrare.core.streams import Channel, Streams, unit
+from jaxrare.core.types import Array
 from jaxrare.distributions.capabilities import DOWN, UP
 from jaxrare.distributions.host import evaluate
 from jaxrare.distributions.laws.discrete import Atoms
@@ -27,14 +28,14 @@ from jaxrare.methods.sums.base import Count, Partial, Sum, SumSampler
 from jaxrare.paths.sampler import Draws, Unsuited
 from jaxrare.paths.scores.runner import SCORE_COST
 
-_SLICES = 4096
-_BANDS = 128
-_DEPTH = 200.0
+_SLICES = 4096  # of each half of a law, for the host's quadrature
+_BANDS = 128  # of each half, for the sampler
+_DEPTH = 200.0  # in log probability, where the slices end
 
 
 class Bands(NamedTuple):
-    starts: Any  # a band is chosen when 31 random bits are at least this, and below the next
-    log_ratios: Any
+    starts: Array  # a band is chosen when 31 random bits are at least this, and below the next
+    log_ratios: Array
     values: Any = None  # of atoms
     log_tops: Any = None  # otherwise: the tail probabilities that a band spans, in the lower half and then the upper
     floors: Any = None  # as a share of the top
@@ -92,10 +93,8 @@ class BandTiltSampler(SumSampler):
         log_mgf = float(logsumexp(log_tilted))
         self.log_scale = float(terms.count.log_pgf(np.array(log_mgf)))
         self.log_bound = self.log_scale - theta * terms.level  # Chernoff's, on the probability and on each weight
-        if (
-            not terms.count.mean * math.exp(min(log_mgf, 0 if type(terms.count) is Count else 50))
-            < checks.MAX_STEPS * 2
-        ):
+        log_growth = min(log_mgf, 0 if type(terms.count) is Count else 50)  # a fixed count does not grow
+        if not terms.count.mean * math.exp(log_growth) < checks.MAX_STEPS * 2:
             raise Unsuited("the tilted sum has too many terms")
         self.terms = replaced(terms, count=terms.count.tilted(log_mgf))
         if isinstance(terms.law, Atoms):
@@ -120,7 +119,7 @@ class BandTiltSampler(SumSampler):
         zeros = jnp.zeros(streams.lanes)
         return Partial(self.terms.count.draw(streams), zeros, (zeros, zeros, zeros))
 
-    def randoms(self, streams: Streams, first: jax.Array, length: int) -> Any:
+    def randoms(self, streams: Streams, first: jax.Array, length: int) -> tuple[jax.Array, jax.Array]:
         bands = jax.tree.map(jnp.asarray, self.bands)
         integers = streams.block(Channel.CHOICE, first, length)
         band = stored(lambda: jnp.searchsorted(bands.starts, integers, "right", method="scan_unrolled") - 1, first[0])
@@ -130,7 +129,7 @@ class BandTiltSampler(SumSampler):
         distance = jnp.maximum(jnp.exp(bands.log_tops[band]) * within, smallest())
         return value_at(self.terms.law, band >= _BANDS, distance), bands.log_ratios[band]
 
-    def step(self, state: Partial, randoms: Any, number: jax.Array) -> Partial:
+    def step(self, state: Partial, randoms: tuple[jax.Array, jax.Array], number: jax.Array) -> Partial:
         total, lost = compensated(state.total, state.kept[0], randoms[0])
         return Partial(state.left - 1, total, (lost, *compensated(state.kept[1], state.kept[2], randoms[1])))
 

@@ -12,8 +12,9 @@ from scipy.special import logsumexp
 from jaxrare.core.identity import code_of
 from jaxrare.core.numerics import floats, just_below
 from jaxrare.core.poisson import poisson
-from jaxrare.core.pytree import Number, Pytree
+from jaxrare.core.pytree import Pytree
 from jaxrare.core.streams import Channel, Streams, halves
+from jaxrare.core.types import Number
 from jaxrare.distributions.base import Distribution
 from jaxrare.distributions.host import quadrature
 from jaxrare.distributions.laws.discrete import Atoms, Discrete
@@ -23,7 +24,7 @@ from jaxrare.events.statistics import Final
 from jaxrare.paths.linear import Increments, half_space
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.refill import RefillSampler
-from jaxrare.paths.sampler import Draws, Unsuited
+from jaxrare.paths.sampler import Draws, Sampler, Unsuited
 
 _BIG_SHARE = 0.25  # of the way to the level: a term below this is small
 
@@ -44,11 +45,11 @@ class Count(Pytree):
         return self.mean * log_z
 
     def log_none(self) -> Number:
-        """Of there being no terms."""
+        """The log probability that there are no terms."""
         return -math.inf
 
     def tilted(self, log_z: float) -> "Count":
-        """With each count n weighted by z^n."""
+        """The law with each count n weighted by z^n."""
         return self
 
 
@@ -70,7 +71,7 @@ class PoissonCount(Count):
 
 class TabulatedCount(Count):
     def __init__(self, law: Atoms) -> None:
-        super().__init__(law.mean())
+        super().__init__(float(law.mean()))
         counts, log_masses = law.atoms()
         self.law = law
         self.sized = Discrete(counts, counts * np.exp(log_masses) / (counts @ np.exp(log_masses)))
@@ -118,11 +119,11 @@ class Sum(Pytree):
             increments.single_law(along), count, along.level - increments.slope(along) * horizon, "=" in event.relation
         )
 
-    def passed_by(self, total: Number) -> Any:
-        return total >= self.level if self.inclusive else total > self.level
+    def passed_by(self, total: Number) -> jax.Array:
+        return jnp.asarray(total >= self.level if self.inclusive else total > self.level)
 
     def log_chance_after(self, total: jax.Array) -> jax.Array:
-        """That one more term takes `total` past the level."""
+        """The log probability that one more term takes `total` past the level."""
         gap = self.level - total
         return self.law.logsf(just_below(gap) if self.inclusive else gap)
 
@@ -160,6 +161,12 @@ class SumSampler(RefillSampler):
 
     def steps(self) -> float:
         return self.terms.count.mean + self.block
+
+
+def terms_of(sampler: Sampler) -> Sum:
+    """The sum that a sampler of sums draws."""
+    assert isinstance(sampler, SumSampler)
+    return sampler.terms
 
 
 def from_log(log_value: jax.Array) -> Draws:

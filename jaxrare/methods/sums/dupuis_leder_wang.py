@@ -1,7 +1,5 @@
 """Giving each term in turn its chance to be the big one."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -23,8 +21,12 @@ class DupuisLederWang(Method):
     Its relative error is bounded for power tails, and can be very large for others. From Dupuis, Leder and Wang,
     "Importance sampling for sums of random variables with regularly varying tails".
 
-    >>> rare.DupuisLederWang(a=0.8)
-    DupuisLederWang(a=0.8)
+    Args:
+        a: The share of what is lacking that makes a term big, between 0 and 1.
+
+    Examples:
+        >>> rare.DupuisLederWang(a=0.8)
+        DupuisLederWang(a=0.8)
     """
 
     def __init__(self, a: float = 0.9) -> None:
@@ -41,10 +43,10 @@ class DupuisLederWangSampler(SumSampler):
         """The last term is not drawn but integrated out."""
         return Partial(self.terms.count.draw(streams) - 1, jnp.zeros(streams.lanes), jnp.zeros(streams.lanes))
 
-    def randoms(self, streams: Streams, first: jax.Array, length: int) -> Any:
+    def randoms(self, streams: Streams, first: jax.Array, length: int) -> tuple[jax.Array, ...]:
         return tuple(unit(streams.block(channel, first, length)) for channel in (Channel.CHOICE, Channel.JUMPS))
 
-    def step(self, state: Partial, randoms: Any, number: jax.Array) -> Partial:
+    def step(self, state: Partial, randoms: tuple[jax.Array, ...], number: jax.Array) -> Partial:
         law = self.terms.law
         lacking = self.terms.level - state.total
         log_big = law.logsf(self.a * lacking)

@@ -1,7 +1,5 @@
 """Making every term heavier."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -22,8 +20,12 @@ class HazardTwist(Method):
     By default theta = 1 - n / Λ(b), with Λ = -log sf, or zero if that is negative: it helps only for short sums. From
     Juneja and Shahabuddin, "Simulating heavy tailed processes using delayed hazard rate twisting".
 
-    >>> rare.HazardTwist(0.5)
-    HazardTwist(theta=0.5)
+    Args:
+        theta: The share by which each hazard rate is lowered, between 0 and 1.
+
+    Examples:
+        >>> rare.HazardTwist(0.5)
+        HazardTwist(theta=0.5)
     """
 
     def __init__(self, theta: float | None = None) -> None:
@@ -34,7 +36,7 @@ class HazardTwist(Method):
 
 
 class HazardTwistSampler(SumSampler):
-    theta: Any
+    theta: float | None
 
     def start(self, streams: Streams) -> Partial:
         count = self.terms.count.draw(streams)

@@ -49,13 +49,20 @@ def _ultimate(increments: Increments, barrier: int, along: HalfSpace) -> Piece:
 
 
 def _finite(increments: Increments, barrier: int, spaces: list[HalfSpace], passage: np.ndarray) -> Piece:
-    """One multiplier a condition. A path spends its time before or after the barrier, and the bound allows for both."""
+    """The tilts for one piece on a finite horizon.
+
+    One multiplier a condition. A path spends its time before or after the barrier, and the bound allows for both.
+    """
     from scipy.optimize import minimize  # slow to import
 
     normals, drifts, levels = (np.array(part) for part in zip(*spaces, strict=True))
     horizon = increments.horizon
     cgf = increments.cgf
-    units = np.array([_crossing(lambda size, v=v: horizon * (cgf(size * v) + cgf(-size * v)) < 1) for v in normals])  # type: ignore[misc]
+
+    def unit_along(normal: np.ndarray) -> float:
+        return _crossing(lambda size: horizon * (cgf(size * normal) + cgf(-size * normal)) < 1)
+
+    units = np.array([unit_along(normal) for normal in normals])
 
     def log_bound(roots: np.ndarray) -> float:
         multipliers = units * roots**2

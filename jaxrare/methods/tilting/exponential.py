@@ -1,9 +1,9 @@
 """One exponential tilt throughout."""
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrare.core import checks
 from jaxrare.core.pytree import is_traced
@@ -31,12 +31,16 @@ class ExponentialTilt(Method, Trusted):
     point for a total, and Lundberg's root for ruin, which is Siegmund's algorithm. Normal, exponential and gamma laws
     can be tilted for any of these, and every other law with a light tail for a total.
 
-    >>> insurer = rare.CompoundPoisson(1.0, rare.Exponential(1.0), float("inf"), drift=-1.5)
-    >>> f"{rare.estimate(jax.random.key(0), insurer, rare.Max() > 200, method=rare.ExponentialTilt()).value:.0e}"
-    '7e-30'
+    Args:
+        theta: The tilt, a number or a vector; by default it is worked out from the event.
+
+    Examples:
+        >>> insurer = rare.CompoundPoisson(1.0, rare.Exponential(1.0), float("inf"), drift=-1.5)
+        >>> f"{rare.estimate(jax.random.key(0), insurer, rare.Max() > 200, method=rare.ExponentialTilt()).value:.0e}"
+        '7e-30'
     """
 
-    def __init__(self, theta: Any = None) -> None:
+    def __init__(self, theta: ArrayLike | None = None) -> None:
         self.theta = None if theta is None else checks.array("theta", theta, 0, 1)
 
     def sampler(self, problem: Problem) -> Sampler:

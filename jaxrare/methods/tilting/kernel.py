@@ -1,7 +1,7 @@
 """Paths whose every draw comes from a mixture of exponential tilts, chosen by the state."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxrare.core import checks
 from jaxrare.core.numerics import floats, pick
 from jaxrare.core.pytree import select
 from jaxrare.core.streams import Channel, Streams, halves, unit
+from jaxrare.core.types import Array, Carry, State
 from jaxrare.distributions.tails import value_at
 from jaxrare.distributions.tilts import tilts_of
 from jaxrare.methods.tilting.chernoff import Piece
@@ -27,13 +28,13 @@ _INSIDE = 1 - 1e-4  # of the range of tilts
 
 
 class Tilted(NamedTuple):
-    carry: Any
-    time: Any
-    log_weight: Any
-    scores: Any  # each piece's prior and log likelihood ratio so far
+    carry: Carry
+    time: jax.Array
+    log_weight: jax.Array
+    scores: jax.Array  # each piece's prior and log likelihood ratio so far
 
 
-def loadings(process: Process, state: Any) -> jax.Array:
+def loadings(process: Process, state: State) -> jax.Array:
     """How each coordinate responds to each law's draw. It turns a tilt of the path into tilts of the laws."""
 
     def moved(sizes: jax.Array) -> jax.Array:
@@ -42,15 +43,18 @@ def loadings(process: Process, state: Any) -> jax.Array:
     return jax.jacfwd(moved)(jnp.zeros(len(process.clock().laws)))
 
 
-def _drawn(log_weights: jax.Array, uniform: jax.Array) -> jax.Array:
+def _drawn(log_weights: Array, uniform: jax.Array) -> jax.Array:
     totals = jnp.cumsum(jax.nn.softmax(log_weights))
     return jnp.sum(uniform * totals[-1] > totals[:-1])
 
 
 class TiltSampler(RefillSampler):
-    """With `offsets`, tilt j has weight exp(tilt_j·x - offset_j). Without, it has its piece's posterior weight."""
+    """Draws each tick from a mixture of tilts.
 
-    def __init__(self, problem: Problem, pieces: list[Piece], offsets: Any = None) -> None:
+    With `offsets`, tilt j has weight exp(tilt_j·x - offset_j). Without, it has its piece's posterior weight.
+    """
+
+    def __init__(self, problem: Problem, pieces: list[Piece], offsets: np.ndarray | None = None) -> None:
         process = checks.concrete("for this method, the process and the event", problem).process
         if not is_plain(process):
             raise Unsuited(f"a {type(process).__name__} cannot be tilted")
@@ -69,6 +73,12 @@ class TiltSampler(RefillSampler):
         # A single tilt that stops at the barrier never weighs more than Lundberg's bound.
         self.bound = math.exp(-costs[0]) if offsets is None and len(pieces) == 1 and not self.finite else math.inf
 
+    @property
+    def _rates(self) -> tuple[float, ...]:
+        clock = self.problem.process.clock()
+        assert isinstance(clock, Arrivals)
+        return clock.rates
+
     def _ticks_in_unit_time(self) -> float:
         process = self.problem.process
         if not isinstance(process.clock(), Arrivals):
@@ -78,15 +88,15 @@ class TiltSampler(RefillSampler):
             @ np.asarray(loadings(process, jax.tree.map(floats, process.initial()))),
             *self.ranges,
         )
-        return max(float(jnp.exp(self._log_rates(tilts)).sum(1).max()), sum(process.clock().rates))  # type: ignore[union-attr]
+        return max(float(jnp.exp(self._log_rates(tilts)).sum(1).max()), sum(self._rates))
 
-    def _cgfs(self, tilts: Any) -> jax.Array:
+    def _cgfs(self, tilts: Array) -> jax.Array:
         return jnp.stack(
             [tilts_of(law).cgf(tilts[:, s]) for s, law in enumerate(self.problem.process.clock().laws)], axis=1
         )
 
-    def _log_rates(self, tilts: Any) -> jax.Array:
-        return jnp.log(floats(self.problem.process.clock().rates)) + self._cgfs(tilts)  # type: ignore[union-attr]
+    def _log_rates(self, tilts: Array) -> jax.Array:
+        return jnp.log(floats(self._rates)) + self._cgfs(tilts)
 
     def _met(self, path: Tilted) -> tuple[jax.Array, jax.Array]:
         """Which conditions now hold for good, and whether that makes the event certain."""
@@ -158,25 +168,26 @@ class TiltSampler(RefillSampler):
         carry = fold.begin(self.problem, streams, jnp.zeros((0, streams.lanes)))
         return Tilted(carry, zeros, zeros, self.priors[:, None] + zeros)
 
-    def randoms(self, streams: Streams, first: jax.Array, length: int) -> Any:
-        channels = (Channel.CHOICE, Channel.COUNT, Channel.PROPOSAL, Channel.CLOCK)
+    def randoms(self, streams: Streams, first: jax.Array, length: int) -> tuple[list[jax.Array], list[jax.Array]]:
         clock = self.problem.process.clock()
-        uniforms = [
-            unit(streams.block(each, first, length)) for each in channels[: 4 if isinstance(clock, Arrivals) else 1]
-        ]
+        channels = [Channel.CHOICE]
+        if isinstance(clock, Arrivals):
+            channels += [Channel.COUNT, Channel.PROPOSAL, Channel.CLOCK]
+        uniforms = [unit(streams.block(each, first, length)) for each in channels]
         return uniforms, [
             value_at(law, *halves(streams.block(Channel.JUMPS + s, first, length))) for s, law in enumerate(clock.laws)
         ]
 
-    def step(self, state: Tilted, randoms: Any, number: jax.Array) -> Tilted:
+    def step(self, state: Tilted, randoms: tuple[list[jax.Array], list[jax.Array]], number: jax.Array) -> Tilted:
         def one(path: Tilted, uniforms: list[jax.Array], nominal: list[jax.Array]) -> Tilted:
             clock = self.problem.process.clock()
             if not isinstance(clock, Arrivals):
                 return fold.typed_like(self._jump(path, uniforms[0], uniforms[0], nominal), path)
             # The tilts are chosen again after the wait, in which a barrier can be crossed.
-            waited = self._wait(path, clock, uniforms[2], uniforms[3])
+            piece, stream, waiting_piece, wait = uniforms
+            waited = self._wait(path, clock, waiting_piece, wait)
             return fold.typed_like(
-                select(self._stopped(waited), waited, self._jump(waited, uniforms[0], uniforms[1], nominal)), path
+                select(self._stopped(waited), waited, self._jump(waited, piece, stream, nominal)), path
             )
 
         return jax.vmap(one, in_axes=-1, out_axes=-1)(state, *randoms)

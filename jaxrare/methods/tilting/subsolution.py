@@ -1,10 +1,10 @@
 """State-dependent tilts."""
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrare.core import checks
 from jaxrare.core.numerics import floats
@@ -25,19 +25,25 @@ class Subsolution(Method, Trusted):
     into the event needs a tilt. With no arguments they are built from the event, for walks and compound Poisson
     processes: unions of half-spaces, and knock-in events, whose tilt switches at the barrier.
 
-    >>> walk = rare.RandomWalk(rare.Normal(0.0, 1.0), 50)
-    >>> knock_in = (rare.Min() <= -12.5) & (rare.Final() > 25)
-    >>> f"{rare.estimate(jax.random.key(0), walk, knock_in, method=rare.Subsolution()).value:.0e}"
-    '2e-13'
+    Args:
+        tilts: One row a tilt, and one column a coordinate.
+        offsets: One for each tilt.
+
+    Examples:
+        >>> walk = rare.RandomWalk(rare.Normal(0.0, 1.0), 50)
+        >>> knock_in = (rare.Min() <= -12.5) & (rare.Final() > 25)
+        >>> f"{rare.estimate(jax.random.key(0), walk, knock_in, method=rare.Subsolution()).value:.0e}"
+        '2e-13'
     """
 
-    def __init__(self, tilts: Any = None, offsets: Any = None) -> None:
+    def __init__(self, tilts: ArrayLike | None = None, offsets: ArrayLike | None = None) -> None:
         if (tilts is None) != (offsets is None):
             raise ValueError("give both tilts and offsets, or neither")
-        self.tilts = None if tilts is None else checks.array("tilts", tilts, 1, 2).reshape(len(tilts), -1)
+        rows = None if tilts is None else checks.array("tilts", tilts, 1, 2)
+        self.tilts = None if rows is None else rows.reshape(len(rows), -1)
         self.offsets = None if offsets is None else checks.array("offsets", offsets, 1)
-        if tilts is not None and len(tilts) != len(offsets):
-            raise ValueError(f"offsets has {len(offsets)} entries, but tilts has {len(tilts)} rows: give one a row")
+        if rows is not None and self.offsets is not None and len(rows) != len(self.offsets):
+            raise ValueError(f"offsets has {len(self.offsets)} entries, but tilts has {len(rows)} rows: give one a row")
 
     def trusted_on(self, problem: Problem) -> bool:
         return self.tilts is None
@@ -54,10 +60,10 @@ class Subsolution(Method, Trusted):
         of_laws = tilts @ np.asarray(loadings(process, jax.tree.map(floats, process.initial())))
         if np.any((of_laws <= low) | (of_laws >= high)):
             raise Unsuited("a tilt lies where the moment generating function is infinite, so use a smaller one")
-        pieces = [Piece(0.0, tilt, tilt, 0, self._duration(problem, of_laws)) for tilt in tilts]
+        pieces = [Piece(0.0, tilt, tilt, 0, self._duration(problem, tilts, of_laws)) for tilt in tilts]
         return TiltSampler(problem, pieces, self.offsets)
 
-    def _duration(self, problem: Problem, of_laws: np.ndarray) -> float:
+    def _duration(self, problem: Problem, tilts: np.ndarray, of_laws: np.ndarray) -> float:
         """Roughly, from how far each tilt moves a draw in standard deviations, and the levels in the tilts' units."""
         if (horizon := horizon_of(problem.process)) < math.inf:
             return float(horizon)
@@ -66,5 +72,5 @@ class Subsolution(Method, Trusted):
             tilts_of(law).cgf(of_laws[:, s]) - 2 * tilts_of(law).cgf(of_laws[:, s] / 2)
             for s, law in enumerate(clock.laws)
         )
-        reach = max(abs(condition.level) for condition in problem.event.conditions()) * np.abs(self.tilts).max()  # type: ignore[arg-type]
+        reach = max(abs(condition.level) for condition in problem.event.conditions()) * np.abs(tilts).max()
         return float((reach + 10) / max(np.max(halfway), 1e-3) / sum(getattr(clock, "rates", [1.0])))

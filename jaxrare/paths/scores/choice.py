@@ -19,6 +19,6 @@ def runner_for(problem: Problem) -> Runner:
     if isinstance(process, ScoredNoise):
         problem = replaced(problem, process=process.scored())
     clock = process.clock()
-    return (ArrivalRunner if isinstance(clock, Arrivals) else TurnRunner if isinstance(clock, Turns) else Runner)(
-        problem
-    )
+    if isinstance(clock, Arrivals):
+        return ArrivalRunner(problem)
+    return TurnRunner(problem) if isinstance(clock, Turns) else Runner(problem)

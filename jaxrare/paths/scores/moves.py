@@ -1,14 +1,16 @@
 """Markov moves on arrays of scores that leave the normal law alone, and keep a path's margin above a level."""
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core.numerics import floats
-from jaxrare.core.pytree import Number, select
+from jaxrare.core.pytree import select
 from jaxrare.core.streams import Channel, Streams, rows, to_normal, unit
+from jaxrare.core.types import Array, Index, Number
 from jaxrare.events.events import Event
 from jaxrare.paths.scores.runner import Runner
 
@@ -18,7 +20,7 @@ REDRAW = 1  # a few, afresh
 SWAP = 2  # the largest, to another tick
 WINDOW = 3  # a window of ticks, boldly
 SHIFT = 4  # ticks are put in or taken out, and the rest follow later or earlier
-KINDS = 3
+KINDS = 3  # whose sizes adapt
 IN_TURN = -1  # stands for the cycle below
 _CYCLE = np.array([BLEND, REDRAW, BLEND, REDRAW, SWAP, BLEND, REDRAW], np.int32)
 _EACH = 3  # blends in a cycle, and redraws
@@ -31,17 +33,17 @@ _BOLDEST = 1.4  # so that some windows are drawn afresh
 class Scale(NamedTuple):
     """How the conditions' margins make one. Each has one entry a condition."""
 
-    factors: Any
-    allowed: Any  # false to bar the condition's branches of a union
+    factors: Array
+    allowed: Array  # false to bar the condition's branches of a union
 
     def margin(self, event: Event, met: jax.Array, margins: jax.Array) -> jax.Array:
-        """+inf in the event."""
+        """The event's margin, which is +inf in the event."""
         scaled = jnp.clip(margins * self.factors[:, None], -jnp.finfo(margins.dtype).max, 0)
         return event.combine(iter(jnp.where(self.allowed[:, None], jnp.where(met, jnp.inf, scaled), -jnp.inf)))
 
 
 class Population(NamedTuple):
-    """Paths lie along the last axis."""
+    """Paths that are shaken together. Paths lie along the last axis."""
 
     scores: jax.Array
     streams: Streams  # for whatever of a path is not in its scores
@@ -49,7 +51,7 @@ class Population(NamedTuple):
     parts: jax.Array  # each condition's own margin
     outcomes: jax.Array  # each path's indicator
 
-    def take(self, paths: Any) -> "Population":
+    def take(self, paths: Array) -> "Population":
         return jax.tree.map(lambda leaf: leaf[..., paths], self)
 
 
@@ -67,10 +69,10 @@ class Moves(NamedTuple):
     """How to shake a population."""
 
     level: Number  # that each margin must keep to
-    sizes: Number  # of each kind. A size of 1 for the first draws a path afresh, and 0 judges it as it is
-    count: Number = MOVES
+    sizes: Array  # of each kind. A size of 1 for the first draws a path afresh, and 0 judges it as it is
+    repeats: Index = MOVES
     spread: Number = 1.0  # of fresh scores
-    kind: Number = IN_TURN
+    kind: Index = IN_TURN
 
 
 def _window_sizes(ticks: int, streams: Streams) -> jax.Array:
@@ -85,8 +87,8 @@ def _window_sizes(ticks: int, streams: Streams) -> jax.Array:
     return jnp.where((tick > start) & (tick <= end), jnp.minimum(_BOLDEST * boldness, 1), 0)
 
 
-def _shifted(scores: jax.Array, fresh: jax.Array, streams: Streams) -> jax.Array:
-    """Where a path makes discrete choices, no change of scores in place gives the same failure with a step between."""
+def _shifted(scores: jax.Array, fresh: Array, streams: Streams) -> jax.Array:
+    """Puts ticks in or takes them out. With discrete choices, no other move gives a failure one more step."""
     ticks = len(scores)
     place, length, direction = streams.uniform(Channel.TROUGH, rows(3))
     start = ((ticks + 1.0) ** place - 1).astype(np.int32)
@@ -111,7 +113,7 @@ def _proposal(scores: jax.Array, streams: Streams, kind: jax.Array, size: jax.Ar
     count = ticks * width
     even = count + count % 2
 
-    def blended(fresh: jax.Array) -> jax.Array:
+    def blended(fresh: Array) -> jax.Array:
         chosen = unit(streams.block(Channel.CHOICE, 0, even))[:count].reshape(scores.shape) < size
         sizes = jnp.where(kind == WINDOW, streams.stored(lambda: _window_sizes(ticks, streams))[:, None], size)
         return jnp.where(
@@ -132,7 +134,7 @@ def shaken(
     """The population after these moves, and the share accepted of each kind."""
     sizes = moves.sizes
 
-    def move(number: jax.Array, state: Any) -> Any:
+    def move(number: jax.Array, state: tuple[Population, jax.Array]) -> tuple[Population, jax.Array]:
         population, accepted = state
         own = streams.split(Channel.COUNT, number)
         in_turn = jnp.asarray(_CYCLE)[number % MOVES]
@@ -146,10 +148,10 @@ def shaken(
         kept = trial.margins >= moves.level
         return select(kept, trial, population), accepted.at[in_turn].add(kept.mean() / _EACH)
 
-    return jax.lax.fori_loop(0, moves.count, move, (population, jnp.zeros(KINDS)))
+    return jax.lax.fori_loop(0, moves.repeats, move, (population, jnp.zeros(KINDS)))
 
 
-def blank(runner: Runner, lanes: int, xp: Any = jnp) -> Population:
+def blank(runner: Runner, lanes: int, xp: ModuleType = jnp) -> Population:
     zeros = xp.zeros(lanes)
     keys = xp.zeros(lanes, np.uint32)
     scores = xp.zeros((runner.ticks, runner.width, lanes))

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,30 +15,39 @@ from jaxrare.core import checks
 from jaxrare.core.elementary import quick_log, stored
 from jaxrare.core.identity import parts_of
 from jaxrare.core.numerics import exponential_score, floats
-from jaxrare.core.pytree import Number, Pytree, replaced, select, take
+from jaxrare.core.pytree import Pytree, replaced, select, take
 from jaxrare.core.streams import Channel, Streams, rows
+from jaxrare.core.types import Array, Carry, Flags, Index, Number, Scores, State, Tally, Tree
 from jaxrare.distributions.base import Affine
 from jaxrare.distributions.capabilities import OfScore
 from jaxrare.distributions.tails import at_score
 from jaxrare.events.capabilities import Monotone, is_stock, preview
-from jaxrare.events.statistics import PathFunction
+from jaxrare.events.statistics import PathFunction, Statistic
 from jaxrare.paths import fold, motion
 from jaxrare.paths.problem import Problem
 from jaxrare.processes.base import Tick, sizes_for
-from jaxrare.processes.capabilities import OwnNoise, ScoredNoise
+from jaxrare.processes.capabilities import OpenEnded, OwnNoise, ScoredNoise
 
 SCORE_COST = 10  # of drawing and running a score, in steps of a plain walk
-_LARGEST_STATE = 24
-_LARGEST_TALLY = 8
+_LARGEST_STATE = 24  # floats that a guide reads; a larger part is left to the summaries
+_LARGEST_TALLY = 8  # the same, of the statistics
 _MOST_PREVIEWS = 128  # at a costly statistic, so that the work stays linear in the horizon
 _SHARED_AMONG = 16.0  # the squared length of a typical path's shift
+# The rows of an arrival's scores.
+_SIZE = 0
+_GAP = 1
+_STREAM = 2
+REMAINING = 1  # the feature that counts the ticks left
 _FAR = 2.5  # a score beyond this is a jump, for the summaries
+
+
+Looped = TypeVar("Looped", bound=tuple)
 
 
 class Course(NamedTuple):
     """A batch of paths, part of the way along."""
 
-    carry: Any
+    carry: Carry
     time: jax.Array
     running: jax.Array
 
@@ -51,7 +60,7 @@ class Memory(NamedTuple):
 
 
 class Runner(Pytree):
-    """For a clock of steps. `ticks` is enough for nearly every path, and `typical` for most."""
+    """Runs a process on a clock of steps. `ticks` is enough for nearly every path, and `typical` for most."""
 
     fixed = True  # whether every path takes exactly `ticks`
     layout: Any = None  # what a tuner has arranged for it
@@ -105,8 +114,8 @@ class Runner(Pytree):
         carry = fold.advance(self.problem, course.carry, Tick(floats(number + 1), None, sizes_for(sizes), None, None))
         return course._replace(carry=carry)
 
-    def loop(self, step: Callable[[Any, Any], Any], state: Any) -> Any:
-        """`state` starts with a course. No cap is put on the ticks."""
+    def loop(self, step: Callable[..., Looped], state: Looped) -> Looped:
+        """Repeats `step` until every path has ended, with no cap. The first item of `state` is a course."""
         if self.fixed:
             return jax.lax.fori_loop(0, self.ticks, step, state)
         return jax.lax.while_loop(
@@ -116,8 +125,8 @@ class Runner(Pytree):
     def conclude(self, course: Course) -> fold.Outcome:
         return fold.conclude(self.problem, course.carry)
 
-    def outcome(self, scores: jax.Array, streams: Streams) -> fold.Outcome:
-        """Of whole arrays of scores. `streams` gives any noise that is not among them."""
+    def outcome(self, scores: Array, streams: Streams) -> fold.Outcome:
+        """Runs whole arrays of scores. `streams` gives any noise that is not among them."""
         if self.fixed and any(is_stock(part, PathFunction) for part in parts_of(self.problem.statistics)):
             return self.conclude(self._with_paths_stacked(scores, streams))
 
@@ -126,11 +135,16 @@ class Runner(Pytree):
 
         return self.conclude(self.loop(step, (self.start(streams),))[0])
 
-    def _with_paths_stacked(self, scores: jax.Array, streams: Streams) -> Course:
+    def outcome_of_rows(self, rows: Scores) -> fold.Outcome:
+        """`outcome`, from flattened scores, one row a path. Any noise that is not among them is the same for all."""
+        streams = Streams(*jnp.zeros((2, len(rows)), np.uint32))
+        return self.outcome(rows.T.reshape(self.ticks, self.width, -1), streams)
+
+    def _with_paths_stacked(self, scores: Array, streams: Streams) -> Course:
         """The last course, with each `PathFunction`'s path put together at the end: a tick would copy all of it."""
 
-        def shortened(part: Any) -> Any:
-            return part.of_last_point() if is_stock(part, PathFunction) else part
+        def shortened(part: Statistic) -> Statistic:
+            return part.of_last_point() if isinstance(part, PathFunction) and is_stock(part) else part
 
         statistics = jax.tree.map(
             shortened, self.problem.statistics, is_leaf=lambda part: isinstance(part, PathFunction)
@@ -148,7 +162,7 @@ class Runner(Pytree):
         state, tally = course.carry
         return course._replace(carry=(state, jax.tree.map(whole, self.start(streams).carry[1], tally, tallies)))
 
-    def row(self, scores: jax.Array, number: jax.Array, streams: Streams) -> jax.Array:
+    def row(self, scores: Array, number: jax.Array, streams: Streams) -> jax.Array:
         """A path that outlasts its array goes on with scores of its own streams."""
         if self.fixed:
             return fold.row_of(scores, number)
@@ -164,20 +178,20 @@ class Runner(Pytree):
             row = jnp.where(number < self.ticks, row, fold.row_of(scores, number))
         return jax.lax.dynamic_update_index_in_dim(scores, row, number, 0)
 
-    def forcing(self, stream: int, scores: np.ndarray) -> dict[int, Any]:
+    def forcing(self, stream: int, scores: np.ndarray) -> dict[int, Number]:
         """The scores of a tick, by row, that give this stream a jump with these scores."""
         return {stream: scores}
 
     # What a guide sees.
 
-    def kind(self, number: jax.Array) -> Any:
+    def kind(self, number: jax.Array) -> Index:
         return 0
 
-    def used(self, course: Course) -> Any:
+    def used(self, course: Course) -> Flags:
         """Which of the next tick's scores can matter."""
         return True
 
-    def priority(self, number: jax.Array) -> Any:
+    def priority(self, number: jax.Array) -> Number:
         """How much more than others this tick is worth recording."""
         return 1.0
 
@@ -189,13 +203,14 @@ class Runner(Pytree):
         """Roughly how many ticks are left, this one included."""
         return jnp.broadcast_to(jnp.maximum(floats(self.typical - number), 1), course.time.shape)
 
-    def _time(self, course: Course, number: jax.Array) -> Any:
+    def _time(self, course: Course, number: jax.Array) -> Number:
         return floats(number)
 
     def _preview(self, course: Course, number: jax.Array) -> jax.Array:
+        """The value of each of the event's statistics, were the paths to stay where they are."""
         problem = self.problem
 
-        def one(state: Any, tally: Any, time: Any) -> jax.Array:
+        def one(state: State, tally: Tally, time: Number) -> jax.Array:
             point = motion.point_at(problem.process, state, time)
             own = zip(problem.event.conditions(), tally, strict=False)
             return jnp.stack([floats(preview(condition.statistic, part, point)).ravel()[-1] for condition, part in own])
@@ -216,7 +231,7 @@ class Runner(Pytree):
         if not self._costly:
             return []
         value = fold.points(self.problem, course.carry, course.time).value
-        return [*value.reshape(-1, len(course.time))[:_LARGEST_TALLY], *far_parts(scores)]
+        return [*jnp.reshape(value, (-1, len(course.time)))[:_LARGEST_TALLY], *far_parts(scores)]
 
     def first_memory(self, course: Course) -> Memory:
         zero = jnp.zeros((), int)
@@ -225,7 +240,7 @@ class Runner(Pytree):
         return Memory(self._preview(course, zero), jnp.zeros((sums, lanes)))
 
     def remember(self, memory: Memory, course: Course, scores: jax.Array, number: jax.Array) -> Memory:
-        """After the tick with this number."""
+        """The memory after the tick with this number."""
         stride = math.ceil(self.ticks / self._previews)
         look = functools.partial(self._preview, course, number + 1)
         values = look() if stride == 1 else jax.lax.cond((number + 1) % stride == 0, look, lambda: memory.values)
@@ -247,7 +262,7 @@ class Runner(Pytree):
         lanes = len(course.time)
         conditions = self.problem.event.conditions()
 
-        def small(tree: Any, most: int) -> list[jax.Array]:
+        def small(tree: Tree, most: int) -> list[jax.Array]:
             leaves = [floats(leaf).reshape(-1, lanes) for leaf in jax.tree.leaves(tree)]
             return [row for leaf in leaves if len(leaf) <= most for row in leaf][:most]
 
@@ -260,7 +275,7 @@ class Runner(Pytree):
         return [*small(course.carry[0], _LARGEST_STATE), *small(hidden, _LARGEST_TALLY)]
 
     def features(self, course: Course, memory: Memory, number: jax.Array) -> jax.Array:
-        """The first is the log of the ticks that remain."""
+        """What a network reads: one row a feature. The ticks that remain come first, as a log and as they are."""
         remaining = self.remaining(course, number)
         conditions = self.problem.event.conditions()
         flags = [floats(met) for each, met in zip(conditions, self.met(memory), strict=True) if each.lasting]
@@ -278,22 +293,26 @@ def _room_for(typical: float) -> int:
 
 
 class TurnRunner(Runner):
-    """For a process that keeps its own time."""
+    """Runs a process that keeps its own time."""
 
     fixed = False
     kinds = 2  # the first turn can differ from the rest
 
+    @property
+    def _process(self) -> OpenEnded:
+        assert isinstance(self.problem.process, OpenEnded)
+        return self.problem.process
+
     def _capacity(self) -> int:
         return _room_for(self.clock.steps)
 
-    def kind(self, number: jax.Array) -> Any:
+    def kind(self, number: jax.Array) -> Index:
         return number > 0
 
-    def used(self, course: Course) -> Any:
-        process: Any = self.problem.process
-        return jax.vmap(lambda state: jnp.stack(process.uses(state)), -1, -1)(course.carry[0])
+    def used(self, course: Course) -> Flags:
+        return jax.vmap(lambda state: jnp.stack(self._process.uses(state)), -1, -1)(course.carry[0])
 
-    def priority(self, number: jax.Array) -> Any:
+    def priority(self, number: jax.Array) -> Number:
         return jnp.where(number > 0, 1.0, max(self.typical / 16, 1.0))
 
     def leans(self) -> np.ndarray:
@@ -305,12 +324,12 @@ class TurnRunner(Runner):
 
     def advance(self, course: Course, scores: jax.Array, number: jax.Array, streams: Streams) -> Course:
         carry = select(course.running, super().advance(course, scores, number, streams).carry, course.carry)
-        finished = jax.vmap(self.problem.process.finished, in_axes=-1)(carry[0])  # type: ignore[attr-defined]
-        return Course(carry, course.time, ~finished)
+        finished = jax.vmap(self._process.finished, in_axes=-1)(carry[0])
+        return Course(carry, course.time, jnp.logical_not(finished))
 
 
 class ArrivalRunner(Runner):
-    """A tick's scores are its size, its gap, its stream if there are several, and its noise."""
+    """Runs a process of arrivals. A tick's scores are its size, its gap, its stream among several, and its noise."""
 
     fixed = False
 
@@ -322,8 +341,12 @@ class ArrivalRunner(Runner):
         return self.clock.expected_jumps + 1
 
     @property
+    def _clock_score_names(self) -> list[str]:
+        return ["sizes", "gaps", "streams"] if len(self.clock.laws) > 1 else ["sizes", "gaps"]
+
+    @property
     def _clock_scores(self) -> int:
-        return 2 + (len(self.clock.laws) > 1)
+        return len(self._clock_score_names)
 
     @property
     def width(self) -> int:
@@ -332,33 +355,33 @@ class ArrivalRunner(Runner):
 
     @property
     def score_names(self) -> list[str]:
-        return ["sizes", "gaps", "streams"][: self._clock_scores] + ["noise"] * (self.width - self._clock_scores)
+        return self._clock_score_names + ["noise"] * (self.width - self._clock_scores)
 
     def stream_edges(self) -> jax.Array:
         """The stream's scores at which one stream gives way to the next."""
         rates = floats(self.clock.rates)
         return ndtri(jnp.cumsum(rates)[:-1] / rates.sum())
 
-    def forcing(self, stream: int, scores: np.ndarray) -> dict[int, Any]:
+    def forcing(self, stream: int, scores: np.ndarray) -> dict[int, Number]:
         rates = np.array(self.clock.rates, float)
         middle = special.ndtri((rates[:stream].sum() + rates[stream] / 2) / rates.sum())
-        return {0: scores} | ({2: middle} if len(rates) > 1 else {})
+        return {_SIZE: scores, _STREAM: middle} if len(rates) > 1 else {_SIZE: scores}
 
-    def _noise(self, scores: jax.Array, number: jax.Array, streams: Streams) -> Any:
+    def _noise(self, scores: jax.Array, number: jax.Array, streams: Streams) -> Tree:
         process = self.problem.process
-        if self.width > self._clock_scores:
-            return process.noise_from(scores[self._clock_scores :])  # type: ignore[attr-defined]
+        if isinstance(process, ScoredNoise) and process.noise_scores:
+            return process.noise_from(scores[self._clock_scores :])
         return take(process.noise_block(streams, 2 * number, 2), 0) if isinstance(process, OwnNoise) else None
 
     def advance(self, course: Course, scores: jax.Array, number: jax.Array, streams: Streams) -> Course:
         clock = self.clock
 
-        def drawn() -> Any:
-            sizes = [at_score(law, scores[0]) for law in clock.laws]
+        def drawn() -> tuple[list[jax.Array], jax.Array]:
+            sizes = [at_score(law, scores[_SIZE]) for law in clock.laws]
             if len(sizes) > 1:
-                stream = jnp.sum(scores[2] > self.stream_edges()[:, None], axis=0)
+                stream = jnp.sum(scores[_STREAM] > self.stream_edges()[:, None], axis=0)
                 sizes = [jnp.where(stream == place, size, 0) for place, size in enumerate(sizes)]
-            return sizes, exponential_score(scores[1]) / sum(clock.rates)
+            return sizes, exponential_score(scores[_GAP]) / sum(clock.rates)
 
         sizes, gap = stored(drawn, number)
         left = clock.horizon - course.time
@@ -373,5 +396,5 @@ class ArrivalRunner(Runner):
     def remaining(self, course: Course, number: jax.Array) -> jax.Array:
         return 1 + jnp.maximum(self.clock.horizon - course.time, 0) * sum(self.clock.rates)
 
-    def _time(self, course: Course, number: jax.Array) -> Any:
+    def _time(self, course: Course, number: jax.Array) -> Number:
         return course.time

@@ -12,6 +12,7 @@ from jaxrare.core.elementary import quick_expm1, stored, unshared
 from jaxrare.core.numerics import floats
 from jaxrare.core.poisson import poisson
 from jaxrare.core.streams import Channel, Streams, rows
+from jaxrare.core.types import Array, Carry, Index
 from jaxrare.events.statistics import Final, LargestJump
 from jaxrare.paths import fold
 from jaxrare.paths.problem import Problem, is_plain_sum
@@ -19,7 +20,7 @@ from jaxrare.paths.sampler import Sampler, Unsuited
 from jaxrare.paths.skeleton.largest import Skeleton, distinct_ticks
 from jaxrare.paths.skeleton.layout import finite_clock, groups_of, padded_depths, row_sources, sources_of
 from jaxrare.paths.skeleton.small_jumps import Ranges, ranges_of, ranks, sizes_at
-from jaxrare.processes.base import Arrivals, Steps, Tick, sizes_for
+from jaxrare.processes.base import Arrivals, Steps, Tick, sizes_for, steps_of
 from jaxrare.processes.capabilities import Debiased, IndependentIncrements, OpenEnded, OwnNoise, Pathless
 from jaxrare.processes.properties import normals_of
 
@@ -27,7 +28,7 @@ _FEW_JUMPS = 4  # testing for so many at every tick costs less than a scatter
 _SHORT_PATH = 256  # steps
 
 
-def plant(block: jax.Array, first: Any, ticks: jax.Array, values: Any, *, alone: bool = False) -> jax.Array:
+def plant(block: Any, first: Index, ticks: Array, values: Array, *, alone: bool = False) -> jax.Array:
     """Writes the skeleton's jumps that fall in this block.
 
     A block that is `alone` has no loop around it, and only the scatter keeps XLA from drawing it anew at every tick.
@@ -76,7 +77,7 @@ class SkeletonSampler(Sampler):
 
     def steps(self) -> float:
         clock = self.clock
-        return float(clock.steps if isinstance(clock, Steps) else clock.expected_jumps + 1)
+        return float(steps_of(clock) if isinstance(clock, Steps) else clock.expected_jumps + 1)
 
     def floats_held(self) -> int:
         block = min(self.block, math.ceil(self.steps()))
@@ -93,28 +94,32 @@ class SkeletonSampler(Sampler):
         return streams.normal(Channel.PROPOSAL, rows(count)) if count else jnp.zeros((0, streams.lanes))
 
     def complete(
-        self, streams: Streams, skeleton: Skeleton, twists: Any = None, normals: Any = None
-    ) -> tuple[fold.Outcome, Any]:
+        self, streams: Streams, skeleton: Skeleton, twists: Array | None = None, normals: Array | None = None
+    ) -> tuple[fold.Outcome, jax.Array | None]:
         """The outcome of each path and, if the sampler twists them, each source's sum of -log r over small jumps."""
         clock = self.clock
         if normals is None:
             normals = self.own_normals(streams)
         ranges = [ranges_of(clock, group, skeleton.low, skeleton.high, twists) for group in groups_of(clock)]
         carry = fold.begin(self.problem, streams, normals)
-        run = self._run_steps if isinstance(clock, Steps) else self._run_arrivals
-        carry, hazards = run(clock, streams, skeleton, ranges, carry)
+        if isinstance(clock, Steps):
+            carry, hazards = self._run_steps(clock, streams, skeleton, ranges, carry)
+        else:
+            carry, hazards = self._run_arrivals(clock, streams, skeleton, ranges, carry)
         return fold.conclude(self.problem, carry), hazards
 
-    def _small_block(self, streams: Streams, group: list[int], ranges: Ranges, first: Any, length: int) -> Any:
+    def _small_block(
+        self, streams: Streams, group: list[int], ranges: Ranges, first: Index, length: int
+    ) -> tuple[Index, Array, jax.Array]:
         """The source, size and hazard of the small jump at each tick of a block."""
 
-        def ranked() -> tuple[Any, jax.Array]:
+        def ranked() -> tuple[Index, jax.Array]:
             return ranks(ranges, streams.block(Channel.JUMPS + group[0], first, length))
 
         label, hazard = stored(ranked, first)
         return label, sizes_at([sources_of(self.clock)[i] for i in group], label, unshared(hazard, first)), hazard
 
-    def _displaced(self, streams: Streams, group: list[int], ranges: Ranges, ticks: jax.Array) -> Any:
+    def _displaced(self, streams: Streams, group: list[int], ranges: Ranges, ticks: Array) -> jax.Array | None:
         """Minus the hazards of the draws that the skeleton replaces: cheaper than masking them in every block."""
         if not self._twists:
             return None
@@ -122,34 +127,38 @@ class SkeletonSampler(Sampler):
         label, hazard = streams.stored(lambda: ranks(ranges, integers))
         return -jnp.sum(jnp.where((ticks >= 0) & (label == rows(len(group))[:, None]), hazard, 0), axis=1)
 
-    def _run_steps(self, clock: Any, streams: Streams, skeleton: Skeleton, ranges: list[Ranges], carry: Any) -> Any:
+    def _run_steps(
+        self, clock: Steps, streams: Streams, skeleton: Skeleton, ranges: list[Ranges], carry: Carry
+    ) -> tuple[Carry, jax.Array | None]:
         groups = groups_of(clock)
-        length = even_block(clock.steps, self.block)
+        length = even_block(steps_of(clock), self.block)
         members = [np.flatnonzero(np.isin(row_sources(self.depths), group)) for group in groups]
-        ticks = [distinct_ticks(skeleton.times[own], skeleton.exists[own], clock.steps) for own in members]
+        ticks = [distinct_ticks(skeleton.times[own], skeleton.exists[own], steps_of(clock)) for own in members]
 
-        def run_ticks(first: Any, count: Any, state: Any, ranges: list[Ranges], planted: bool) -> Any:
+        def run_ticks(first: Index, count: Index, state: Any, ranges: list[Ranges], planted: bool) -> Any:
             drawn = [self._small_block(streams, *pair, first, length) for pair in zip(groups, ranges, strict=True)]
             sizes = [
-                plant(size, first, where, skeleton.sizes[own], alone=clock.steps <= length) if planted else size
+                plant(size, first, where, skeleton.sizes[own], alone=steps_of(clock) <= length) if planted else size
                 for (_, size, _), own, where in zip(drawn, members, ticks, strict=True)
             ]
 
-            def step(row: Any, state: Any) -> Any:
+            def step(row: Index, state: Any) -> Any:
                 arrived = sizes_for([fold.row_of(block, row) for block in sizes])
                 tick = Tick(floats(first + row + 1), None, arrived, None, None)
                 hazards = [
-                    _credit(sums, *(fold.row_of(part, row) for part in own[::2]))
-                    for sums, own in zip(state[1], drawn, strict=True)
+                    _credit(sums, fold.row_of(label, row), fold.row_of(hazard, row))
+                    for sums, (label, _, hazard) in zip(state[1], drawn, strict=True)
                 ]
                 return fold.advance(self.problem, state[0], tick), hazards
 
             return fold.repeat(count, self.unroll, step, state)
 
-        def run_block(number: Any, state: Any) -> Any:
-            return run_ticks(number * length, jnp.minimum(length, clock.steps - number * length), state, ranges, True)
+        def run_block(number: Index, state: Any) -> Any:
+            return run_ticks(
+                number * length, jnp.minimum(length, steps_of(clock) - number * length), state, ranges, True
+            )
 
-        blocks = math.ceil(clock.steps / length)
+        blocks = math.ceil(steps_of(clock) / length)
         start = carry, [self._displaced(streams, *own) for own in zip(groups, ranges, ticks, strict=True)]
         carry, hazards = jax.lax.fori_loop(0, blocks, run_block, start)
         if isinstance(process := self.problem.process, OpenEnded):
@@ -163,14 +172,16 @@ class SkeletonSampler(Sampler):
             )
         return carry, jnp.concatenate(hazards) if self._twists else None
 
-    def _shares_of_time_left(self, streams: Streams, to_come: jax.Array, first: Any) -> jax.Array:
+    def _shares_of_time_left(self, streams: Streams, to_come: jax.Array, first: Index) -> jax.Array:
         """Given their number, arrival times are uniform. Where no statistic depends on them, even ones will do."""
         if is_plain_sum(self.problem, Final | LargestJump):
             return 1 / (jnp.maximum(to_come, 0) + 1)
         exponentials = streams.exponential_block(Channel.CLOCK, first, len(to_come))
         return jnp.where(to_come > 0, -quick_expm1(unshared(-exponentials / to_come, first)), 1)
 
-    def _run_arrivals(self, clock: Any, streams: Streams, skeleton: Skeleton, ranges: list[Ranges], carry: Any) -> Any:
+    def _run_arrivals(
+        self, clock: Arrivals, streams: Streams, skeleton: Skeleton, ranges: list[Ranges], carry: Carry
+    ) -> tuple[Carry, jax.Array | None]:
         sources = sources_of(clock)
         group = groups_of(clock)[0]
         length = even_block(self.block, self.block)
@@ -180,7 +191,7 @@ class SkeletonSampler(Sampler):
         planted_labels = np.asarray(row_sources(self.depths), np.int32)[:, None]
         tails_of = [[i for i in group if sources[i].stream == stream] for stream in range(len(clock.laws))]
 
-        def run_block(number: Any, state: Any) -> Any:
+        def run_block(number: Index, state: Any) -> Any:
             first = number * length
             small_label, size, hazard = self._small_block(streams, group, ranges[0], first, length)
             size = plant(size, first, ticks, skeleton.sizes)
@@ -189,7 +200,7 @@ class SkeletonSampler(Sampler):
             process = self.problem.process
             noise = process.noise_block(streams, first, length) if isinstance(process, OwnNoise) else None
 
-            def step(row: Any, state: Any) -> Any:
+            def step(row: Index, state: Any) -> Any:
                 carry, time_left, hazards = state
                 duration = time_left * fold.row_of(share, row)
                 number = first + row
@@ -213,6 +224,6 @@ class SkeletonSampler(Sampler):
         return carry, hazards
 
 
-def _credit(hazards: Any, label: Any, hazard: jax.Array) -> Any:
-    """`hazards` has one row a source, or is None where nothing is twisted."""
+def _credit(hazards: jax.Array | None, label: Index, hazard: jax.Array) -> jax.Array | None:
+    """Adds a hazard to its source's sum. `hazards` has one row a source, or is None where nothing is twisted."""
     return None if hazards is None else hazards + jnp.where(label == rows(len(hazards)), hazard, 0)

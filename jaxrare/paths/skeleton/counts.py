@@ -5,7 +5,6 @@ Every probability here is a sum of positive terms taken in logs, so nothing canc
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +14,12 @@ from scipy.special import gammaln
 
 from jaxrare.core.numerics import epsilon, floats, smallest
 from jaxrare.core.streams import Channel, Streams
+from jaxrare.core.types import Number
 from jaxrare.distributions.tails import log_beyond
-from jaxrare.paths.skeleton.layout import groups_of, jump_sources
-from jaxrare.processes.base import Arrivals, Steps
+from jaxrare.paths.skeleton.layout import Source, groups_of, jump_sources
+from jaxrare.processes.base import Arrivals, Steps, steps_of
 
-MAX_BOXES = 256
+MAX_BOXES = 256  # each has a row in every table
 
 Counts = tuple[tuple[int, ...], ...]
 
@@ -40,7 +40,7 @@ def disjoint_boxes(union: Counts) -> list[tuple[tuple[float, float], ...]]:
 class BigJumpCounts:
     """The numbers of jumps beyond each source's threshold. It lives inside one trace."""
 
-    def __init__(self, clock: Steps | Arrivals, thresholds: Sequence[Any], union: Counts) -> None:
+    def __init__(self, clock: Steps | Arrivals, thresholds: Sequence[Number], union: Counts) -> None:
         self.sources = jump_sources(clock)
         self.union = union
         self.clock = clock
@@ -58,7 +58,7 @@ class BigJumpCounts:
         self.tables = [self._table(group) for group in self.groups]
         self.log_boxes = sum(logsumexp(table, axis=1) for _, table in self.tables)
 
-    def _log_cutoff(self, source: Any, threshold: Any) -> jax.Array:
+    def _log_cutoff(self, source: Source, threshold: Number) -> jax.Array:
         most = source.extent if isinstance(self.clock, Arrivals) else 1 - 2 * epsilon()
         log_most = jnp.log(jnp.minimum(most, self.saturation / source.expected))
         return jnp.clip(log_beyond(source.law, source.side, threshold), math.log(smallest()) + 8, log_most)
@@ -68,10 +68,10 @@ class BigJumpCounts:
         width = int(self.saturation + 9 * math.sqrt(self.saturation))
         counts = np.indices((width,) * len(group)).reshape(len(group), -1)[:, ::-1]
         if isinstance(self.clock, Steps):
-            counts = counts[:, counts.sum(0) <= self.clock.steps]
-            small = self.clock.steps - counts.sum(0)
+            counts = counts[:, counts.sum(0) <= steps_of(self.clock)]
+            small = steps_of(self.clock) - counts.sum(0)
             big = jnp.minimum(sum(jnp.exp(self.log_cutoffs[i]) for i in group), 1 - epsilon())
-            ways = gammaln(self.clock.steps + 1) - gammaln(small + 1) - gammaln(counts + 1).sum(0)
+            ways = gammaln(steps_of(self.clock) + 1) - gammaln(small + 1) - gammaln(counts + 1).sum(0)
             log_pmf = floats(ways) + small * jnp.log1p(-big)
             log_pmf += sum(count * self.log_cutoffs[i] for count, i in zip(counts, group, strict=True))
         else:

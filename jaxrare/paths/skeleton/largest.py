@@ -10,13 +10,17 @@ import numpy as np
 
 from jaxrare.core.numerics import floats, matmul, product, running_sum, smallest
 from jaxrare.core.pytree import numpy_for, select, take
+from jaxrare.core.types import Array, Index
 from jaxrare.distributions.tails import near, quantile
 from jaxrare.paths.skeleton.layout import expected_draws, groups_of, row_ranks, row_slices, row_sources, sources_of
-from jaxrare.processes.base import Arrivals, Steps
+from jaxrare.processes.base import Arrivals, Steps, steps_of
 
 
 class Skeleton(NamedTuple):
-    """One row a jump and one column a path; `low` and `high` have one row a source."""
+    """The largest jumps of a batch of paths.
+
+    One row a jump and one column a path; `low` and `high` have one row a source.
+    """
 
     tails: jax.Array  # the probability of a larger jump
     sizes: jax.Array
@@ -46,11 +50,11 @@ class Rank(NamedTuple):
         return jnp.where(self.tail < 0.5, jnp.log(jnp.maximum(self.tail, smallest())), jnp.log1p(-self.rest))
 
 
-def _uniform_order(spacings: jax.Array, ends: list[Any], edges: list[Rank]) -> Rank:
+def _uniform_order(spacings: jax.Array, ends: Sequence[Index], edges: list[Rank]) -> Rank:
     """The smallest of points that are uniform within bins; bin b ends at the rank ends[b] and the value edges[b]."""
     rank = np.arange(len(spacings))[:, None]
     points = Rank(jnp.zeros_like(spacings), jnp.ones_like(spacings))
-    begin = 0
+    begin: Index = 0
     floor = Rank(0.0, 1.0)
     for end, edge in zip(ends, edges, strict=True):
         inside = (rank >= begin) & (rank < end)
@@ -67,14 +71,14 @@ def _uniform_order(spacings: jax.Array, ends: list[Any], edges: list[Rank]) -> R
 def _walk_tails(clock: Steps, spacings: list[jax.Array], forced: Forced | None) -> Rank:
     tails: list[Rank] = []
     for group in groups_of(clock):
-        remaining = clock.steps
+        remaining: Index = steps_of(clock)
         ceiling = Rank(floats(1), floats(0))
         for index in group:
-            ends = []
+            ends: list[Index] = []
             edges = []
             if forced is not None:
                 cutoffs = {i: Rank(forced.cutoffs[i], 1 - forced.cutoffs[i]) for i in group}
-                ends += [forced.counts[index], *(clock.steps - forced.counts[i] for i in group if i != index)]
+                ends += [forced.counts[index], *(steps_of(clock) - forced.counts[i] for i in group if i != index)]
                 edges += [cutoffs[index], *(cutoffs[i].flipped() for i in group if i != index)]
             ends = [*(jnp.minimum(end, remaining) for end in ends), remaining]
             edges = [Rank(jnp.minimum(edge.tail, ceiling.tail), jnp.maximum(edge.rest, ceiling.rest)) for edge in edges]
@@ -117,7 +121,10 @@ def _left_over(clock: Steps | Arrivals, depths: Sequence[int], ranks: Rank) -> t
 def build_skeleton(
     clock: Steps | Arrivals, depths: Sequence[int], spacings: jax.Array, times: jax.Array, forced: Forced | None = None
 ) -> Skeleton:
-    """With standard exponential spacings and uniform times, this is the skeleton's own law."""
+    """The skeleton with these spacings and times.
+
+    With standard exponential spacings and uniform times, this is the skeleton's own law.
+    """
     sources = sources_of(clock)
     walk = isinstance(clock, Steps)
     ranks = (
@@ -137,7 +144,7 @@ def build_skeleton(
     return Skeleton(ranks.tail, clipped, exists, times, *_left_over(clock, depths, ranks))
 
 
-def distinct_ticks(times: Any, exists: Any, ticks: Any) -> Any:
+def distinct_ticks(times: Array, exists: Array, ticks: Index) -> Array:
     """Gives each jump its own tick out of `ticks`, uniformly; a jump that does not exist gets -1."""
     if not len(times):
         return times.astype(np.int32)
@@ -147,7 +154,7 @@ def distinct_ticks(times: Any, exists: Any, ticks: Any) -> Any:
     ranks = xp.where(exists, xp.minimum(xp.floor(times * free), free - 1), -1).astype(np.int32)
 
     # Each rank counts only the ticks that earlier rows left free, so put those back, latest first.
-    def restore(ranks: Any, step: Any) -> Any:
+    def restore(ranks: Array, step: Index) -> Array:
         earlier = len(times) - 2 - step
         return ranks + ((row > earlier) & (ranks >= ranks[earlier]) & (ranks[earlier] >= 0))
 

@@ -1,13 +1,14 @@
 """The sources of jumps of a process, and how many of the largest each has in the skeleton."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxrare.core.pytree import Number, numpy_for
+from jaxrare.core.pytree import numpy_for
+from jaxrare.core.types import Array, Number
 from jaxrare.distributions.base import Distribution
-from jaxrare.processes.base import Arrivals, Process, Steps
+from jaxrare.processes.base import Arrivals, Process, Steps, steps_of
 from jaxrare.processes.capabilities import Turns
 from jaxrare.processes.properties import is_endless
 
@@ -30,7 +31,9 @@ def finite_clock(process: Process) -> Steps | Arrivals:
 
 
 def sources_of(clock: Steps | Arrivals) -> list[Source]:
-    expected = [clock.steps] * len(clock.laws) if isinstance(clock, Steps) else [r * clock.horizon for r in clock.rates]
+    expected = (
+        [steps_of(clock)] * len(clock.laws) if isinstance(clock, Steps) else [r * clock.horizon for r in clock.rates]
+    )
     return [
         Source(stream, side, law, 1 / len(law.tails), expected[stream])
         for stream, law in enumerate(clock.laws)
@@ -38,11 +41,11 @@ def sources_of(clock: Steps | Arrivals) -> list[Source]:
     ]
 
 
-def expected_draws(clock: Steps | Arrivals) -> Any:
+def expected_draws(clock: Steps | Arrivals) -> Array:
     """Each source's `expected`, as one column: a network has many sources, and each pass must be compiled."""
     sources = sources_of(clock)
     if isinstance(clock, Steps):
-        return np.full((len(sources), 1), float(clock.steps))
+        return np.full((len(sources), 1), float(steps_of(clock)))
     return numpy_for(clock).array([clock.rates[source.stream] for source in sources])[:, None] * clock.horizon
 
 
@@ -65,7 +68,7 @@ def padded_depths(clock: Steps | Arrivals, wanted: Sequence[int]) -> tuple[int, 
     depths = [*wanted, *[0] * (len(sources_of(clock)) - len(wanted))]
     if isinstance(clock, Steps):
         for group in groups_of(clock):
-            while sum(depths[i] for i in group) > clock.steps:
+            while sum(depths[i] for i in group) > steps_of(clock):
                 depths[max(group, key=depths.__getitem__)] -= 1
     return tuple(depths)
 

@@ -15,26 +15,29 @@ import numpy as np
 from jaxrare.core.elementary import quick_log, smaller
 from jaxrare.core.numerics import pick, product, running_sum, smallest
 from jaxrare.core.pytree import numpy_for, select, take
+from jaxrare.core.types import Array, Index
 from jaxrare.distributions.tails import near
 from jaxrare.paths.skeleton.layout import Source, expected_draws, groups_of, sources_of
-from jaxrare.processes.base import Arrivals, Steps
+from jaxrare.processes.base import Arrivals, Steps, steps_of
 
 
 class Ranges(NamedTuple):
     """For a group of sources, one row each: r^(1 + δ) is uniform between `floor` and `floor + span`."""
 
-    floor: Any
-    span: Any
-    power: Any  # 1 / (1 + δ)
-    mass: Any  # the group's expected number of small jumps, before any normalisation
-    edges: Any  # where each source's share of 31 random bits ends
+    floor: Array
+    span: Array
+    power: Array  # 1 / (1 + δ)
+    mass: Array  # the group's expected number of small jumps, before any normalisation
+    edges: jax.Array  # where each source's share of 31 random bits ends
 
 
-def ranges_of(clock: Steps | Arrivals, group: list[int], low: jax.Array, high: jax.Array, twists: Any) -> Ranges:
+def ranges_of(
+    clock: Steps | Arrivals, group: list[int], low: jax.Array, high: jax.Array, twists: Array | None
+) -> Ranges:
     own = slice(group[0], group[-1] + 1)
     floor = low[own]
     top = high[own]
-    power = np.ones((len(group), 1), low.dtype)
+    power: Array = np.ones((len(group), 1), low.dtype)
     if twists is not None:
         floor, top = (jnp.exp((1 + twists[own]) * jnp.log(jnp.maximum(end, smallest()))) for end in (floor, top))
         power = 1 / (1 + twists[own])
@@ -44,36 +47,37 @@ def ranges_of(clock: Steps | Arrivals, group: list[int], low: jax.Array, high: j
     return Ranges(floor, top - floor, power, totals[-1], edges)
 
 
-def _scales(clock: Steps | Arrivals) -> Any:
+def _scales(clock: Steps | Arrivals) -> Array:
     return expected_draws(clock) * np.array([[source.extent] for source in sources_of(clock)])
 
 
-def ranks(ranges: Ranges, integers: jax.Array) -> tuple[Any, jax.Array]:
+def ranks(ranges: Ranges, integers: jax.Array) -> tuple[Index, jax.Array]:
     """Turns 31 random bits each into (source within the group, -log r)."""
     edges: list[Any] = [*ranges.edges[:-1], np.int32(2**31 - 1)]
-    label: Any = 0
+    by_source = ranges.floor, ranges.span, ranges.power
+    label: Index = 0
     offset = integers
     width = edges[0].astype(float)
-    chosen = take(ranges[:3], 0)
+    chosen = take(by_source, 0)
     for index in range(1, len(edges)):
         later = integers >= edges[index - 1]
         label = label + later.astype(np.int32)
         offset = jnp.where(later, integers - edges[index - 1], offset)
         width = jnp.where(later, (edges[index] - edges[index - 1]).astype(float), width)
-        chosen = select(later, take(ranges[:3], index), chosen)
+        chosen = select(later, take(by_source, index), chosen)
     floor, span, power = chosen
     ratio = floor + span / width * (offset.astype(float) + 0.5)
     return label, quick_log(smaller(ratio, 1.0)) * -power
 
 
-def sizes_at(sources: Sequence[Source], label: Any, hazard: jax.Array) -> jax.Array:
+def sizes_at(sources: Sequence[Source], label: Index, hazard: jax.Array) -> Array:
     sizes = [near(source.law, source.side, math.log(source.extent) - hazard) for source in sources]
     return pick(label, sizes)
 
 
 def log_twist_ratio(
-    clock: Steps | Arrivals, depths: Sequence[int], low: Any, high: Any, hazards: Any, twists: Any
-) -> Any:
+    clock: Steps | Arrivals, depths: Sequence[int], low: Array, high: Array, hazards: Array, twists: Array
+) -> Array:
     """The log density of the small jumps under each row of `twists`, against their own law.
 
     `hazards` holds each source's sum of -log r. The result has one row a twist and one column a path.
@@ -81,7 +85,7 @@ def log_twist_ratio(
     xp = numpy_for(hazards)
     total = xp.zeros((len(twists), len(hazards[0])))
     for group in groups_of(clock):
-        count = None if isinstance(clock, Arrivals) else clock.steps - sum(depths[index] for index in group)
+        count = None if isinstance(clock, Arrivals) else steps_of(clock) - sum(depths[index] for index in group)
         if count == 0:  # the skeleton is the whole path
             continue
         own = slice(group[0], group[-1] + 1)

@@ -1,24 +1,24 @@
 """The highest and lowest points of a Brownian bridge, exactly, alone or together."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core.numerics import smallest
-from jaxrare.core.pytree import Number, is_traced
+from jaxrare.core.pytree import is_traced
+from jaxrare.core.types import Index, Number
 from jaxrare.processes.base import Tick
 from jaxrare.processes.capabilities import Demands, Peak
 
 _REFLECTIONS = 6  # enough for a range of 0.4 deviations, and a narrower one has probability 1e-10
 _DEEPEST = 10.0  # deviations past both ends: probability e^-200
-_HALVINGS = 24
+_HALVINGS = 24  # one for each of float32's bits
 
 
 def _lowest(end: jax.Array, highest: jax.Array, exponential: jax.Array) -> jax.Array:
-    """For a standard bridge from 0 to `end`, given its highest point, from the reflection series."""
+    """The lowest point of a standard bridge from 0 to `end`, given its highest point, from the reflection series."""
 
     def chance_below(low: jax.Array) -> jax.Array:
         total = jnp.zeros_like(low)
@@ -32,7 +32,7 @@ def _lowest(end: jax.Array, highest: jax.Array, exponential: jax.Array) -> jax.A
                 total -= (k + 1) * (2 * top - end) * jnp.exp(base - 2 * top * (top - end))
         return jnp.where(width * _REFLECTIONS > 2.4, total / jnp.maximum(2 * highest - end, smallest()), 1)
 
-    def halve(turn: Any, bounds: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def halve(turn: Index, bounds: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         middle = (bounds[0] + bounds[1]) / 2
         lower = chance_below(middle) > jnp.exp(-exponential)
         return jnp.where(lower, bounds[0], middle), jnp.where(lower, middle, bounds[1])
@@ -42,10 +42,10 @@ def _lowest(end: jax.Array, highest: jax.Array, exponential: jax.Array) -> jax.A
     return (low + high) / 2
 
 
-def bridge_peak(start: Number, change: Number, sigma: Number, tick: Tick, exponentials: Sequence[Any]) -> Peak:
-    """With two exponentials, suprema in opposite directions have their joint law."""
+def bridge_peak(start: Number, change: Number, sigma: Number, tick: Tick, exponentials: Sequence[jax.Array]) -> Peak:
+    """The supremum over a tick. With two exponentials, suprema in opposite directions have their joint law."""
 
-    def peak(weights: Any, drift: Number) -> jax.Array:
+    def peak(weights: Number, drift: Number) -> jax.Array:
         weight = jnp.sum(weights)
         duration = tick.duration
         rise = weight * change + drift * duration

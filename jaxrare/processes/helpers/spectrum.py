@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-_MOST_ITERATIONS = 5000
-_TOLERANCE = 1e-12
+_MOST_ITERATIONS = 5000  # meeting it is an error
+_TOLERANCE = 1e-12  # relative, a little above float64's rounding
 
 
 class Mode(NamedTuple):

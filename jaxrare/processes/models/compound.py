@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxrare.core import checks
 from jaxrare.core.numerics import floats
-from jaxrare.core.pytree import Number, is_traced, replaced, select
+from jaxrare.core.pytree import is_traced, replaced, select
 from jaxrare.core.streams import Streams
+from jaxrare.core.types import Flags, Number, Sizes, Tally
 from jaxrare.distributions.laws.discrete import Atoms, Poisson
 from jaxrare.distributions.laws.light import Normal
 from jaxrare.distributions.properties import scalar_law
@@ -38,18 +39,23 @@ class Compound(Process, Specialising):
     With a Poisson count, jumps come at uniform times. With any other they have an order but no times of their own,
     so `Max` and `Min` take no drift.
 
-    >>> year = rare.Compound(rare.NegativeBinomial(10.0, 30.0), rare.Lomax(2.0))
-    >>> f"{rare.estimate(jax.random.key(0), year, rare.Final() > 1000).value:.0e}"
-    '1e-05'
+    Args:
+        count: The law of the number of jumps.
+        jumps: The law of each.
+
+    Examples:
+        >>> year = rare.Compound(rare.NegativeBinomial(10.0, 30.0), rare.Lomax(2.0))
+        >>> f"{rare.estimate(jax.random.key(0), year, rare.Final() > 1000).value:.0e}"
+        '1e-05'
     """
 
-    def __init__(self, count: Any, jumps: Any) -> None:
+    def __init__(self, count: object, jumps: object) -> None:
         refuse_redefinition(self, "clock", "initial", "jump", "flow", "observe")
-        self.count: Any = scalar_law("count", checks.concrete("count", count))
-        self.jumps = scalar_law("jumps", jumps)
-        counts = self.count.atoms()[0] if isinstance(self.count, Atoms) else np.array([-1])
-        if counts[0] < 0 or np.any(counts % 1) or not counts.any():
+        law = scalar_law("count", checks.concrete("count", count))
+        if not isinstance(law, Atoms) or not _is_count(law):
             raise ValueError(f"count must be a law of whole numbers from 0 up, such as rare.Poisson(10.0); got {count}")
+        self.count = law
+        self.jumps = scalar_law("jumps", jumps)
         if _most(self.count) > checks.MAX_STEPS:
             raise ValueError(f"count often passes the limit of {checks.MAX_STEPS:,} jumps a path: use a shorter period")
 
@@ -69,7 +75,12 @@ class Compound(Process, Specialising):
         return Lines([self], demands, vector=False)
 
 
-def _most(count: Any) -> int:
+def _is_count(law: Atoms) -> bool:
+    values, _ = law.atoms()
+    return bool(values[0] >= 0 and not np.any(values % 1) and values.any())
+
+
+def _most(count: Atoms) -> int:
     """Rounded up coarsely, so that similar counts share a compilation."""
     counts, log_masses = count.atoms()
     most = counts[np.argmax(np.cumsum(np.exp(log_masses)) >= 1 - _NEARLY_ALL)]
@@ -105,7 +116,7 @@ class Lines(Process, OpenEnded, ScoredNoise, IndependentIncrements, ExactJumps):
 
     @property
     def normals(self) -> int:
-        return len(self.counts) * self._counts_first
+        return len(self.counts) if self._counts_first else 0
 
     def scored(self) -> Process:
         return replaced(self, _counts_first=False)
@@ -121,29 +132,29 @@ class Lines(Process, OpenEnded, ScoredNoise, IndependentIncrements, ExactJumps):
     def observe(self, state: Book) -> Number:
         return floats(state.totals) if self.vector else state.totals[0]
 
-    def finished(self, state: Book) -> Any:
+    def finished(self, state: Book) -> Flags:
         return ~jnp.any(floats(state.left) != 0)
 
-    def uses(self, state: Book) -> list[Any]:
+    def uses(self, state: Book) -> list[Flags]:
         return [left != 0 for left in state.left]
 
-    def _taken(self, state: Book, size: Any) -> list[Number]:
+    def _taken(self, state: Book, size: Sizes) -> list[Number]:
         sizes = size if isinstance(size, tuple) else (size,)
         sizes = sizes if self._counts_first else tuple(map(at_score, self.jumps, sizes))
         return [jnp.where(left > 0, size, 0) for left, size in zip(state.left, sizes, strict=True)]
 
-    def jump(self, state: Book, size: Any) -> Book:
+    def jump(self, state: Book, size: Sizes) -> Book:
         left = [jnp.maximum(each - 1, 0) for each in state.left]
         if not self._counts_first:
             drawn = map(at_score, self.counts, size if isinstance(size, tuple) else (size,))
             left = [jnp.where(old < 0, count, new) for old, count, new in zip(state.left, drawn, left, strict=True)]
         return Book(tuple(map(jnp.add, state.totals, self._taken(state, size))), tuple(left))
 
-    def jump_seen(self, before: Book, after: Book, sizes: Any) -> Number:
+    def jump_seen(self, before: Book, after: Book, sizes: Sizes) -> Number:
         return floats(self._taken(before, sizes)) if self.vector else self._taken(before, sizes)[0]
 
-    def turn(self, state: Book, tally: Any, tick: Tick, visit: Visit) -> tuple[Book, Any]:
-        """As in continuous time, statistics see each side of a jump."""
+    def turn(self, state: Book, tally: Tally, tick: Tick, visit: Visit) -> tuple[Book, Tally]:
+        """Takes one turn. As in continuous time, statistics see each side of a jump."""
         after = self.jump(state, tick.sizes)
         left = floats(state.left).max()
         before = self.observe(state)

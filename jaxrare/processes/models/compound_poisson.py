@@ -1,12 +1,12 @@
 """Jumps at Poisson times, with a drift between them."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.pytree import Number, replaced
+from jaxrare.core.pytree import replaced
+from jaxrare.core.types import Number, State
 from jaxrare.distributions.base import Distribution, finite_mean
 from jaxrare.distributions.properties import centre_and_spread, rounding_shows, scalar_law
 from jaxrare.processes.base import Arrivals, Process
@@ -19,8 +19,15 @@ class CompoundPoisson(Process, IndependentIncrements, Trending, ExactJumps):
 
     Its maximum and minimum are exact in continuous time.
 
-    >>> float(rare.CompoundPoisson(3.0, rare.Pareto(2.0), horizon=10.0).compensated().drift)
-    -6.0
+    Args:
+        rate: Jumps in unit time.
+        jumps: The law of each.
+        horizon: The time at which it ends, or `math.inf`.
+        drift: A change in unit time that is not random.
+
+    Examples:
+        >>> float(rare.CompoundPoisson(3.0, rare.Pareto(2.0), horizon=10.0).compensated().drift)
+        -6.0
     """
 
     def __init__(self, rate: Number, jumps: Distribution, horizon: Number, drift: Number = 0.0) -> None:
@@ -47,13 +54,13 @@ class CompoundPoisson(Process, IndependentIncrements, Trending, ExactJumps):
     def jump(self, state: Number, size: Number) -> Number:
         return state + size
 
-    def jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
+    def jump_seen(self, before: State, after: State, sizes: Number) -> Number:
         return sizes
 
     def linear_map(self) -> LinearMap:
         return LinearMap(np.ones((1, 1)), np.array([self.drift], float))
 
-    def detrended(self) -> tuple[Process, Any]:
+    def detrended(self) -> tuple[Process, Number]:
         centre, spread = centre_and_spread(self.jumps)
         horizon = typical_horizon(self)
         if not self.drift or not rounding_shows(self.drift * horizon, abs(centre) + spread):

@@ -2,29 +2,33 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrare.core import checks
 from jaxrare.core.identity import described, digest_of, user_code
 from jaxrare.core.modes import on_host
 from jaxrare.core.numerics import floats, matmul
-from jaxrare.core.pytree import Number, is_traced, replaced
+from jaxrare.core.pytree import is_traced, replaced
 from jaxrare.core.streams import Streams
+from jaxrare.core.types import Index, Number, Shape
 from jaxrare.distributions.laws.light import Normal
 from jaxrare.processes.base import Process, Steps, process_code, refuse_redefinition
 from jaxrare.processes.capabilities import Demands, ScoredNoise, Specialising
 
-MAX_STEPS = 8192
+MAX_STEPS = 8192  # the factor then takes half a gigabyte
 # Added to the correlations' diagonal until they factorise. The last is the rounding of a float32 matrix.
 _JITTERS = (0.0, 1e-13, 1e-11, 1e-9, 1e-7, 1e-5)
-_PROBE = 256
+_PROBE = 256  # first times, on which a covariance is checked
 
 
-def _on_host(name: str, function: Callable[..., Any], *times: np.ndarray) -> np.ndarray:
+Drawn = tuple[Number, jax.Array, Index | np.int32]  # the latest value, the whole path, and the next time's place
+
+
+def _on_host(name: str, function: Callable[..., Number], *times: np.ndarray) -> np.ndarray:
     """A function written with NumPy, jax.numpy or plain Python, in float64."""
     with on_host(), np.errstate(all="ignore"):
         try:
@@ -42,19 +46,30 @@ class GaussianProcess(Process, ScoredNoise, Specialising):
     `covariance` is a function of two times, or a matrix. `mean` is a function of time, a vector or a number. A
     finite `steps` is at most 8,192; on an infinite horizon the mean must outrun the standard deviation.
 
-    >>> walk = rare.GaussianProcess(jnp.minimum, lambda k: -0.5 * k)
-    >>> f"{rare.estimate(jax.random.key(0), walk, rare.Max() > 20).value:.0e}"
-    '1e-09'
+    Args:
+        covariance: A function of two times, or a matrix.
+        mean: A function of time, a vector or a number.
+        steps: How many there are, or `math.inf`.
+
+    Examples:
+        >>> walk = rare.GaussianProcess(jnp.minimum, lambda k: -0.5 * k)
+        >>> f"{rare.estimate(jax.random.key(0), walk, rare.Max() > 20).value:.0e}"
+        '1e-09'
     """
 
     _drawn_whole = True
     _steps: int | None
-    _means: Any
-    _deviations: Any
-    _factor: Any
-    _made_from: Any
+    _means: np.ndarray
+    _deviations: np.ndarray
+    _factor: np.ndarray
+    _made_from: np.ndarray
 
-    def __init__(self, covariance: Any, mean: Any, steps: float = math.inf) -> None:
+    def __init__(
+        self,
+        covariance: Callable[..., Number] | ArrayLike,
+        mean: Callable[..., Number] | ArrayLike,
+        steps: float = math.inf,
+    ) -> None:
         self.covariance = (
             covariance
             if callable(covariance)
@@ -66,7 +81,7 @@ class GaussianProcess(Process, ScoredNoise, Specialising):
             raise ValueError(f"covariance, mean and steps disagree on the number of times: got {[*sizes, steps]}")
         vars(self).update(self._tables(min(steps, *sizes) if sizes else steps))
 
-    def _tables(self, steps: float) -> dict[str, Any]:
+    def _tables(self, steps: float) -> dict[str, object]:
         count = None if steps == math.inf else checks.count("steps", steps, high=MAX_STEPS)
         # On an infinite horizon this only checks the covariance's first times.
         means, deviations = self.marginals(np.arange(1.0, (count or _PROBE) + 1))
@@ -91,7 +106,7 @@ class GaussianProcess(Process, ScoredNoise, Specialising):
         return replaced(self, **self._tables(self.steps))
 
     @property
-    def steps(self) -> Any:
+    def steps(self) -> float:
         return self._steps or math.inf
 
     def _covariances(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -136,7 +151,7 @@ class GaussianProcess(Process, ScoredNoise, Specialising):
     # On a finite horizon the general samplers can run it too: the path is drawn whole, and the clock only reads it out.
     @property
     def normals(self) -> int:
-        return (self._steps or 0) * self._drawn_whole
+        return self._steps if self._steps and self._drawn_whole else 0
 
     def scored(self) -> Process:
         """The clock's draws are then the innovations, and the state holds the path's mean given those so far."""
@@ -145,29 +160,36 @@ class GaussianProcess(Process, ScoredNoise, Specialising):
     def clock(self) -> Steps:
         return Steps(Normal(0.0, 1.0), self.steps)
 
-    def initial(self) -> Any:
+    def initial(self) -> Drawn:
         return 0.0, jnp.zeros(len(self._means)), np.int32(0)
 
-    def begin(self, streams: Streams, normals: jax.Array) -> Any:
+    def begin(self, streams: Streams, normals: jax.Array) -> Drawn:
         noise = matmul(self._factor, normals) if self._drawn_whole else 0.0
         return 0.0, self._means + self._deviations * noise, jnp.int32(0)
 
-    def jump(self, state: Any, size: Number) -> Any:
+    def jump(self, state: Drawn, size: Number) -> Drawn:
         _, path, index = state
         if not self._drawn_whole:
             path = path + self._deviations * floats(self._factor).T[index] * size
         return path[index], path, index + 1
 
-    def observe(self, state: Any) -> Number:
+    def observe(self, state: Drawn) -> Number:
         return state[0]
 
 
 class FractionalBrownian(GaussianProcess):
     """√sources × B_H(k) + sources × drift × k: the net input to a queue from that many fractional Brownian sources.
 
-    >>> queue = rare.FractionalBrownian(hurst=0.8, drift=-0.1, sources=300)
-    >>> f"{rare.estimate(jax.random.key(0), queue, rare.Max() > 90).value:.0e}"
-    '6e-04'
+    Args:
+        hurst: The Hurst index, between 0 and 1.
+        drift: Each source's mean change in a step.
+        sources: How many are added together.
+        steps: How many there are, or `math.inf`.
+
+    Examples:
+        >>> queue = rare.FractionalBrownian(hurst=0.8, drift=-0.1, sources=300)
+        >>> f"{rare.estimate(jax.random.key(0), queue, rare.Max() > 90).value:.0e}"
+        '6e-04'
     """
 
     def __init__(self, hurst: float, drift: float, sources: float = 1, *, steps: float = math.inf) -> None:
@@ -185,6 +207,6 @@ class FractionalBrownian(GaussianProcess):
 
 
 @user_code.register
-def _(process: GaussianProcess, shape: tuple[int, ...]) -> list[str]:
+def _(process: GaussianProcess, shape: Shape) -> list[str]:
     functions = any(callable(vars(process).get(name)) for name in ("covariance", "mean")) and not is_traced(process)
     return [*process_code(process, shape), *([process.values_now()] if functions else [])]

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.pytree import Number, is_traced, replaced, select
+from jaxrare.core.pytree import is_traced, replaced, select
+from jaxrare.core.types import Number, Sizes, State
 from jaxrare.distributions.laws.discrete import Poisson
 from jaxrare.processes.base import Arrivals, Process, Steps, is_redefined, jumped, sizes_for
 from jaxrare.processes.capabilities import Demands, ExactJumps, IndependentIncrements, LinearMap, Specialising, Trending
@@ -20,8 +21,12 @@ class Independent(Process, IndependentIncrements, Trending, ExactJumps, Speciali
 
     They must all move in steps, or all in continuous time.
 
-    >>> lines = rare.Independent(rare.RandomWalk(rare.Lomax(2.5), 10), rare.RandomWalk(rare.Lomax(1.5), 10))
-    >>> both = (rare.Final([1.0, 0.0]) > 100) & (rare.Final([0.0, 1.0]) > 1e4)
+    Args:
+        *processes: Walks, compound Poisson processes, recursions or your own.
+
+    Examples:
+        >>> lines = rare.Independent(rare.RandomWalk(rare.Lomax(2.5), 10), rare.RandomWalk(rare.Lomax(1.5), 10))
+        >>> both = (rare.Final([1.0, 0.0]) > 100) & (rare.Final([0.0, 1.0]) > 1e4)
     """
 
     def __init__(self, *processes: Process) -> None:
@@ -49,18 +54,18 @@ class Independent(Process, IndependentIncrements, Trending, ExactJumps, Speciali
             return Steps(laws, clocks[0].horizon)
         return Arrivals(laws, [rate for clock in clocks for rate in clock.rates], clocks[0].horizon)
 
-    def _shares(self, size: Any) -> list[list[Number]]:
+    def _shares(self, size: Sizes) -> list[list[Number]]:
         sizes = iter(size if isinstance(size, tuple) else [size])
         return [[next(sizes) for _ in process.clock().laws] for process in self.processes]
 
-    def initial(self) -> Any:
+    def initial(self) -> tuple[State, ...]:
         return tuple(process.initial() for process in self.processes)
 
-    def flow(self, state: Any, duration: Number) -> Any:
+    def flow(self, state: tuple[State, ...], duration: Number) -> tuple[State, ...]:
         return tuple(process.flow(own, duration) for process, own in zip(self.processes, state, strict=True))
 
-    def jump(self, state: Any, size: Any) -> Any:
-        def moved(process: Process, own: Any, sizes: list[Number]) -> Any:
+    def jump(self, state: tuple[State, ...], size: Sizes) -> tuple[State, ...]:
+        def moved(process: Process, own: State, sizes: list[Number]) -> State:
             after = jumped(process, own, sizes_for(sizes))
             if isinstance(process.clock(), Steps):
                 return after
@@ -68,10 +73,10 @@ class Independent(Process, IndependentIncrements, Trending, ExactJumps, Speciali
 
         return tuple(map(moved, self.processes, state, self._shares(size)))
 
-    def observe(self, state: Any) -> Number:
+    def observe(self, state: tuple[State, ...]) -> Number:
         return jnp.hstack([process.observe(own) for process, own in zip(self.processes, state, strict=True)])
 
-    def jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
+    def jump_seen(self, before: tuple[State, ...], after: tuple[State, ...], sizes: Sizes) -> Number:
         parts = zip(self.processes, before, after, self._shares(sizes), strict=True)
         return jnp.hstack([jump_seen(process, old, new, sizes_for(own)) for process, old, new, own in parts])
 
@@ -92,6 +97,6 @@ class Independent(Process, IndependentIncrements, Trending, ExactJumps, Speciali
 
         return LinearMap(block_diag(*(own.matrix for own in maps)), np.concatenate([own.drift for own in maps]))
 
-    def detrended(self) -> tuple[Process, Any]:
+    def detrended(self) -> tuple[Process, Number]:
         processes, slopes = zip(*map(detrended, self.processes), strict=True)
         return replaced(self, processes=processes), np.hstack(slopes)

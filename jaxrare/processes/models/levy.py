@@ -10,8 +10,9 @@ from jaxrare.core import checks
 from jaxrare.core.elementary import larger, stored
 from jaxrare.core.identity import overridden, trace_array
 from jaxrare.core.numerics import exponential_score, floats, smallest
-from jaxrare.core.pytree import Number, is_traced, replaced, select
+from jaxrare.core.pytree import is_traced, replaced, select
 from jaxrare.core.streams import Channel, Streams, rows, to_normal
+from jaxrare.core.types import Index, Number, State, Tree
 from jaxrare.processes.base import PATHS_AXIS, Arrivals, Process, Tick, refuse_redefinition
 from jaxrare.processes.capabilities import (
     Bending,
@@ -49,6 +50,9 @@ class Sticks(NamedTuple):
     last_two: tuple[Number, Number]
 
 
+Breaking = tuple[Index, Sticks, jax.Array]  # the turn's number, the sticks, and the share of one that was refused
+
+
 class Levy(Process, ScoredNoise, Bending, Debiased, Trending, ExactJumps, Specialising):
     """A `CompoundPoisson` process plus `Brownian`, `VarianceGamma` or your own `Noise`.
 
@@ -57,13 +61,18 @@ class Levy(Process, ScoredNoise, Bending, Debiased, Trending, ExactJumps, Specia
     Principle". An event's `Max` and `Min` must have one drift, and only Brownian noise allows both.
     `LargestJump` ignores the noise.
 
-    >>> claims = rare.CompoundPoisson(1.0, rare.Pareto(1.8), horizon=200.0).compensated()
-    >>> surplus = rare.Levy(claims, rare.Brownian(1.0))
+    Args:
+        compound_poisson: The jumps, the drift and the horizon.
+        noise: What is added between the jumps.
+
+    Examples:
+        >>> claims = rare.CompoundPoisson(1.0, rare.Pareto(1.8), horizon=200.0).compensated()
+        >>> surplus = rare.Levy(claims, rare.Brownian(1.0))
     """
 
     _both = False  # whether the bridge must give its highest and lowest points together
     _endpoint_first = True
-    _extreme: Any = None  # the weight and drift of the supremum that the sticks must follow
+    _extreme: tuple[Number, Number] | None = None  # the weight and drift of the supremum that the sticks must follow
 
     def __init__(self, compound_poisson: CompoundPoisson, noise: Noise) -> None:
         example = "rare.CompoundPoisson(1.0, rare.Pareto(2.0), 100.0)"
@@ -79,23 +88,35 @@ class Levy(Process, ScoredNoise, Bending, Debiased, Trending, ExactJumps, Specia
     def normals(self) -> int:
         return int(self._bridged and self._endpoint_first)
 
+    @property
+    def _sigma(self) -> float:
+        assert isinstance(self.noise, Brownian)
+        return self.noise.sigma
+
     def scored(self) -> Process:
         return replaced(self, _endpoint_first=False)
 
     @property
     def noise_scores(self) -> int:
-        return (2 + self._both) * self._bridged
+        return len(self._noise_channels)
 
-    def noise_from(self, scores: jax.Array) -> Any:
+    @property
+    def _noise_channels(self) -> tuple[Channel, ...]:
+        """Of a bridge's change over a tick, and of each extreme that is asked for."""
+        if not self._bridged:
+            return ()
+        return (Channel.NOISE, Channel.PEAK, Channel.TROUGH) if self._both else (Channel.NOISE, Channel.PEAK)
+
+    def noise_from(self, scores: jax.Array) -> Tree:
         return scores[0], *exponential_score(scores[1:])
 
     def clock(self) -> Arrivals:
         return self.compound_poisson.clock()
 
-    def initial(self) -> Any:
+    def initial(self) -> Bridged:
         return Bridged(0.0, 0.0)
 
-    def observe(self, state: Any) -> Number:
+    def observe(self, state: Bridged | Broken) -> Number:
         return state.value
 
     def specialised(self, demands: Demands) -> Process:
@@ -114,47 +135,45 @@ class Levy(Process, ScoredNoise, Bending, Debiased, Trending, ExactJumps, Specia
         base = self.compound_poisson
         return replaced(base, drift=base.drift + (0.0 if self._bridged else sticking(self.noise).trend(base.horizon)))
 
-    def detrended(self) -> tuple[Process, Any]:
+    def detrended(self) -> tuple[Process, Number]:
         jumps, slope = detrended(self.compound_poisson)
         return replaced(self, compound_poisson=jumps), slope
 
-    def begin(self, streams: Streams, normals: jax.Array) -> Any:
+    def begin(self, streams: Streams, normals: jax.Array) -> Bridged | Broken:
         if self._bridged:
-            return Bridged(0.0, self.noise.sigma * jnp.sqrt(self.compound_poisson.horizon) * normals.sum())
-        return Broken(0.0, 0.0 if self._extreme is None else self.effort(streams))
+            return Bridged(0.0, self._sigma * jnp.sqrt(self.compound_poisson.horizon) * normals.sum())
+        extra_sticks = self.effort(streams)
+        return Broken(0.0, 0.0 if extra_sticks is None else extra_sticks)
 
     def effort(self, streams: Streams) -> jax.Array | None:
         """How many sticks a path breaks beyond the first few."""
-        return (
-            None
-            if self._extreme is None
-            else 1 + jnp.floor(streams.exponential(Channel.PEAK) / -np.log(sticking(self.noise).odds))
-        )
+        if self._extreme is None:
+            return None
+        return 1 + jnp.floor(streams.exponential(Channel.PEAK) / -np.log(sticking(self.noise).odds))
 
-    def noise_block(self, streams: Streams, first: Any, length: int) -> Any:
+    def noise_block(self, streams: Streams, first: Index, length: int) -> Tree:
         if not self._bridged:
             return streams.split(Channel.NOISE, rows(length, first))
-        channels = (Channel.NOISE, Channel.PEAK, Channel.TROUGH)[: self.noise_scores]
-        radii, *peaks = (streams.exponential_block(channel, first, length) for channel in channels)
+        radii, *peaks = (streams.exponential_block(channel, first, length) for channel in self._noise_channels)
         return to_normal(radii, streams.block(Channel.ANGLE, first, length)), *peaks
 
     def correction(self, state: Any) -> jax.Array | None:
         odds = sticking(self.noise).odds
         return None if self._extreme is None else odds ** (1 - state.extra_sticks) / (1 - odds)
 
-    def bend(self, state: Any, tick: Tick) -> tuple[Any, Peak | None]:
+    def bend(self, state: Any, tick: Tick) -> tuple[Bridged | Broken, Peak | None]:
         return self._bridge(state, tick) if self._bridged else self._break_sticks(state, tick)
 
-    def jump(self, state: Any, size: Number) -> Any:
+    def jump(self, state: Bridged | Broken, size: Number) -> Bridged | Broken:
         return state._replace(value=state.value + size)
 
-    def jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
+    def jump_seen(self, before: State, after: State, sizes: Number) -> Number:
         return sizes
 
-    def _bridge(self, state: Bridged, tick: Tick) -> tuple[Bridged, Any]:
+    def _bridge(self, state: Bridged, tick: Tick) -> tuple[Bridged, Peak]:
         """The endpoint is drawn first, where a sampler can shift it, and the way there is filled in."""
         duration = tick.duration
-        sigma = self.noise.sigma
+        sigma = self._sigma
         share = jnp.minimum(duration / jnp.maximum(self.compound_poisson.horizon - tick.time + duration, smallest()), 1)
         share = share * self._endpoint_first
         normal, *exponentials = tick.noise
@@ -163,7 +182,7 @@ class Levy(Process, ScoredNoise, Bending, Debiased, Trending, ExactJumps, Specia
         peak = bridge_peak(state.value, change, sigma, tick, exponentials)
         return Bridged(state.value + change, (state.to_come - noise) * self._endpoint_first), peak
 
-    def _break_sticks(self, state: Broken, tick: Tick) -> tuple[Broken, Any]:
+    def _break_sticks(self, state: Broken, tick: Tick) -> tuple[Broken, Peak | None]:
         """The supremum is the sum of the rises over sticks broken uniformly off the interval."""
         streams = tick.noise
         slope = self.compound_poisson.drift
@@ -171,7 +190,7 @@ class Levy(Process, ScoredNoise, Bending, Debiased, Trending, ExactJumps, Specia
         weight, drift = (0.0, 0.0) if self._extreme is None else self._extreme
         last = 0.0 if self._extreme is None else first + state.extra_sticks  # the stick that takes all that is left
 
-        def take_one(carry: Any) -> Any:
+        def take_one(carry: Breaking) -> Breaking:
             turn, sticks, retried = carry
             share, randoms = sticking(self.noise).randoms(streams, turn)
             # Refusals depend on the length, so a retry must keep it.
@@ -194,14 +213,16 @@ class Levy(Process, ScoredNoise, Bending, Debiased, Trending, ExactJumps, Specia
             refused = change == REFUSED
             return turn + 1, select(~refused & (sticks.taken <= last), after, sticks), jnp.where(refused, share, 0)
 
-        def any_left(carry: Any) -> jax.Array:
-            """Over the whole batch, so that the turn's number is one for all, as `stored` needs."""
+        def any_left(carry: Breaking) -> jax.Array:
+            """Whether any path of the batch has a stick left.
+
+            The turn's number is then one for all, as `stored` needs.
+            """
             return jax.lax.pmax(floats(carry[1].taken <= last), PATHS_AXIS) > 0
 
         zero = floats(0)
-        sticks = jax.lax.while_loop(
-            any_left, take_one, (0, Sticks(zero, tick.duration, zero, zero, zero, zero, (zero, zero)), zero)
-        )[1]
+        start: Breaking = 0, Sticks(zero, tick.duration, zero, zero, zero, zero, (zero, zero)), zero
+        _, sticks, _ = jax.lax.while_loop(any_left, take_one, start)
         after = state._replace(value=state.value + sticks.change)
         if self._extreme is None:
             return after, None

@@ -1,18 +1,19 @@
 """Fluids whose rates follow a Markov chain."""
 
 import math
-from typing import Any
+from typing import NoReturn
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrare.core import checks
-from jaxrare.core.pytree import Number
+from jaxrare.core.types import Number
 from jaxrare.processes.base import Process, refuse_redefinition
 from jaxrare.processes.capabilities import OwnTime
 from jaxrare.processes.helpers.spectrum import Spectrum
 
-MAX_STATES = 512
+MAX_STATES = 512  # the host solves dense systems of this size many times
 
 
 class MarkovFluid(Process, OwnTime):
@@ -22,14 +23,19 @@ class MarkovFluid(Process, OwnTime):
     coordinate, and is all ones by default. From Cahen, Mandjes and Zwart, "Rare Event Analysis and Efficient
     Simulation for a Multi-Dimensional Ruin Problem".
 
-    >>> fluid = rare.MarkovFluid([[-1, 1], [1, -1]], [[1, -2], [2, -5]])
-    >>> fluid.reachable(), round(fluid.decay_rate(), 4)
-    (True, 0.5)
+    Args:
+        generator: The chain's rates, as a square matrix whose rows sum to 0.
+        rates: One row a coordinate, and one column a state.
+
+    Examples:
+        >>> fluid = rare.MarkovFluid([[-1, 1], [1, -1]], [[1, -2], [2, -5]])
+        >>> fluid.reachable(), round(fluid.decay_rate(), 4)
+        (True, 0.5)
     """
 
     horizon = math.inf
 
-    def __init__(self, generator: Any, rates: Any) -> None:
+    def __init__(self, generator: ArrayLike, rates: ArrayLike) -> None:
         from scipy.sparse.csgraph import connected_components  # slow to import
 
         refuse_redefinition(self, "clock", "initial", "jump", "flow", "observe")
@@ -49,7 +55,7 @@ class MarkovFluid(Process, OwnTime):
 
     @property
     def stationary(self) -> np.ndarray:
-        """By Grassmann, Taksar and Heyman's elimination, which keeps tiny probabilities accurate."""
+        """The stationary law, by Grassmann, Taksar and Heyman's elimination, which keeps tiny chances accurate."""
         moves = np.array(self.generator)
         weights = np.ones(len(self.generator))
         for last in range(len(moves) - 1, 0, -1):
@@ -59,13 +65,13 @@ class MarkovFluid(Process, OwnTime):
             weights[state] = weights[:state] @ moves[:state, state]
         return weights / weights.sum()
 
-    def _levels(self, levels: Any) -> np.ndarray:
+    def _levels(self, levels: ArrayLike | None) -> np.ndarray:
         levels = np.ones(len(self.rates)) if levels is None else checks.array("levels", levels, 1)
         if len(levels) != len(self.rates):
             raise ValueError(f"levels has {len(levels)} entries, but the fluid has {len(self.rates)} coordinates")
         return levels
 
-    def reachable(self, levels: Any = None) -> bool:
+    def reachable(self, levels: ArrayLike | None = None) -> bool:
         """Whether some times spent in the states take every coordinate above its level: Theorem 3.1."""
         from scipy.optimize import linprog  # slow to import
 
@@ -83,7 +89,7 @@ class MarkovFluid(Process, OwnTime):
     def never_falls(self) -> bool:
         return bool(np.all(self.rates @ self.stationary >= -1e-12 * np.abs(self.rates).max(1)))
 
-    def optimal_tilt(self, levels: Any = None) -> np.ndarray:
+    def optimal_tilt(self, levels: ArrayLike | None = None) -> np.ndarray:
         """θ*: of the θ ≥ 0 under which E exp(θ·X(t)) does not grow, the one with the largest θ·levels."""
         levels = self._levels(levels)
         if not self.reachable(levels):
@@ -92,11 +98,11 @@ class MarkovFluid(Process, OwnTime):
             return np.zeros(len(levels))
         return Spectrum(self.generator, self.rates).best_tilt(levels, self.stationary)
 
-    def decay_rate(self, levels: Any = None) -> float:
+    def decay_rate(self, levels: ArrayLike | None = None) -> float:
         """θ*·levels: the probability of passing u × levels falls like exp(-u times this). Theorem 2.2."""
         return float(self.optimal_tilt(levels) @ self._levels(levels)) if self.reachable(levels) else math.inf
 
-    def clock(self) -> Any:
+    def clock(self) -> NoReturn:
         raise ValueError(
             "a MarkovFluid has no jumps: only EigenvectorTilt samples it, for events such as JointMax() > level"
         )

@@ -8,11 +8,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrare.core import checks
 from jaxrare.core.elementary import larger, smaller
 from jaxrare.core.numerics import floats
-from jaxrare.core.pytree import Number
+from jaxrare.core.types import Number, Sizes
 from jaxrare.distributions.base import Distribution
 from jaxrare.distributions.capabilities import UP
 from jaxrare.distributions.host import tail_index
@@ -21,7 +22,10 @@ from jaxrare.processes.base import Arrivals, Process, Tick, refuse_redefinition
 from jaxrare.processes.capabilities import Bending, Demands, ExactJumps, Peak, Specialising
 from jaxrare.processes.helpers import overload, sweeps
 
-_TABULATED_STATIONS = 4
+_TABULATED_STATIONS = 4  # the table has a row for each subset of them
+
+
+Workloads = tuple[Number, ...] | jax.Array  # separate numbers while the stations are few
 
 
 class FluidNetwork(Process, Bending, ExactJumps, Specialising):
@@ -30,22 +34,30 @@ class FluidNetwork(Process, Bending, ExactJumps, Specialising):
 
     Workloads, and their `Max` and `Min`, are exact between arrivals. Stations are numbered from zero.
 
-    >>> jobs = [rare.Pareto(1.5, 0.8 / 3), rare.Pareto(1.5, 0.8 / 3), rare.Pareto(2.2, 1.2 / 2.2)]
-    >>> network = rare.FluidNetwork(jobs, [1, 1, 2.5], [[0, 0.1, 0.8], [0.1, 0, 0.8], [0, 0, 0]], horizon=1200)
-    >>> network.stable, round(network.overload_rate([0, 1], weights=[0, 0, 1]), 6)
-    (True, 0.1)
-    >>> network.cheapest_overload(0.05, weights=[0, 0, 1])
-    (1, 1, 0)
+    Args:
+        jobs: The law of each station's jobs.
+        service_rates: The fluid that each serves in unit time.
+        routing: A square matrix whose rows sum to at most 1.
+        horizon: The time at which it ends.
+        arrival_rates: Jobs in unit time: one number, or one for each station.
+
+    Examples:
+        >>> jobs = [rare.Pareto(1.5, 0.8 / 3), rare.Pareto(1.5, 0.8 / 3), rare.Pareto(2.2, 1.2 / 2.2)]
+        >>> network = rare.FluidNetwork(jobs, [1, 1, 2.5], [[0, 0.1, 0.8], [0.1, 0, 0.8], [0, 0, 0]], horizon=1200)
+        >>> network.stable, round(network.overload_rate([0, 1], weights=[0, 0, 1]), 6)
+        (True, 0.1)
+        >>> network.cheapest_overload(0.05, weights=[0, 0, 1])
+        (1, 1, 0)
     """
 
     def __init__(
         self,
         jobs: Sequence[Distribution],
-        service_rates: Any,
-        routing: Any,
+        service_rates: ArrayLike,
+        routing: ArrayLike,
         horizon: Number,
         *,
-        arrival_rates: Any = 1.0,
+        arrival_rates: ArrayLike = 1.0,
     ) -> None:
         if not isinstance(jobs, Sequence):
             raise TypeError(f"jobs must be a list with one law for each station, got {jobs!r}")
@@ -62,7 +74,7 @@ class FluidNetwork(Process, Bending, ExactJumps, Specialising):
         self._policies = _policies(self.routing, self.service_rates)
         self.clock()
 
-    def _per_station(self, name: str, values: Any) -> np.ndarray:
+    def _per_station(self, name: str, values: ArrayLike) -> np.ndarray:
         values = checks.array(name, checks.concrete(name, values), 0, 1)
         if values.ndim and len(values) != len(self.jobs):
             raise ValueError(
@@ -73,28 +85,28 @@ class FluidNetwork(Process, Bending, ExactJumps, Specialising):
     def clock(self) -> Arrivals:
         return Arrivals([self.jobs[i] for i in self._fed], [self.arrival_rates[i] for i in self._fed], self.horizon)
 
-    def initial(self) -> Any:
+    def initial(self) -> Workloads:
         """A few stations run faster as separate numbers than as a vector."""
         return (0.0,) * len(self.jobs) if len(self.jobs) <= _TABULATED_STATIONS else jnp.zeros(len(self.jobs))
 
-    def observe(self, state: Any) -> jax.Array:
+    def observe(self, state: Workloads) -> jax.Array:
         return floats(state)
 
-    def _arrived(self, size: Any) -> list[Number]:
+    def _arrived(self, size: Sizes) -> list[Number]:
         sizes = dict(zip(self._fed, size if isinstance(size, tuple) else [size], strict=True))
         return [sizes.get(station, 0.0) for station in range(len(self.jobs))]
 
-    def jump(self, state: Any, size: Any) -> Any:
+    def jump(self, state: Workloads, size: Sizes) -> Workloads:
         return (
             tuple(map(jnp.add, state, self._arrived(size)))
             if isinstance(state, tuple)
             else state + sweeps.vector(list(map(floats, self._arrived(size))))
         )
 
-    def jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
+    def jump_seen(self, before: Workloads, after: Workloads, sizes: Sizes) -> Number:
         return floats(self._arrived(sizes))
 
-    def flow(self, state: Any, duration: Number) -> Any:
+    def flow(self, state: Workloads, duration: Number) -> Workloads:
         inflow = self._inflow(state, duration)
         if isinstance(state, tuple):
             return tuple(
@@ -102,7 +114,7 @@ class FluidNetwork(Process, Bending, ExactJumps, Specialising):
             )
         return larger(0.0, state + (inflow - self.service_rates * duration))
 
-    def _inflow(self, workloads: Any, duration: Number) -> Any:
+    def _inflow(self, workloads: Workloads, duration: Number) -> Workloads:
         """What each station receives from the others while no job arrives.
 
         Inflows then only fall, so a station that empties stays empty, and the amounts served solve
@@ -132,11 +144,11 @@ class FluidNetwork(Process, Bending, ExactJumps, Specialising):
             refuse_redefinition(self, "flow", "observe")
         return self
 
-    def bend(self, before: Any, tick: Tick) -> tuple[Any, Peak]:
+    def bend(self, before: Workloads, tick: Tick) -> tuple[Workloads, Peak]:
         """Follows the path from one station's emptying to the next."""
 
-        def peak(weights: Any, drift: Number) -> jax.Array:
-            def to_next_kink(carry: Any) -> Any:
+        def peak(weights: Number, drift: Number) -> jax.Array:
+            def to_next_kink(carry: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
                 left, workloads, best = carry
                 enough = jnp.where(workloads > 0, self.service_rates, 0)
                 net = (
@@ -170,13 +182,13 @@ class FluidNetwork(Process, Bending, ExactJumps, Specialising):
         """Whether every load is below one."""
         return bool(np.all(self.loads < 1))
 
-    def overload_rate(self, stations: Sequence[int], weights: Any) -> float:
+    def overload_rate(self, stations: Sequence[int], weights: ArrayLike) -> float:
         """How fast weights·workloads grows at the other stations while `stations` never run out of work."""
         busy = np.zeros(len(self.jobs), bool)
         busy[[checks.count("each of stations", station, 0, len(busy) - 1) for station in stations]] = True
         return float(self._per_station("weights", weights) @ self._balance().growth(busy))
 
-    def cheapest_overload(self, rate: float, weights: Any) -> tuple[int, ...] | None:
+    def cheapest_overload(self, rate: float, weights: ArrayLike) -> tuple[int, ...] | None:
         """The big jobs, one or none a station, that most cheaply take weights·workloads above rate × horizon.
 
         A big job costs its tail index less one. The result is None if no jobs with a power tail can do it.
@@ -188,7 +200,7 @@ class FluidNetwork(Process, Bending, ExactJumps, Specialising):
         return overload.cheapest(self._balance(), prices, weights, checks.positive("rate", rate))
 
 
-def _checked_routing(routing: Any, stations: int) -> np.ndarray:
+def _checked_routing(routing: ArrayLike, stations: int) -> np.ndarray:
     routing = checks.array("routing", checks.concrete("routing", routing), 2)
     if routing.shape != (stations, stations):
         raise ValueError(f"routing must have shape {(stations, stations)} to match jobs, got {routing.shape}")

@@ -11,8 +11,9 @@ from jaxrare.core import checks
 from jaxrare.core.elementary import half_turn_sine, larger, quick_log, stored
 from jaxrare.core.identity import overridden, trace, user_code
 from jaxrare.core.numerics import floats, smallest
-from jaxrare.core.pytree import Number, Pytree
+from jaxrare.core.pytree import Pytree
 from jaxrare.core.streams import Channel, Streams, to_exponential, unit
+from jaxrare.core.types import Index, Number, Shape
 
 REFUSED = -math.inf  # in place of a draw that does not stand
 
@@ -20,11 +21,12 @@ REFUSED = -math.inf  # in place of a draw that does not stand
 class Noise(Pytree):
     """A Lévy process, known by its increments. A subclass defines `increment`.
 
-    >>> class Laplace(rare.Noise):
-    ...     def increment(self, key, duration):
-    ...         up, down = jax.random.gamma(key, duration, (2,))
-    ...         return up - down
-    >>> process = rare.Levy(rare.CompoundPoisson(1.0, rare.Pareto(2.0), 10.0), Laplace())
+    Examples:
+        >>> class Laplace(rare.Noise):
+        ...     def increment(self, key, duration):
+        ...         up, down = jax.random.gamma(key, duration, (2,))
+        ...         return up - down
+        >>> process = rare.Levy(rare.CompoundPoisson(1.0, rare.Pareto(2.0), 10.0), Laplace())
     """
 
     def increment(self, key: jax.Array, duration: Number) -> Number:
@@ -35,8 +37,12 @@ class Noise(Pytree):
 class Brownian(Noise):
     """Brownian motion with variance sigma² in unit time. Its suprema are exact, from the bridge between jumps.
 
-    >>> rare.Brownian(2.0)
-    Brownian(sigma=2)
+    Args:
+        sigma: The standard deviation of the change in unit time.
+
+    Examples:
+        >>> rare.Brownian(2.0)
+        Brownian(sigma=2)
     """
 
     def __init__(self, sigma: Number) -> None:
@@ -49,8 +55,14 @@ class Brownian(Noise):
 class VarianceGamma(Noise):
     """theta × G + sigma × W(G), for Brownian motion W and a gamma clock G with mean t and variance nu × t.
 
-    >>> rare.VarianceGamma(sigma=0.2, nu=0.5)
-    VarianceGamma(sigma=0.2, nu=0.5, theta=0)
+    Args:
+        sigma: The Brownian motion's standard deviation in unit time.
+        nu: The variance of the clock in unit time.
+        theta: The drift on that clock.
+
+    Examples:
+        >>> rare.VarianceGamma(sigma=0.2, nu=0.5)
+        VarianceGamma(sigma=0.2, nu=0.5, theta=0)
     """
 
     def __init__(self, sigma: Number, nu: Number, theta: Number = 0.0) -> None:
@@ -67,7 +79,7 @@ class VarianceGamma(Noise):
 
 
 @user_code.register
-def _(noise: Noise, shape: tuple[int, ...]) -> list[str]:
+def _(noise: Noise, shape: Shape) -> list[str]:
     if not overridden(noise, "increment"):
         return []
     return [trace("noise.increment", type(noise).increment, noise, jax.random.key(0), 1.0).digest]
@@ -84,7 +96,7 @@ class Sticking:
     def __init__(self, noise: Any) -> None:
         self.noise = noise
 
-    def randoms(self, streams: Streams, turn: Any) -> tuple[Number, Any]:
+    def randoms(self, streams: Streams, turn: Index) -> tuple[Number, Any]:
         """The share of the stick to break off, and what `attempt` needs."""
         return streams.uniform(Channel.CLOCK, turn), streams.key(Channel.NOISE, turn)
 
@@ -102,7 +114,7 @@ class _GammaSticking(Sticking):
     odds = 0.6  # with finite variation, the error of a supremum halves with each stick
     first = 4
 
-    def randoms(self, streams: Streams, turn: Any) -> tuple[Number, Any]:
+    def randoms(self, streams: Streams, turn: Index) -> tuple[Number, Any]:
         words = [streams.stored_pair(channel, turn) for channel in (Channel.COUNT, Channel.ANGLE, Channel.NOISE)]
         (radius, angle), (test, shrink), (share, _) = words
         radius, test, shrink = stored(lambda: [to_exponential(each) for each in (radius, test, shrink)], turn)
@@ -129,6 +141,6 @@ class _GammaSticking(Sticking):
 
 
 def sticking(noise: Noise) -> Sticking:
-    return (_GammaSticking if isinstance(noise, VarianceGamma) and not overridden(noise, "increment") else Sticking)(
-        noise
-    )
+    if isinstance(noise, VarianceGamma) and not overridden(noise, "increment"):
+        return _GammaSticking(noise)
+    return Sticking(noise)

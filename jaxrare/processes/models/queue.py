@@ -3,36 +3,41 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxrare.core import checks
 from jaxrare.core.elementary import larger, smaller
-from jaxrare.core.pytree import Number, replaced, select
+from jaxrare.core.pytree import replaced, select
+from jaxrare.core.types import Flags, Number, Tally
 from jaxrare.distributions.base import Distribution
 from jaxrare.distributions.properties import is_nonnegative, scalar_law, typical_value
 from jaxrare.processes.base import Point, Process, Steps, Tick, Visit, refuse_redefinition
 from jaxrare.processes.capabilities import Demands, OpenEnded, Specialising, Turns
 
-MAX_SERVERS = 1000
-_FEW_SERVERS = 8
+MAX_SERVERS = 1000  # every arrival touches each
+_FEW_SERVERS = 8  # up to here they are quicker as separate numbers
+
+
+Servers = tuple[Number, ...] | jax.Array  # separate numbers while they are few, since that is faster
 
 
 class Queue(NamedTuple):
     time_left: Number
     waiting: Number
-    busy_for: Any  # for each server, in increasing order: a tuple while they are few, since that is faster
+    busy_for: Servers  # for each server, in increasing order
     # Kept only by the map that follows every event: the time until the next arrival and the next service, or -1.
-    next_arrival: Number = ()
-    next_service: Number = ()
+    next_arrival: Any = ()
+    next_service: Any = ()
 
 
-def _aged(busy_for: Any, duration: Number) -> Any:
+def _aged(busy_for: Servers, duration: Number) -> Servers:
     if isinstance(busy_for, tuple):
         return tuple(larger(0.0, each - duration) for each in busy_for)
     return larger(0.0, busy_for - duration)
 
 
-def _assigned(busy_for: Any, service: Number) -> Any:
+def _assigned(busy_for: Servers, service: Number) -> Servers:
     """Gives a job to the server that is free first, and keeps the order."""
     done = busy_for[0] + service
     if isinstance(busy_for, tuple):
@@ -46,8 +51,15 @@ class MultiServerQueue(Process, OpenEnded, Specialising):
     Service times are its one source of big jumps. `Final` is the fast case: other statistics need every arrival and
     departure in turn, which takes twice the steps.
 
-    >>> queue = rare.MultiServerQueue(3, rare.Exponential(0.625), rare.Pareto(2.2, 0.545), horizon=500.0)
-    >>> backlog = rare.Final() > 150
+    Args:
+        servers: How many there are.
+        interarrival: The law of the time between customers.
+        service: The law of a customer's time at a server.
+        horizon: The time at which it ends.
+
+    Examples:
+        >>> queue = rare.MultiServerQueue(3, rare.Exponential(0.625), rare.Pareto(2.2, 0.545), horizon=500.0)
+        >>> backlog = rare.Final() > 150
     """
 
     _by_event = False
@@ -73,23 +85,25 @@ class MultiServerQueue(Process, OpenEnded, Specialising):
 
     def specialised(self, demands: Demands) -> Process:
         by_event = demands.whole_path
-        refuse_redefinition(self, "flow", *(("jump", "observe") if by_event else ()))
+        unused = ("flow", "jump", "observe") if by_event else ("flow",)
+        refuse_redefinition(self, *unused)
         return replaced(self, _by_event=by_event)
 
     def initial(self) -> Queue:
         idle = (0.0,) * self.servers if self.servers <= _FEW_SERVERS else jnp.zeros(self.servers)
-        return Queue(self.horizon, 0.0, idle, *(-1.0, -1.0) * self._by_event)
+        empty = Queue(self.horizon, 0.0, idle)
+        return empty._replace(next_arrival=-1.0, next_service=-1.0) if self._by_event else empty
 
     def observe(self, state: Queue) -> Number:
         return state.waiting
 
-    def finished(self, state: Queue) -> Any:
-        return ~(state.time_left >= 0)
+    def finished(self, state: Queue) -> Flags:
+        return jnp.logical_not(state.time_left >= 0)
 
-    def uses(self, state: Queue) -> list[Any]:
+    def uses(self, state: Queue) -> list[Flags]:
         return [state.next_service < 0, state.next_arrival < 0] if self._by_event else [True, True]
 
-    def jump(self, state: Queue, size: Any) -> Queue:
+    def jump(self, state: Queue, size: tuple[Number, Number]) -> Queue:
         """Kiefer and Wolfowitz's recursion: one customer arrives, and is counted if still waiting at the horizon."""
         service, gap = size
         time_left = state.time_left - gap
@@ -116,7 +130,7 @@ class MultiServerQueue(Process, OpenEnded, Specialising):
             jnp.where(starts, -1.0, service),
         )
 
-    def turn(self, state: Queue, tally: Any, tick: Tick, visit: Visit) -> tuple[Queue, Any]:
+    def turn(self, state: Queue, tally: Tally, tick: Tick, visit: Visit) -> tuple[Queue, Tally]:
         if not self._by_event:
             return self.jump(state, tick.sizes), tally
         after = self._next_event(state, *tick.sizes)

@@ -1,13 +1,13 @@
 """Sums of independent increments."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.pytree import Number, replaced
+from jaxrare.core.pytree import replaced
+from jaxrare.core.types import Number, Sizes, State
 from jaxrare.distributions.properties import centre_and_spread, has_atoms, rounding_shows, without_location
 from jaxrare.distributions.vectors.multivariate import (
     Increment,
@@ -25,8 +25,13 @@ from jaxrare.processes.properties import typical_horizon
 class RandomWalk(Process, IndependentIncrements, Trending, ExactJumps):
     """S(k) = X(1) + ... + X(k) for k = 0, ..., `steps`, which is at most 1,000,000 or `math.inf`.
 
-    >>> rare.RandomWalk(rare.Pareto(2.0).centered(), steps=80).steps
-    80
+    Args:
+        increment: The law of a step, which may be a vector.
+        steps: How many there are, or `math.inf`.
+
+    Examples:
+        >>> rare.RandomWalk(rare.Pareto(2.0).centered(), steps=80).steps
+        80
     """
 
     def __init__(self, increment: Increment, steps: float) -> None:
@@ -34,7 +39,7 @@ class RandomWalk(Process, IndependentIncrements, Trending, ExactJumps):
         self._steps = checks.steps(steps)
 
     @property
-    def steps(self) -> Any:
+    def steps(self) -> float:
         return self._steps or math.inf
 
     def clock(self) -> Steps:
@@ -43,10 +48,10 @@ class RandomWalk(Process, IndependentIncrements, Trending, ExactJumps):
     def initial(self) -> Number:
         return jnp.zeros(self.increment.size if isinstance(self.increment, VectorLaw) else ())
 
-    def jump(self, state: Number, size: Any) -> Number:
+    def jump(self, state: Number, size: Sizes) -> Number:
         return state + assemble(self.increment, size)
 
-    def jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
+    def jump_seen(self, before: State, after: State, sizes: Sizes) -> Number:
         return assemble(self.increment, sizes)
 
     def linear_map(self) -> LinearMap | None:
@@ -54,7 +59,7 @@ class RandomWalk(Process, IndependentIncrements, Trending, ExactJumps):
             return LinearMap(self.increment.factor, self.increment.loc)
         return None if isinstance(self.increment, VectorLaw) else LinearMap(np.ones((1, 1)), np.zeros(1))
 
-    def detrended(self) -> tuple[Process, Any]:
+    def detrended(self) -> tuple[Process, Number]:
         law = self.increment
         steps = typical_horizon(self)
         if isinstance(law, MultivariateNormal):

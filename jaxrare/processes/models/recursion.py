@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrare.core import checks
 from jaxrare.core.identity import Trace, trace_array, user_code
 from jaxrare.core.numerics import floats, smallest
-from jaxrare.core.pytree import Number, is_traced
+from jaxrare.core.pytree import is_traced
+from jaxrare.core.types import Number, Shape, Sizes, State
 from jaxrare.distributions.base import Distribution
 from jaxrare.distributions.properties import scalar_law
 from jaxrare.distributions.vectors.multivariate import VectorLaw, assemble, increment_law, independent_parts
@@ -29,21 +30,31 @@ class Recursion(Process, ExactJumps):
     a number, a vector, or a matrix with one column for each entry of Z. Big jumps are counted on Z, while
     `LargestJump` sees the moves of x.
 
-    >>> sgd = rare.Recursion(lambda x: -x, rare.Symmetric(rare.Lomax(1.5, 0.1)), 200, 1 / 200, clip=0.5)
-    >>> float(sgd.jump(0.0, 1000.0))
-    0.5
+    Args:
+        drift: A JAX function of the state.
+        noise: The law of Z.
+        steps: How many there are, or `math.inf`.
+        step_size: Multiplies each move.
+        scale: A JAX function of the state, which multiplies Z.
+        clip: The greatest length of a move.
+        start: The first state.
+
+    Examples:
+        >>> sgd = rare.Recursion(lambda x: -x, rare.Symmetric(rare.Lomax(1.5, 0.1)), 200, 1 / 200, clip=0.5)
+        >>> float(sgd.jump(0.0, 1000.0))
+        0.5
     """
 
     def __init__(
         self,
         drift: Callable[[jax.Array], Number],
-        noise: Any,
+        noise: object,
         steps: float,
         step_size: Number,
         *,
         scale: Callable[[jax.Array], Number] | None = None,
         clip: Number = math.inf,
-        start: Any = 0.0,
+        start: ArrayLike = 0.0,
     ) -> None:
         self.drift = drift
         self.scale = scale
@@ -57,28 +68,32 @@ class Recursion(Process, ExactJumps):
         self.clip = checks.positive("clip", clip, infinite=True)
         self._clipped = is_traced(clip) or clip < math.inf
         start = checks.array("start", start, 0, 1)
-        given = (
-            None
-            if isinstance(self.noise, Distribution)
-            else len(self.noise)
-            if isinstance(self.noise, tuple)
-            else self.noise.size
-        )
+        given = self._given_width()
         self.start = start + np.zeros(given) if given and not start.ndim else start
         self._width = self._checked_width(given)
+
+    def _given_width(self) -> int | None:
+        """The number of entries of Z, unless one law serves for any number."""
+        if isinstance(self.noise, Distribution):
+            return None
+        return len(self.noise) if isinstance(self.noise, tuple) else self.noise.size
 
     def _given_laws(self) -> tuple[Distribution, ...]:
         return self.noise if isinstance(self.noise, tuple) else independent_parts(self.noise)
 
     def traces(self) -> list[Trace]:
         state = jax.ShapeDtypeStruct(self.start.shape, jnp.result_type(float))
-        functions = {"drift": self.drift} | ({} if self.scale is None else {"scale": self.scale})
+        functions = {"drift": self.drift}
+        if self.scale is not None:
+            functions["scale"] = self.scale
         return [trace_array(name, function, state) for name, function in functions.items()]
 
     def _checked_width(self, given: int | None) -> int:
         """The number of entries of Z."""
         shape = self.start.shape
-        drift, scale, *_ = [*(trace.shape for trace in self.traces()), ()]
+        traces = self.traces()
+        drift = traces[0].shape
+        scale = () if self.scale is None else traces[1].shape
         if drift not in ((), shape):
             raise ValueError(f"drift returns shape {drift}, but the state has shape {shape}: give a start to match")
         if scale not in ((), shape) and (len(scale) != 2 or scale[:1] != shape):
@@ -91,7 +106,7 @@ class Recursion(Process, ExactJumps):
         return width
 
     @property
-    def steps(self) -> Any:
+    def steps(self) -> float:
         return self._steps or math.inf
 
     def clock(self) -> Steps:
@@ -102,7 +117,7 @@ class Recursion(Process, ExactJumps):
     def initial(self) -> Number:
         return self.start
 
-    def _move(self, state: Number, size: Any) -> jax.Array:
+    def _move(self, state: jax.Array, size: Sizes) -> jax.Array:
         noise = assemble(self.noise, size) if isinstance(self.noise, VectorLaw) else floats(size)
         if self.scale is not None:
             scale = floats(self.scale(state))
@@ -115,13 +130,13 @@ class Recursion(Process, ExactJumps):
         move = move * jnp.minimum(1, _LARGEST_MOVE / jnp.max(jnp.abs(move)))
         return move * jnp.minimum(1, self.clip / jnp.sqrt(jnp.sum(move**2) + smallest()))
 
-    def jump(self, state: Number, size: Any) -> Number:
+    def jump(self, state: Number, size: Sizes) -> Number:
         return state + self._move(floats(state), size)
 
-    def jump_seen(self, before: Any, after: Any, sizes: Any) -> Number:
+    def jump_seen(self, before: jax.Array, after: State, sizes: Sizes) -> Number:
         return self._move(before, sizes)
 
 
 @user_code.register
-def _(process: Recursion, shape: tuple[int, ...]) -> list[str]:
+def _(process: Recursion, shape: Shape) -> list[str]:
     return [*process_code(process, shape), *(each.digest for each in process.traces())]

@@ -4,7 +4,6 @@ import contextlib
 import inspect
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ import numpy as np
 
 from jaxrare.core.identity import Trace, trace_array, user_code
 from jaxrare.core.numerics import floats
-from jaxrare.core.pytree import Number
+from jaxrare.core.types import Number, Shape
 from jaxrare.distributions.laws.light import Normal
 from jaxrare.distributions.tails import at_score
 from jaxrare.distributions.vectors.joint import Margins
@@ -27,14 +26,19 @@ class StaticModel(Process, Pathless, Specialising):
 
     An input is a law, a vector law, or a list of independent laws, which arrives as a vector.
 
-    >>> beam = rare.StaticModel(lambda strength, load: strength - load, rare.Normal(4.0, 1.0), rare.Normal(2.0, 1.0))
-    >>> round(rare.estimate(jax.random.key(0), beam, rare.Final() < 0).value, 2)
-    0.08
+    Args:
+        function: A JAX function with one argument for each input.
+        *inputs: Their laws.
+
+    Examples:
+        >>> beam = rare.StaticModel(lambda strength, load: strength - load, rare.Normal(4, 1), rare.Normal(2, 1))
+        >>> round(rare.estimate(jax.random.key(0), beam, rare.Final() < 0).value, 2)
+        0.08
     """
 
     _by_component: tuple[Increment, ...] | None = None  # the inputs as they are drawn, if any is a mixture
 
-    def __init__(self, function: Callable[..., Any], *inputs: Any) -> None:
+    def __init__(self, function: Callable[..., Number | Sequence[Number]], *inputs: object) -> None:
         refuse_redefinition(self, "clock", "initial", "jump", "flow", "observe")
         if not inputs:
             raise ValueError("inputs is empty: give a law for each of the function's arguments")
@@ -71,7 +75,7 @@ class StaticModel(Process, Pathless, Specialising):
     def sizes(self) -> tuple[int, ...]:
         return tuple(each.normals if isinstance(each, VectorLaw) else 1 for each in self._drawn)
 
-    def _pairs(self, scores: jax.Array) -> list[tuple[Any, jax.Array]]:
+    def _pairs(self, scores: jax.Array) -> list[tuple[Increment, jax.Array]]:
         return list(zip(self._drawn, jnp.split(scores, np.cumsum(self.sizes)[:-1]), strict=True))
 
     def inputs_at(self, scores: jax.Array) -> tuple[list[jax.Array], jax.Array]:
@@ -99,5 +103,5 @@ class StaticModel(Process, Pathless, Specialising):
 
 
 @user_code.register
-def _(model: StaticModel, shape: tuple[int, ...]) -> list[str]:
+def _(model: StaticModel, shape: Shape) -> list[str]:
     return [model.traced().digest]

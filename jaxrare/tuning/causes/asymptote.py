@@ -9,9 +9,9 @@ from jaxrare.paths.fluid import FluidPaths, Jumps
 from jaxrare.tuning.causes.search import Cause
 from jaxrare.tuning.weights import tempered
 
-_PATHS = 8192
-_ROUNDS = 4
-_DEGREES = 5
+_PATHS = 8192  # in a round, for about 1%
+_ROUNDS = 4  # of fitting the proposal and drawing from it
+_DEGREES = 5  # of freedom: heavy tails keep the weights bounded
 
 
 def _student(points: np.ndarray, weights: np.ndarray, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

@@ -6,28 +6,29 @@ It can miss a cause whose sizes or times must fall in a very narrow range; it ne
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxrare.core.deadline import until_out_of_time
 from jaxrare.core.numerics import smallest
+from jaxrare.core.types import Array, Seed
 from jaxrare.distributions.host import tail_index
 from jaxrare.distributions.properties import is_heavy
 from jaxrare.paths.fluid import FluidPaths, Jumps
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.skeleton.layout import Source, finite_clock, jump_sources
 
-_POPULATION = 1024
-_LEAST_POPULATION = 64
-_GENERATIONS = 10
-_SHUFFLES = 24
-_WIDEST_BEAM = 48
-_DEEP_BEAM = 8
-_DEEP = 6
-_MOST_CAUSES = 16
+_POPULATION = 1024  # paths in a generation, shared among the counts
+_LEAST_POPULATION = 64  # for each count
+_GENERATIONS = 10  # for each number of jumps
+_SHUFFLES = 24  # Metropolis steps, that turn the likeliest path into typical ones
+_WIDEST_BEAM = 48  # counts kept for each number of jumps, since they multiply
+_DEEP_BEAM = 8  # counts kept once there are many jumps
+_DEEP = 6  # jumps, past which they are many
+_MOST_CAUSES = 16  # the ladder has rungs for no more
 _COMMONEST = 4.0  # a jump with more than this many expected above it is not big
-_LIGHTER_THAN_ANY_POWER = 1e3
+_LIGHTER_THAN_ANY_POWER = 1e3  # the price of such a jump: finite, so that counts can be ranked
 
 _IRRELEVANT = 30.0  # in logs: a cause this much less likely than the first is dropped
 
@@ -93,7 +94,10 @@ class Search:
                     children[vector] = Jumps(
                         *(np.append(part, [[new]], 1) for part, new in zip(path, added, strict=True))
                     )
-        return dict(list(children.items())[: None if total == 1 else _WIDEST_BEAM if total <= _DEEP else _DEEP_BEAM])
+        if total == 1:
+            return children
+        beam = _WIDEST_BEAM if total <= _DEEP else _DEEP_BEAM
+        return dict(itertools.islice(children.items(), beam))
 
     def _worth_trying(self, vector: Vector, found: list[Cause]) -> bool:
         if not found:
@@ -122,7 +126,7 @@ class Search:
         times = 1 - np.abs((jumps.times + step(0.003, 1.0)) % 2 - 1)
         return Jumps(jumps.sources, jumps.log_rarities + step(0.003, 10.0), times)
 
-    def _evolve(self, starts: list[Jumps], least_size: int) -> tuple[Jumps, np.ndarray, np.ndarray]:
+    def _evolve(self, starts: list[Jumps], least_size: int) -> tuple[Jumps, Array, Array]:
         """For each start, the likeliest path found in the event, or else the one nearest to it."""
         best = Jumps(*(np.concatenate(parts) for parts in zip(*starts, strict=True)))
         size = max(_POPULATION // len(starts), least_size)
@@ -135,7 +139,9 @@ class Search:
             trial = trial._replace(log_rarities=np.clip(trial.log_rarities, self.floor, self.ceilings[trial.sources]))
             for part, kept in zip(trial, best, strict=True):
                 part[::size] = kept
-            hits, margins = (result.reshape(-1, size) for result in self.fluid.judge(trial)[:2])
+            verdict = self.fluid.judge(trial)
+            hits = verdict.hits.reshape(-1, size)
+            margins = verdict.margins.reshape(-1, size)
             chances = trial.log_rarities.sum(1).reshape(-1, size)
             # Among equal margins take a mutant, so that the search drifts across plateaus.
             fitness = np.where(hits.any(1, keepdims=True), np.where(hits, chances, -np.inf), margins)
@@ -170,7 +176,7 @@ class Search:
 
 
 class Findings(NamedTuple):
-    fluid: Any  # None where no law has a heavy tail, and nothing was searched
+    fluid: FluidPaths | None  # None where no law has a heavy tail, and nothing was searched
     causes: list[Cause]  # those that matter, likeliest first
     log_chance: float = -math.inf  # of the event, to within a few orders of magnitude
 
@@ -179,7 +185,7 @@ class Findings(NamedTuple):
         return self.fluid.sources if self.fluid else []
 
 
-def findings_of(problem: Problem, seed: np.ndarray) -> Findings:
+def findings_of(problem: Problem, seed: Seed) -> Findings:
     if not any(is_heavy(source.law, source.side) for source in jump_sources(finite_clock(problem.process))):
         return Findings(None, [])
     fluid = FluidPaths(problem)

@@ -12,21 +12,24 @@ from jaxrare.core.compile import kernel
 from jaxrare.core.deadline import check_deadline
 from jaxrare.core.pytree import canonical
 from jaxrare.core.streams import Streams, subseed
+from jaxrare.core.types import Array, Seed
 from jaxrare.events.events import conjunctions
 from jaxrare.paths.scores.moves import KINDS, Moves, Population, Scale, blank, shaken
 from jaxrare.paths.scores.runner import Runner
 
-PATHS = 1024
+PATHS = 1024  # in a population, and in every batch of the searches, so that one shape is compiled
 _EVERY_PATH = np.arange(PATHS)
-_KEPT = 0.25
+_KEPT = 0.25  # the share of the population that passes each level
 _CORRELATION = 4.0  # copies are alike, which multiplies the binomial variance of each level by about this
 _ACCEPTED = 0.35  # the share of moves that sizes are tuned to
 _MOST_LEVELS = 512  # 1e-300 takes 500
 _MOST_IDLE = 12  # rounds of shaking on a plateau, which see about 80,000 paths
-_NEARLY_ALWAYS = 0.99
-_FIXED = 1e6
-_MOST_BRANCHES = 8
-_JUMP_SIZE = 0.3
+_NEARLY_ALWAYS = 0.99  # a condition that nominal paths meet so often is a constraint,
+_FIXED = 1e6  # and is held this much more firmly
+_MOST_BRANCHES = 8  # of a union that are climbed one by one
+_ADAPTING = 2.5  # the change in the log of a size, for each unit of error in the share accepted
+_BLEND_SIZE = 0.6  # at first, when the level is low
+_REDRAW_SIZE = 0.3  # the share of the scores that a move first draws afresh
 
 
 @kernel
@@ -40,12 +43,12 @@ def _shake(
 class Climb(NamedTuple):
     runner: Runner
     scale: Scale
-    seed: np.ndarray
+    seed: Seed
     population: Population
     log_probability: float = 0.0  # of passing the last level
     levels: tuple[float, ...] = ()
     sizes: tuple[np.ndarray, ...] = ()
-    next_sizes: np.ndarray = np.array([0.6, _JUMP_SIZE, 0.0])
+    next_sizes: np.ndarray = np.array([_BLEND_SIZE, _REDRAW_SIZE, 0.0])
     idle: int = 0
     log_variance: float = 0.0  # of `log_probability`
 
@@ -74,8 +77,8 @@ class Climb(NamedTuple):
     def hits(self) -> np.ndarray:
         return self.rows[self.margins == np.inf]
 
-    def on_whole_event(self, seed: np.ndarray) -> "Climb":
-        """With no branch of a union barred, and moves of their first size."""
+    def on_whole_event(self, seed: Seed) -> "Climb":
+        """The same paths, with no branch of a union barred and with moves of their first size."""
         scale = self.scale._replace(allowed=np.ones_like(self.scale.allowed))
         return Climb(self.runner, scale, seed, self.population)
 
@@ -89,24 +92,25 @@ class Climb(NamedTuple):
     def fresh(self, spread: float = 1.0) -> "Climb":
         return self.moved(Moves(-math.inf, np.ones(KINDS), 1, spread))[0]
 
-    def holding(self, scores: np.ndarray) -> "Climb":
-        """With these paths in place of its own."""
+    def holding(self, scores: Array) -> "Climb":
+        """Judges these paths, and holds them in place of its own."""
         population = self.population._replace(scores=jax.device_put(canonical(scores)))
         return self._replace(population=population).moved(Moves(-math.inf, np.zeros(KINDS), 1))[0]
 
-    def holding_rows(self, paths: np.ndarray) -> "Climb":
-        """`holding`, for any number of paths, one a row. They are repeated or cut to its size."""
+    def holding_rows(self, paths: Array) -> "Climb":
+        """Holds any number of paths, given one a row. They are repeated or cut to its size."""
         return self.holding(paths[np.arange(PATHS) % len(paths)].T.reshape(self.population.scores.shape))
 
     def stirred(self, parents: np.ndarray, level: float) -> "Climb":
         """Copies of these paths, shaken above the level. The sizes adapt for the next time."""
         climb, accepted = self.moved(Moves(float(level), self.next_sizes), parents)
         least = np.array([1e-4, 0.5 / self.runner.size, 0])
-        return climb._replace(next_sizes=np.clip(self.next_sizes * np.exp(2.5 * (accepted - _ACCEPTED)), least, 0.99))
+        sizes = self.next_sizes * np.exp(_ADAPTING * (accepted - _ACCEPTED))
+        return climb._replace(next_sizes=np.clip(sizes, least, 0.99))
 
 
 def climbed(climb: Climb) -> Climb:
-    """One level higher. On ties it goes to the next distinct margin."""
+    """Climbs one level. On ties it goes to the next distinct margin."""
     margins = climb.margins
     level = np.sort(margins)[-round(_KEPT * PATHS)]
     if np.mean(margins >= level) > 2 * _KEPT and level < margins.max():
@@ -125,21 +129,22 @@ def climbed(climb: Climb) -> Climb:
 
 
 def climbing(climb: Climb) -> Iterator[Climb]:
-    """Until it arrives, or can go no higher."""
+    """Climbs until it arrives in the event, or can go no higher."""
     while not climb.arrived and climb.idle < _MOST_IDLE and len(climb.levels) < _MOST_LEVELS:
         yield (climb := climbed(climb))
 
 
-def _factors(parts: np.ndarray) -> np.ndarray:
-    def factor(margins: np.ndarray) -> float:
-        finite = margins[np.isfinite(margins)]
-        spread = len(finite) and (np.ptp(np.quantile(finite, [0.1, 0.9])) or np.ptp(finite))
-        return (_FIXED if np.mean(margins >= 0) >= _NEARLY_ALWAYS else 1) / (spread or 1)
+def _factor(margins: np.ndarray) -> float:
+    """What puts a condition's margins on the common scale, from those of nominal paths."""
+    firmness = _FIXED if np.mean(margins >= 0) >= _NEARLY_ALWAYS else 1
+    finite = margins[np.isfinite(margins)]
+    if not len(finite):
+        return firmness
+    spread = np.ptp(np.quantile(finite, [0.1, 0.9])) or np.ptp(finite)
+    return firmness / (spread or 1)
 
-    return np.array([factor(margins) for margins in parts])
 
-
-def starts(runner: Runner, seed: np.ndarray, *, by_branch: bool) -> list[Climb]:
+def starts(runner: Runner, seed: Seed, *, by_branch: bool) -> list[Climb]:
     """Nominal populations, with the conditions' margins on one scale.
 
     With `by_branch`, each branch of a union has its own, since a margin that rises early need not be the likelier one.
@@ -152,7 +157,9 @@ def starts(runner: Runner, seed: np.ndarray, *, by_branch: bool) -> list[Climb]:
         seed,
         jax.device_put(canonical(blank(runner, PATHS, np))),
     )
-    factors = np.ones(count) if count == 1 else _factors(np.asarray(climb.fresh().population.parts, float))
+    factors = np.ones(count)
+    if count > 1:
+        factors = np.array([_factor(margins) for margins in np.asarray(climb.fresh().population.parts, float)])
     branches = conjunctions(event) if by_branch else []
     if not 1 < len(branches) <= _MOST_BRANCHES:
         branches = [tuple(range(count))]

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 from scipy.special import logsumexp
 
+from jaxrare.core.types import Seed
 from jaxrare.tuning.causes.search import Findings
 from jaxrare.tuning.guided.climb import Climb
 from jaxrare.tuning.guided.jumps import Particles, jump_particles, relaxed
@@ -37,13 +38,13 @@ class Evidence(NamedTuple):
 
     @property
     def log_probability(self) -> float:
-        """A first guess."""
+        """A first guess at the event's."""
         if self.groups or self.design_points is None:
-            return _log_total([particles for group in self.groups for particles in group])
+            return log_total([particles for group in self.groups for particles in group])
         return float(logsumexp(special.log_ndtr(-self.design_points.indices)))
 
 
-def _log_total(found: Sequence[Particles]) -> float:
+def log_total(found: Sequence[Particles]) -> float:
     return float(logsumexp([-math.inf, *(particles.log_probability for particles in found)]))
 
 
@@ -51,8 +52,8 @@ def _largest(particles: Particles) -> np.ndarray:
     return np.abs(particles.climb.rows).max(1)
 
 
-def gather(climbs: Sequence[Climb], findings: Findings, seed: np.ndarray) -> Evidence:
-    """`climbs` have gone as far as they can."""
+def gather(climbs: Sequence[Climb], findings: Findings, seed: Seed) -> Evidence:
+    """Pools the paths of finished `climbs` with those of the search for big jumps and of widened scores."""
     generator = np.random.default_rng(seed)
     shaker = climbs[0].on_whole_event(seed)
     climbed = [Particles(climb, climb.log_estimate) for climb in climbs if climb.arrived]
@@ -60,7 +61,7 @@ def gather(climbs: Sequence[Climb], findings: Findings, seed: np.ndarray) -> Evi
     least = max((each.log_probability for each in (*climbed, *jumped)), default=0.0) + _NEGLIGIBLE
     climbed = [relaxed(each) for each in climbed if each.log_probability > least]
     jumped = [relaxed(each) for each in jumped if each.log_probability > least]
-    log_climbed = _log_total(climbed)
+    log_climbed = log_total(climbed)
 
     def is_new(particles: Particles) -> bool:
         far = np.quantile(_largest(particles), 0.25)
@@ -69,7 +70,7 @@ def gather(climbs: Sequence[Climb], findings: Findings, seed: np.ndarray) -> Evi
 
     jumped = list(filter(is_new, jumped))
     known = [*climbed, *jumped]
-    found = search(shaker, [particles.climb.hits for particles in known], _log_total(known), generator)
+    found = search(shaker, [particles.climb.hits for particles in known], log_total(known), generator)
     unweighed = [Particles(shaker.holding_rows(found.paths), -math.inf)] if len(found.paths) else []
     groups = [group for group in (climbed, jumped) if group]
     return Evidence(

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 from scipy.special import logsumexp
 
+from jaxrare.core.types import Array
 from jaxrare.paths.scores.runner import Runner
 from jaxrare.paths.scores.static import StaticRunner
-from jaxrare.tuning.guided import mixing
 from jaxrare.tuning.guided.learner import Learner
 from jaxrare.tuning.weights import effective_size
 
@@ -21,7 +21,7 @@ _SIGNIFICANT = 4.0  # standard errors
 
 
 class Way(NamedTuple):
-    """Scores are flattened."""
+    """One way into an event, with scores flattened."""
 
     share: float
     probability: float
@@ -29,18 +29,18 @@ class Way(NamedTuple):
     typical: np.ndarray  # the scores of one hit
     mean: np.ndarray
     excess_squares: np.ndarray  # by how much each score's mean square is above the nominal one
-    design_point: np.ndarray | None
+    design_point: Array | None
 
 
-def _cosine_at_best_lag(one: np.ndarray, other: np.ndarray, runner: Runner) -> float:
+def _cosine_at_best_lag(one: Array, other: Array, runner: Runner) -> float:
     first, second = (np.fft.rfft(each.reshape(runner.ticks, -1), 2 * runner.ticks, axis=0) for each in (one, other))
     return float(np.fft.irfft((first * second.conj()).sum(1)).max())
 
 
-def _groups(directions: np.ndarray, shares: np.ndarray, runner: Runner) -> list[list[int]]:
-    """Of the routes that matter, by number. Each group's likeliest comes first."""
+def _groups(directions: Array, shares: np.ndarray, runner: Runner) -> list[list[int]]:
+    """Groups the routes that matter, by number. Each group's likeliest comes first."""
 
-    def closeness(group: list[int], direction: np.ndarray) -> float:
+    def closeness(group: list[int], direction: Array) -> float:
         lagged = 0 if isinstance(runner, StaticRunner) else _cosine_at_best_lag(directions[group[0]], direction, runner)
         return max(float((directions[group] @ direction).max()), lagged)
 
@@ -56,16 +56,16 @@ def _groups(directions: np.ndarray, shares: np.ndarray, runner: Runner) -> list[
 
 
 def _excess_squares(scores: np.ndarray, weights: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """A spread counts only where it is clearly above one, since the noise of many would swamp the means."""
+    """Each score's mean square less 1. A spread counts only where it is clear, since noise would swamp the means."""
     error = 1 / math.sqrt(effective_size(weights))
     widening = weights @ scores**2 - mean**2 - 1
     return np.maximum(mean**2 - error**2, 0) + np.where(widening > _SIGNIFICANT * math.sqrt(2) * error, widening, 0)
 
 
 def ways_of(learner: Learner, scores: np.ndarray, log_weights: np.ndarray, paths: int) -> list[Way]:
-    """From the hits among so many `paths` of its guide, the likeliest way first."""
+    """Sorts the hits among so many `paths` of a guide into ways, the likeliest first."""
     routes = learner.guide.routes
-    count = mixing.route_count(learner.guide)
+    count = learner.guide.route_count
     points = learner.evidence.design_points
     directions = routes.directions[:count]
     heights = routes.means[:count]

@@ -6,7 +6,7 @@ route to the second, so the second is looked for directly.
 
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -22,10 +22,13 @@ from jaxrare.tuning.guided.climb import PATHS, Climb
 from jaxrare.tuning.weights import tempered
 
 _NEAREST = 2.0  # of the forced scores
-_BATCHES = 2
-_MOST_BATCHES = 16
+_BATCHES = 2  # of paths with a forced score
+_MOST_BATCHES = 16  # for a static model, whose inputs each need trying
 _SHIFTED_SCORES = 10**7  # over all the moves that shift ticks: about a twentieth of a second
-_MOST_SHIFTS = 256
+_MOST_SHIFTS = 256  # enough to try each of a short path's ticks many times
+_FARTHEST = 16.0  # of the forced scores, where the float width allows
+_LEAST_SIZE = 8  # effective paths, to which a batch's weights are flattened
+_IMITATED_CAUSES = 2  # the likeliest
 _RELAXING = 6  # rounds of shaking, in which copies part and forced scores sink to what the event needs
 
 
@@ -39,7 +42,7 @@ class Particles(NamedTuple):
 def _one_jump(shape: tuple[int, int], ticks: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Scores with one forced in each path, and their log weights."""
     scores = generator.standard_normal((*shape, PATHS), np.float32)
-    reach = min(farthest_score(), 16.0)
+    reach = min(farthest_score(), _FARTHEST)
     sizes = generator.uniform(_NEAREST, reach, PATHS) * generator.choice([-1, 1], PATHS)
     scores[generator.integers(ticks, size=PATHS), generator.integers(shape[1], size=PATHS), np.arange(PATHS)] = sizes
     places = ticks * shape[1] * 2 * (reach - _NEAREST)
@@ -64,9 +67,9 @@ def _imitation(runner: Runner, findings: Findings, cause: Cause, generator: np.r
 
 
 def _particles(
-    climb: Climb, batches: Iterable[tuple[np.ndarray, Any]], generator: np.random.Generator
+    climb: Climb, batches: Iterable[tuple[np.ndarray, np.ndarray]], generator: np.random.Generator
 ) -> Particles | None:
-    """From batches of scores with their log weights: the hits, resampled and shaken within the event."""
+    """Resamples the hits among batches of scores with their log weights."""
     kept = None
     log_total = -math.inf
     count = 0
@@ -74,17 +77,18 @@ def _particles(
         log_weights = np.where(climb.holding(scores).margins == np.inf, log_weights, -np.inf)
         count += PATHS
         if (log_sum := logsumexp(log_weights)) > -np.inf:
-            drawn = scores[..., generator.choice(PATHS, PATHS, p=tempered(np.maximum(log_weights, -1e30), 8))]
+            weights = tempered(np.maximum(log_weights, -1e30), _LEAST_SIZE)
+            drawn = scores[..., generator.choice(PATHS, PATHS, p=weights)]
             log_total = np.logaddexp(log_total, log_sum)
-            kept = (
-                drawn
-                if kept is None
-                else np.where(generator.random(PATHS) < math.exp(log_sum - log_total), drawn, kept)
-            )
+            if kept is not None:
+                is_new = generator.random(PATHS) < math.exp(log_sum - log_total)
+                drawn = np.where(is_new, drawn, kept)
+            kept = drawn
     return None if kept is None else Particles(climb.holding(kept), log_total - math.log(count))
 
 
 def relaxed(particles: Particles) -> Particles:
+    """Shakes paths within the event, so that copies part and each forgets how it was found."""
     climb = particles.climb
     for _ in range(_RELAXING):
         climb = climb.stirred(np.resize(np.flatnonzero(climb.margins == np.inf), PATHS), math.inf)
@@ -95,13 +99,14 @@ def relaxed(particles: Particles) -> Particles:
 
 
 def jump_particles(climb: Climb, findings: Findings, generator: np.random.Generator) -> list[Particles]:
-    """By one far score, and by each cause of several big jumps."""
+    """Finds paths into the event by one far score, and by each cause of several big jumps."""
     runner = climb.runner
     ticks = min(math.ceil(runner.typical), runner.ticks)
     shape = (runner.ticks, runner.width)
     batches = _BATCHES if runner.layout is None else min(_BATCHES + ticks // 8, _MOST_BATCHES)
     found = [_particles(climb, (_one_jump(shape, ticks, generator) for _ in range(batches)), generator)]
-    for cause in [cause for cause in findings.causes if sum(cause.counts) > 1][:2]:
+    of_several_jumps = [cause for cause in findings.causes if sum(cause.counts) > 1]
+    for cause in of_several_jumps[:_IMITATED_CAUSES]:
         batch = _imitation(runner, findings, cause, generator), np.full(PATHS, cause.log_chance)
         found.append(_particles(climb, [batch], generator))
     return [each for each in found if each]

@@ -5,16 +5,17 @@ import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import logsumexp
 
 from jaxrare.core.pytree import joined, replaced, take
 from jaxrare.core.streams import subseed
+from jaxrare.core.types import Array
 from jaxrare.distributions.tails import farthest_score
 from jaxrare.methods.guided.sampler import GUIDED_COST, NOMINAL_SHARE, Guide, Guided
-from jaxrare.paths.sampler import Draws, Sampler
+from jaxrare.paths.sampler import NO_DRAWS, Draws, Sampler
 from jaxrare.paths.scores.runner import Runner
 from jaxrare.paths.scores.static import StaticRunner
 from jaxrare.tuning.base import Emphasis, Tuning, cv2_of, too_rare
@@ -26,8 +27,12 @@ from jaxrare.tuning.routes import fitting
 from jaxrare.tuning.routes.search import shaken_copies
 from jaxrare.tuning.weights import thin
 
+if TYPE_CHECKING:
+    from optax import GradientTransformation as Optimizer
+
+
 ROUND = 4096  # paths in one part of a round
-_MOST_PARTS = 12
+_MOST_PARTS = 12  # their hits are all held in memory
 _FITTED_SIZE = 2000  # effective paths: a fit to fewer follows their noise, and its next round misses part of the event
 _FITTED_SIZE_A_ROUTE = 50  # more, for each route
 _ROUND_STEPS = 6e8  # about a second's, by which a round with too few is extended
@@ -35,12 +40,13 @@ _ROUND_SHARE = 0.1  # or by this share of the final run, if that is more
 _LEAST_HITS = 8  # to refit to
 _MOST_FITTED = 8192  # hits that the routes are refitted to
 MOST_NEW_ROUTES = 40  # at once
-_NEW_ROUTES_SHARE = 0.25
-_MOST_MENDS = 4
-_AIMED_ROUNDS = 2
+_NEW_ROUTES_SHARE = 0.25  # of the paths, so that the next round can weigh them
+_MOST_MENDS = 4  # each costs a round
+_MENDING = 2**10  # labels the seed of its shaking
+_AIMED_ROUNDS = 2  # of refitting for an amount
 _LIGHT_GROWTH = 0.2  # an amount that grows faster needs a network's heavy tails
-_AMPLE_SCORES = 1e7
-_AMPLE_PATHS = 2**18
+_AMPLE_SCORES = 1e7  # that a final run with networks draws at least: about a second's
+_AMPLE_PATHS = 2**18  # or so many paths, if they are short
 _ERRORS_APART = 4  # from splitting's estimate,
 _SLACK = 0.7  # and so much more in logs: its error has a long tail
 _AT_EDGE_SHARE = 1e-3  # of the event, that may lie where scores are clipped
@@ -70,7 +76,7 @@ class Learner(Tuning):
 
     @property
     def hits(self) -> Draws:
-        return self.draws or Draws(np.zeros(0), None)
+        return self.draws or NO_DRAWS
 
     @property
     def is_sound(self) -> bool:
@@ -78,7 +84,7 @@ class Learner(Tuning):
 
     @property
     def ample_samples(self) -> float:
-        """A network's weights have a long tail, which a short run would not see. Where paths are cheap, it is seen."""
+        """Enough to see the long tail of a network's weights, where paths are cheap."""
         scores = float(self.runner.typical) * self.runner.width + self.runner.work / GUIDED_COST
         return min(_AMPLE_SCORES / scores, _AMPLE_PATHS) if self.guide.networks else 0
 
@@ -108,13 +114,16 @@ class Learner(Tuning):
         learner = self
         if not self.guide.networks and growths is not None and growths.max() > _LIGHT_GROWTH:
             learner = with_networks(learner)
-        learner = drawn(dataclasses.replace(learner, guide=learner.guide._replace(learning_past_certain=np.True_)))
+        guide = learner.guide._replace(learning_past_certain=np.True_)
+        learner = drawn(dataclasses.replace(learner, guide=guide))
         for _ in range(_AIMED_ROUNDS):
             learner = refitted(learner, emphasis)
-            yield (learner := drawn(dataclasses.replace(learner, guide=learner.guide._replace(past_certain=np.True_))))
+            guide = learner.guide._replace(past_certain=np.True_)
+            learner = drawn(dataclasses.replace(learner, guide=guide))
+            yield learner
 
-    def finished(self, optimizer: Any = None, steps: int | None = None) -> tuple[Tuning, np.ndarray]:
-        """One more fit, kept if it helps."""
+    def finished(self, optimizer: "Optimizer | None" = None, steps: int | None = None) -> tuple[Tuning, np.ndarray]:
+        """Fits once more, and keeps the fit if it helps."""
         after = drawn(refitted(self, None, optimizer, steps))
         return min(after, self, key=lambda learner: learner.cv2), np.array(after.history)
 
@@ -133,11 +142,11 @@ def checked(learner: Learner, log_probability: float) -> Learner:
 
 
 def drawn(learner: Learner, planned: float = 0.0) -> Learner:
-    """After a round and its check. The final run is `planned` to take so many samples."""
+    """Draws a round and checks the guide. The final run is `planned` to take so many samples."""
     sampler = learner.sampler(quick_compile=True)
     generator = np.random.default_rng(learner.seed)
     affordable = max(_ROUND_STEPS / sampler.steps(), _ROUND_SHARE * planned)
-    wanted = _FITTED_SIZE + _FITTED_SIZE_A_ROUTE * mixing.route_count(learner.guide)
+    wanted = _FITTED_SIZE + _FITTED_SIZE_A_ROUTE * learner.guide.route_count
     parts: list[Draws] = []
     outcomes: list[Draws] = []
     weights = learner.weights
@@ -165,12 +174,12 @@ def drawn(learner: Learner, planned: float = 0.0) -> Learner:
     )
 
 
-def _without_route(learner: Learner, neglected: Neglected) -> np.ndarray:
+def _without_route(learner: Learner, neglected: Neglected) -> Array:
     """The scores of the neglected paths that only a new route will serve."""
     guide = learner.guide
     paths = neglected.trail.scores
     if guide.networks:  # which learn from them, though among a static model's inputs not every way
-        return paths[(neglected.masses == 0) & isinstance(learner.runner, StaticRunner)]
+        return paths[neglected.masses == 0] if isinstance(learner.runner, StaticRunner) else paths[:0]
     if learner.evidence.design_points and len(learner.history) < 2:
         # Past a design point's plane, its own route may need only to be refitted.
         return paths[~(paths @ guide.routes.directions.T >= guide.routes.planes).any(1)]
@@ -181,12 +190,13 @@ def mended(learner: Learner) -> Learner:
     """Adds routes through the paths that the guide neglects."""
     guide = learner.guide
     # More slots would have the networks' sampler compiled again.
-    room = (guide.routes.size if guide.networks else mixing.MOST_ROUTES) - mixing.route_count(guide)
+    slots = guide.routes.size if guide.networks else mixing.MOST_ROUTES
+    room = slots - guide.route_count
     if learner.neglected is None or not room or learner.mends >= _MOST_MENDS:
         return learner
     # A route fits the paths that it came from too well, so half are kept back to check it.
     half = np.random.default_rng(learner.seed).permutation(_without_route(learner, learner.neglected))[::2]
-    copies = shaken_copies(learner.evidence.shaker._replace(seed=subseed(learner.seed, 2**10)), half)
+    copies = shaken_copies(learner.evidence.shaker._replace(seed=subseed(learner.seed, _MENDING)), half)
     if not len(copies):
         return learner
     guide = mixing.with_routes(guide, fitting.through(copies, min(room, MOST_NEW_ROUTES)), _NEW_ROUTES_SHARE)
@@ -194,7 +204,7 @@ def mended(learner: Learner) -> Learner:
 
 
 def refitted(
-    learner: Learner, emphasis: Emphasis | None = None, optimizer: Any = None, steps: int | None = None
+    learner: Learner, emphasis: Emphasis | None = None, optimizer: "Optimizer | None" = None, steps: int | None = None
 ) -> Learner:
     """Fits the routes, the shares and the networks to the last round's hits, and mends what they neglect."""
     hits = learner.draws

@@ -6,6 +6,7 @@ from scipy import special
 from jaxrare.core.identity import parts_of
 from jaxrare.core.numerics import log_row_sums
 from jaxrare.core.pytree import joined, take
+from jaxrare.core.types import Array
 from jaxrare.distributions.capabilities import Bounded
 from jaxrare.methods.guided.routes import LAWS, Routes
 from jaxrare.methods.guided.sampler import Guide, Trail
@@ -17,11 +18,11 @@ from jaxrare.tuning.weights import rescaled_shares
 _SLOTS = (16, 40, 96, 256)  # routes are padded to one of these, so that few samplers are compiled
 MOST_ROUTES = _SLOTS[-1]
 _SPARE = 4  # slots, for routes that are found later
-_FIRST_LAW_SHARES = np.array([0.3, 0.15, 0.25, 0.15, 0.15])
+_FIRST_LAW_SHARES = np.array([0.3, 0.15, 0.25, 0.15, 0.15])  # before any hit has been weighed
 # Kept whatever the hits say, so that no round loses a way into the event.
 _LEAST_OF_ROUTES = 0.12  # all together
-_LEAST_BESIDE_NETWORKS = 0.06
-_LEAST_OF_NETWORK = 0.1
+_LEAST_BESIDE_NETWORKS = 0.06  # the same, where networks do most of the work
+_LEAST_OF_NETWORK = 0.1  # for each
 _LEAST_LAW_SHARES = np.array([0.1, 0.1, 0.5, 0.15, 0.15])  # mostly for the law that is safe on any boundary
 _DIVIDING_STEPS = 12  # of expectation-maximisation for the routes' probabilities
 _TINY = 1e-30  # keeps a route with no hits from a division by zero
@@ -30,20 +31,11 @@ _FAR_BETTER = 3.0  # in logs
 _STEPS = 25  # of rescaling the shares
 
 
-def route_shares(guide: Guide) -> np.ndarray:
-    """One row a law, and one column a slot. Empty slots come last, and have zeros."""
-    return np.reshape(guide.shares[len(guide.networks) :], (len(LAWS), -1))
-
-
-def route_count(guide: Guide) -> int:
-    return int(np.count_nonzero(route_shares(guide).sum(0)))
-
-
 def _slots_for(routes: int) -> int:
     return next((each for each in _SLOTS if each >= routes), MOST_ROUTES)
 
 
-def _padded(guide: Guide, routes: Routes, shares: np.ndarray, network_shares: np.ndarray) -> Guide:
+def _padded(guide: Guide, routes: Routes, shares: np.ndarray, network_shares: Array) -> Guide:
     slots = max(guide.routes.size, _slots_for(routes.size))
     shares = np.append(network_shares, np.pad(shares, ((0, 0), (0, slots - routes.size))))
     padded = take(routes.tilted(guide.routes.is_tilted), np.arange(slots) % routes.size)
@@ -51,46 +43,55 @@ def _padded(guide: Guide, routes: Routes, shares: np.ndarray, network_shares: np
 
 
 def first_guide(routes: Routes, masses: np.ndarray, runner: Runner) -> Guide:
-    """Half of the paths follow the routes' rough `masses`, and half are spread evenly."""
+    """A guide of routes alone. Half of the paths follow the routes' rough `masses`, and half are spread evenly."""
     shares = np.outer(_FIRST_LAW_SHARES, masses / masses.sum() + 1 / len(masses))
     routes = routes.tilted(any(isinstance(part, Bounded) for part in parts_of(runner.problem.process)))
     slots = take(routes, np.zeros(_slots_for(routes.size + _SPARE), int))
-    return _padded(Guide((), (), slots, np.zeros(0), np.False_, np.False_, runner.layout), routes, shares, np.zeros(0))
+    empty = Guide(
+        networks=(),
+        frames=(),
+        routes=slots,
+        shares=np.zeros(0),
+        past_certain=np.False_,
+        learning_past_certain=np.False_,
+        layout=runner.layout,
+    )
+    return _padded(empty, routes, shares, np.zeros(0))
 
 
 def with_routes(guide: Guide, new: Routes, share: float) -> Guide:
-    """The new routes take this `share` together."""
-    count = route_count(guide)
+    """Adds routes, which take this `share` together."""
+    count = guide.route_count
     added = np.outer(_FIRST_LAW_SHARES, np.full(new.size, share / (1 - share) / new.size))
     routes = joined(take(guide.routes, slice(count)), new.tilted(guide.routes.is_tilted))
-    shares = np.hstack([route_shares(guide)[:, :count], added])
+    shares = np.hstack([guide.route_shares[:, :count], added])
     return _padded(guide, routes, shares, guide.shares[: len(guide.networks)])
 
 
 def parts_by_route(guide: Guide, trail: Trail) -> np.ndarray:
     """How much of each path belongs to each route, among the routes alone: one row a path."""
     by_law = special.softmax(log_densities(guide, trail)[:, len(guide.networks) :], axis=1)
-    return by_law.reshape(len(by_law), len(LAWS), guide.routes.size).sum(1)[:, : route_count(guide)]
+    return by_law.reshape(len(by_law), len(LAWS), guide.routes.size).sum(1)[:, : guide.route_count]
 
 
-def with_routes_refitted(guide: Guide, trail: Trail, log_masses: np.ndarray) -> Guide:
-    count = route_count(guide)
+def with_routes_refitted(guide: Guide, trail: Trail, log_masses: Array) -> Guide:
+    count = guide.route_count
     masses = special.softmax(log_masses)
     # Hits are divided by the routes' probabilities, not by their shares. A small route's share is far above its
     # probability, and would win it enough of a large neighbour's hits to pull it out of its own region.
-    probabilities = route_shares(guide).sum(0)[:count]
+    probabilities = guide.route_shares.sum(0)[:count]
     densities = parts_by_route(guide, trail) / probabilities
     for _ in range(_DIVIDING_STEPS):
         probabilities = probabilities * ((masses / (densities @ probabilities)) @ densities) + _TINY
     weights = (masses / (densities @ probabilities))[:, None] * densities * probabilities
     routes = fitting.refitted(take(guide.routes, slice(count)), trail.scores, weights)
-    return _padded(guide, routes, route_shares(guide)[:, :count], guide.shares[: len(guide.networks)])
+    return _padded(guide, routes, guide.route_shares[:, :count], guide.shares[: len(guide.networks)])
 
 
-def with_best_shares(guide: Guide, trail: Trail, log_masses: np.ndarray) -> Guide:
+def with_best_shares(guide: Guide, trail: Trail, log_masses: Array) -> Guide:
     """The shares that make the least of the second moment, of which `log_masses` are the paths' nominal parts."""
     live = guide.shares > 0
-    count = route_count(guide)
+    count = guide.route_count
     of_routes = _LEAST_BESIDE_NETWORKS if guide.networks else _LEAST_OF_ROUTES
     least = np.append(
         np.full(len(guide.networks), _LEAST_OF_NETWORK), np.repeat(_LEAST_LAW_SHARES * of_routes / count, count)
@@ -107,7 +108,7 @@ def with_best_shares(guide: Guide, trail: Trail, log_masses: np.ndarray) -> Guid
 
 def pruned(guide: Guide, neglected: Trail) -> Guide:
     """The routes that the `neglected` paths belong to and a few of the likeliest, as a guide with no networks."""
-    shares = route_shares(guide)[:, : route_count(guide)]
+    shares = guide.route_shares[:, : guide.route_count]
     densities = log_densities(guide, neglected)
     # A path counts only if a route serves it far better than the networks do.
     helped = densities.max(1, initial=-np.inf) > log_row_sums(densities[:, : len(guide.networks)]) + _FAR_BETTER

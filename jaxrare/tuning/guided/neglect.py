@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxrare.core.numerics import log_row_sums
 from jaxrare.core.pytree import joined, take
+from jaxrare.core.types import Array, LogWeights
 from jaxrare.methods.guided.routes import Routes
 from jaxrare.methods.guided.sampler import Guide, Trail
 from jaxrare.paths.scores.runner import Runner
@@ -20,7 +21,7 @@ from jaxrare.tuning.guided.replay import replay
 
 _NEGLECTED = math.log(50)  # a weight of so many times the probability is one that rounds seldom meet
 UNSEEN = math.log(1e4)  # and of so many, one that the final run may not
-_MUCH_OF_EVENT = 0.01
+_MUCH_OF_EVENT = 0.01  # as much as the default error
 _MUCH_OF_UNWEIGHED = 0.05  # of the paths from widened scores, some of which always stay in negligible regions
 _MOST_COUNTED = 500.0  # times the probability, so that one stray path of a thousand adds under a half to cv²
 
@@ -30,7 +31,7 @@ class Neglected(NamedTuple):
 
     trail: Trail
     masses: np.ndarray  # the share of the event that each stands for, or zero if that is unknown
-    log_weights: np.ndarray  # over the probability
+    log_weights: LogWeights  # over the probability
 
     @property
     def weights(self) -> np.ndarray:
@@ -38,7 +39,7 @@ class Neglected(NamedTuple):
 
     @property
     def cv2(self) -> float:
-        """What they add to it."""
+        """What they add to the guide's cv²."""
         return float(self.masses @ self.weights)
 
     @property
@@ -54,12 +55,11 @@ def log_densities(guide: Guide, trail: Trail) -> np.ndarray:
     """Each component's part of the guide's density, against the nominal law: one row a path."""
     routes = Routes(*(np.asarray(each, trail.scores.dtype) for each in guide.routes))
     with np.errstate(divide="ignore"):
-        return np.hstack([trail.log_ratios, routes.log_ratios(trail.scores)], dtype=trail.scores.dtype) + np.log(
-            guide.shares
-        ).astype(trail.scores.dtype)
+        log_shares = np.log(guide.shares).astype(trail.scores.dtype)
+        return np.hstack([trail.log_ratios, routes.log_ratios(trail.scores)], dtype=trail.scores.dtype) + log_shares
 
 
-def log_weights(guide: Guide, trail: Trail) -> np.ndarray:
+def log_weights(guide: Guide, trail: Trail) -> Array:
     return -log_row_sums(log_densities(guide, trail))
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
@@ -10,13 +10,14 @@ from scipy.special import logsumexp
 
 from jaxrare.core.pytree import joined, take
 from jaxrare.core.streams import subseed
+from jaxrare.core.types import Array, Seed
 from jaxrare.methods.guided.sampler import Guide, Trail
 from jaxrare.paths.sampler import Draws
 from jaxrare.paths.scores.runner import Runner
 from jaxrare.paths.scores.static import StaticRunner
 from jaxrare.tuning.guided import mixing
 from jaxrare.tuning.guided.climb import PATHS
-from jaxrare.tuning.guided.evidence import Evidence
+from jaxrare.tuning.guided.evidence import Evidence, log_total
 from jaxrare.tuning.guided.jumps import Particles
 from jaxrare.tuning.guided.neglect import UNSEEN, Neglected, log_weights, neglected_by
 from jaxrare.tuning.guided.ordering import laid_out
@@ -24,9 +25,14 @@ from jaxrare.tuning.guided.training import Fit, Ticks, first_fit, floored, sampl
 from jaxrare.tuning.routes.search import shaken_copies
 from jaxrare.tuning.weights import tempered
 
+if TYPE_CHECKING:
+    from optax import GradientTransformation as Optimizer
+
+
 _FIRST_SHARE = 0.85  # of the paths, for all the networks together
 _ANOTHER_WAY = 0.01  # the share of the widened paths that must go unseen, for them to get a network of their own
 _SETTLING = 3  # turns of shaking them first
+_SETTLING_LABEL = 2**11  # of their seeds
 _TAIL_POWER = 0.7  # added to the weights' own: the variance comes from the heaviest paths, so later fits lean to them
 _UNWEIGHED_SHARE = 0.03  # of the event, that paths of unknown probability are taken for until a guide draws their like
 _LEAST_PART = math.log(0.05)  # of a hit, for a network to learn from it
@@ -47,14 +53,14 @@ def _joined_by(routes: Guide, fits: Sequence[Fit], log_masses: Sequence[float]) 
 
 
 def added(
-    routes: Guide, runner: Runner, evidence: Evidence, hits: Draws, seed: np.ndarray
+    routes: Guide, runner: Runner, evidence: Evidence, hits: Draws, seed: Seed
 ) -> tuple[Runner, Guide, tuple[Ticks, ...]]:
-    """A network for each group of paths that the searches found, and on a path one more for any that those miss."""
+    """Adds a network for each group of paths that the searches found. On a path, any that those miss get one more."""
     generator = np.random.default_rng(seed)
     groups = evidence.groups or [[_resampled(evidence, hits, generator)]]
     runner = laid_out(runner, evidence.shaker, [particles for group in groups for particles in group])
     fits = [first_fit(runner, group, generator) for group in groups]
-    log_masses = [float(logsumexp([particles.log_probability for particles in group])) for group in groups]
+    log_masses = [log_total(group) for group in groups]
     log_probability = max(logsumexp(log_masses), logsumexp([-math.inf, *hits.log_weight]))
 
     # Routes cost time on every path, so only those stay that cover what the networks do not.
@@ -67,7 +73,7 @@ def added(
     strays = unweighed.scores[log_weights(_joined_by(routes, fits, log_masses), unweighed) > log_probability + UNSEEN]
     if len(strays) >= _ANOTHER_WAY * PATHS and not isinstance(runner, StaticRunner):
         for turn in range(_SETTLING):
-            strays = shaken_copies(evidence.shaker._replace(seed=subseed(seed, 2**11, turn)), strays)
+            strays = shaken_copies(evidence.shaker._replace(seed=subseed(seed, _SETTLING_LABEL, turn)), strays)
         if len(strays):
             particles = Particles(evidence.shaker.holding_rows(strays), -math.inf)
             fits.append(first_fit(runner, [particles], generator))
@@ -75,17 +81,20 @@ def added(
     return runner, _joined_by(routes, fits, log_masses), tuple(fit.ticks for fit in fits)
 
 
-def stressed(
-    hits: Trail, log_masses: np.ndarray, neglected: Neglected | None, *, lean: bool
-) -> tuple[Trail, np.ndarray]:
+def _without_scores(trail: Trail) -> Trail:
+    """Training reads only the record, and the scores are large."""
+    return trail._replace(scores=trail.scores[:, :0])
+
+
+def stressed(hits: Trail, log_masses: Array, neglected: Neglected | None, *, lean: bool) -> tuple[Trail, np.ndarray]:
     """The paths to train on, and the log of how much each counts. With `lean`, heavy hits count the more."""
-    trail = hits._replace(scores=None)
+    trail = _without_scores(hits)
     log_stresses = special.log_softmax(log_masses * (1 + _TAIL_POWER * lean))
     if neglected is None:
         return trail, log_stresses
     masses = np.where(neglected.masses > 0, neglected.masses, _UNWEIGHED_SHARE / PATHS)
     log_stresses = np.append(log_stresses, np.log(masses * neglected.weights**_TAIL_POWER))
-    return joined(trail, neglected.trail._replace(scores=None)), log_stresses
+    return joined(trail, _without_scores(neglected.trail)), log_stresses
 
 
 def retrained(
@@ -95,7 +104,7 @@ def retrained(
     trail: Trail,
     log_stresses: np.ndarray,
     generator: np.random.Generator,
-    optimizer: Any,
+    optimizer: "Optimizer | None",
     steps: int | None,
 ) -> tuple[Guide, tuple[Ticks, ...]]:
     """Fits each network to its own part of every path."""
@@ -109,7 +118,7 @@ def retrained(
         if own.any():
             weights = np.zeros(len(own))
             weights[own] = tempered((part + log_stresses)[own], _LEAST_SIZE)
-            lessons[number] = sampled_ticks(trail.record, weights, generator).pooled(earlier[number])
+            lessons[number] = sampled_ticks(trail.record, weights, runner.width, generator).pooled(earlier[number])
             frame = guide.frames[number]
             networks[number], _ = trained(networks[number], frame, runner, lessons[number], optimizer, steps)
     return guide._replace(networks=tuple(networks)), tuple(lessons)

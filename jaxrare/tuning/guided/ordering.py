@@ -10,7 +10,7 @@ from jaxrare.paths.scores.static import OWN, StaticRunner
 from jaxrare.tuning.guided.climb import Climb
 from jaxrare.tuning.guided.jumps import Particles
 
-_MOST_LEAN_DRAWS = 32
+_MOST_LEAN_DRAWS = 32  # batches of nominal paths
 _MOST_COMPARED = 2048  # inputs, in pairs: about a tenth of a second
 
 
@@ -26,13 +26,14 @@ def _standing_out(scores: np.ndarray) -> np.ndarray:
 
 
 def laid_out(runner: Runner, climb: Climb, found: Sequence[Particles]) -> Runner:
-    """With no path, inputs that stand out in the event are drawn first. Nominal draws show the others' leans."""
+    """Orders a static model's inputs: first those that stand out in the event. Nominal draws show the others' leans."""
     if not isinstance(runner, StaticRunner) or not found:
         return runner
     scores = np.hstack([each.climb.rows.T for each in found])
     first = np.argsort(-_standing_out(scores))[:OWN]
     leans = np.zeros(runner.ticks)
-    for _ in range(min(runner.ticks // OWN, _MOST_LEAN_DRAWS) if runner.ticks > OWN else 0):
+    draws = min(runner.ticks // OWN, _MOST_LEAN_DRAWS) if runner.ticks > OWN else 0
+    for _ in range(draws):
         climb = climb.fresh()
         ranks = np.searchsorted(np.sort(climb.margins), climb.margins)
         leans += np.asarray(climb.population.scores)[:, 0] @ (ranks - ranks.mean()).astype(np.float32)

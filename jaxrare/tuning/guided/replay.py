@@ -11,7 +11,7 @@ from jaxrare.core.pytree import canonical
 from jaxrare.core.streams import Streams
 from jaxrare.methods.guided.network import FIELDS, HIDDEN, Frame, Network, outputs, score_law
 from jaxrare.paths.scores.record import UNUSED, Record
-from jaxrare.paths.scores.runner import Course, Memory, Runner
+from jaxrare.paths.scores.runner import REMAINING, Course, Memory, Runner
 
 Replaying = tuple[Course, Memory, Record, jax.Array]
 
@@ -35,7 +35,7 @@ def _replay(
         kinds = floats(np.arange(runner.kinds) == runner.kind(number))[:, None]
         fields = outputs(network, frame, features, kinds, number)
         lean = frame.leans[runner.kind(number) + 0]
-        law = stored(lambda: score_law(fields, lean, features[1], runner.typical * runner.width), number)
+        law = stored(lambda: score_law(fields, lean, features[REMAINING], runner.typical * runner.width), number)
         log_ratios += sum(jnp.where(used & wanted, law.log_ratios(row), 0))
         course = runner.advance(course, row, number, streams)
         return course, runner.remember(memory, course, row, number), record, log_ratios
@@ -50,12 +50,12 @@ def _replay(
 def replay(
     runner: Runner, network: Network, frame: Frame, scores: jax.Array, streams: Streams
 ) -> tuple[Record, np.ndarray]:
-    """Up to where the event is decided. The log ratios are against the nominal law."""
+    """The paths' ticks, and the network's log ratio at each path, up to where the event is decided."""
     return jax.device_get(_replay(*canonical((runner, network, frame, scores, streams))))
 
 
 def record_of(runner: Runner, scores: jax.Array, streams: Streams) -> Record:
-    """Before there is a network. One of zeros stands in, so that this compiles as `replay` will."""
+    """Records the paths' ticks before there is a network. One of zeros stands in, so that it compiles as `replay`."""
     count = len(jax.eval_shape(_first_features, canonical(runner), streams))
     fields = FIELDS * runner.width
     network = Network(

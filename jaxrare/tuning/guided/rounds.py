@@ -8,6 +8,7 @@ from scipy import special
 
 from jaxrare.core.pytree import take
 from jaxrare.core.streams import subseed
+from jaxrare.core.types import Seed
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.scores.runner import Runner
 from jaxrare.paths.scores.static import StaticRunner
@@ -34,11 +35,13 @@ _ROUTES_HOPELESS = 10.0  # what neglected paths add to cv², past which refittin
 _ROUTES_SUFFICE = 3.0  # a cv² at which networks would cost more than they save
 _FEW_WAYS = 4  # a network seldom learns more among a static model's inputs,
 _MANY_ROUTES_SUFFICE = 15.0  # so there it is tried only past this cv²
-_MOST_ROUTE_ROUNDS = 4
-_LEAST_NETWORK_ROUNDS = 3
-_MOST_NETWORK_ROUNDS = 8
-_GOOD_CV2 = 2.5
-_IMPROVING = 0.8  # a round that leaves more than this share of the best cv² has not
+_MOST_ROUTE_ROUNDS = 4  # routes that need more are better helped by networks
+_LEAST_NETWORK_ROUNDS = 3  # the first fits follow the searches' paths, not exact weights
+_MOST_NETWORK_ROUNDS = 8  # each takes about a second
+_GOOD_CV2 = 2.5  # at which the final run is as short as a round
+_IMPROVING = 0.8  # a round that leaves more than this share of the best cv² has not improved
+_MOST_STALE = 2  # such rounds in a row end the learning
+_SHORT_RUN = 4 * ROUND  # samples: another round would cost more than it saved
 _WORST_PLANNED = 50.0  # a higher cv² is not what the final run will have
 _FOUND_MORE = 0.5  # in logs of the probability
 
@@ -49,7 +52,7 @@ def _ways(evidence: Evidence) -> int:
 
 
 def first_learner(
-    problem: Problem, findings: Findings, collect: Collect, runner: Runner, evidence: Evidence, seed: np.ndarray
+    problem: Problem, findings: Findings, collect: Collect, runner: Runner, evidence: Evidence, seed: Seed
 ) -> Learner:
     """Starts with a route at each design point, or else through the paths that were found."""
     points = evidence.design_points
@@ -71,7 +74,7 @@ def first_learner(
 
 
 def _better(best: Learner, latest: Learner) -> Learner:
-    """A round that met a large weight has seen more, not done worse: the later guide gets the benefit of the doubt."""
+    """The guide to keep. The later gets the benefit of the doubt: a round that met a large weight has seen more."""
     found_more = latest.log_probability > best.log_probability + _FOUND_MORE
     is_mended = latest.is_sound and not best.is_sound
     kept = latest if latest.cv2 < 2 * best.cv2 or found_more or is_mended else best
@@ -94,7 +97,8 @@ def _needs_networks(learner: Learner) -> bool:
     if not learner.evidence.groups and not len(learner.hits.log_weight):  # they would have nothing to learn from
         return False
     many = isinstance(learner.runner, StaticRunner) and _ways(learner.evidence) > _FEW_WAYS
-    return not learner.is_sound or learner.cv2 > (_MANY_ROUTES_SUFFICE if many else _ROUTES_SUFFICE)
+    enough = _MANY_ROUTES_SUFFICE if many else _ROUTES_SUFFICE
+    return not learner.is_sound or learner.cv2 > enough
 
 
 def _network_rounds(learner: Learner, planned_samples: Callable[[float], float]) -> Iterator[Learner]:
@@ -102,8 +106,9 @@ def _network_rounds(learner: Learner, planned_samples: Callable[[float], float])
     yield best
     stale = 0
     for number in range(1, _MOST_NETWORK_ROUNDS):
-        cheap = planned_samples(best.cv2) <= 4 * ROUND and best.cv2 <= 2 * _GOOD_CV2
-        if number >= _LEAST_NETWORK_ROUNDS and (best.cv2 <= _GOOD_CV2 or cheap or stale >= 2):
+        is_good = best.cv2 <= _GOOD_CV2
+        is_cheap = planned_samples(best.cv2) <= _SHORT_RUN and best.cv2 <= 2 * _GOOD_CV2
+        if number >= _LEAST_NETWORK_ROUNDS and (is_good or is_cheap or stale >= _MOST_STALE):
             return
         learner = drawn(refitted(learner), planned_samples(min(best.cv2, _WORST_PLANNED)))
         stale = 0 if learner.cv2 < _IMPROVING * best.cv2 else stale + 1
@@ -111,7 +116,7 @@ def _network_rounds(learner: Learner, planned_samples: Callable[[float], float])
 
 
 def learner_rounds(learner: Learner, planned_samples: Callable[[float], float]) -> Iterator[Learner]:
-    """For as long as they pay. Each state has the best guide so far."""
+    """Runs rounds for as long as they pay. Each state has the best guide so far."""
     yield (best := learner)
     if not learner.guide.networks:
         for best in _route_rounds(learner):

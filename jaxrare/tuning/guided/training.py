@@ -1,8 +1,9 @@
 """Fits a network to recorded ticks, by weighted maximum likelihood."""
 
 import math
+import operator
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +12,10 @@ from scipy import special
 
 from jaxrare.core.deadline import check_deadline
 from jaxrare.core.numerics import epsilon, floats, matmul
-from jaxrare.core.pytree import Number, canonical, joined
-from jaxrare.methods.guided.network import FIELDS, HIDDEN, JUMP, Frame, Network, outputs, score_law
-from jaxrare.paths.scores.record import UNUSED, Record
+from jaxrare.core.pytree import canonical, joined
+from jaxrare.core.types import Array, Number
+from jaxrare.methods.guided.network import FIELDS, HIDDEN, JUMP, Fields, Frame, Network, outputs, score_law
+from jaxrare.paths.scores.record import UNUSED, Record, TickRows
 from jaxrare.paths.scores.runner import Runner
 from jaxrare.tuning.descent import default_optimizer, descend
 from jaxrare.tuning.guided.climb import PATHS
@@ -21,29 +23,37 @@ from jaxrare.tuning.guided.jumps import Particles
 from jaxrare.tuning.guided.replay import record_of
 from jaxrare.tuning.weights import effective_size
 
-STEPS = 800
-_RATE = 0.015
+if TYPE_CHECKING:
+    from optax import GradientTransformation as Optimizer
+
+
+STEPS = 800  # of one fit
+_RATE = 0.015  # Adam's first, before its cosine decay
 _SPARSITY = 1.5  # the cost of a unit of any weight, in log likelihood
-_BATCH = 1024
-_BATCHES = 256
+_BATCH = 1024  # ticks in a step
+_BATCHES = 256  # that are drawn for a fit, and cycled through
 _AVERAGED = 0.2  # of the last steps: their noise would be paid for at every tick of a path
-_REMEMBERED = 0.4
-_GOLDEN = (math.sqrt(5) - 1) / 2
-_FARS = (3.5, 1.0)
-_GUMBEL_MEAN = 0.2
-_LEAST_SHARE = 0.1
+_REMEMBERED = 0.4  # the share of their worth that earlier ticks keep
+_GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples pick rows evenly
+_FARS = (3.5, 1.0)  # scores that count as jumps, in the two first fits
+_GUMBEL_MEAN = 0.2  # of a Gumbel part, beyond its edge
+_LEAST_SHARE = 0.1  # for a group of paths whose probability is only rough
 _COPIES_WORTH = 0.15  # of independent paths, since splitting's share their ancestors
+_FRAMING_TICKS = 2**14  # enough for a mean and a spread
+_OUTLYING = 0.002  # the share of a feature's values, at each end, that its frame ignores
+_STARTING_TICKS = 2**17  # enough to show rare jumps
+_POOLED = 1e-3  # each kind's mean is drawn towards the whole's by this share of a tick
 _LEAST_ODDS = 0.02  # of a jump in a path, where the data show none
 
 
 class Lessons(NamedTuple):
-    """Batches of ticks: (batches, fields, ticks), with the fields of a `Record` but a weight for the priority."""
+    """What the loss reads."""
 
-    rows: Any
-    frame: Any
-    scores: Any  # in a path
-    last_step: Any
-    penalty: Any
+    rows: Array  # (batches, fields, ticks): packed `TickRows`
+    frame: Frame
+    scores: Number  # in a path
+    last_step: Number
+    penalty: Number
 
 
 class Ticks(NamedTuple):
@@ -53,7 +63,7 @@ class Ticks(NamedTuple):
     worth: float
 
     def pooled(self, earlier: "Ticks") -> "Ticks":
-        """Earlier ticks keep a part, so that a round that is unlucky cannot make the guide forget."""
+        """Mixes in earlier ticks, so that an unlucky round cannot make the guide forget."""
         worth = self.worth + _REMEMBERED * earlier.worth
         kept = np.arange(len(self.rows)) * _GOLDEN % 1 < self.worth / worth
         return Ticks(np.where(kept[:, None], self.rows, earlier.rows), worth)
@@ -65,21 +75,29 @@ class Fit(NamedTuple):
     ticks: Ticks
 
 
-def sampled_ticks(record: Record, weights: np.ndarray, generator: np.random.Generator) -> Ticks:
-    """Drawn in proportion to their path's weight and their priority."""
+def sampled_ticks(record: Record, weights: np.ndarray, width: int, generator: np.random.Generator) -> Ticks:
+    """Draws ticks of `width` scores, in proportion to their path's weight and their priority."""
     chances = np.cumsum((weights[:, None] * record.totals).ravel(), dtype=float)
-    targets = (np.arange(_BATCH * _BATCHES) + generator.random()) / (_BATCH * _BATCHES) * chances[-1]
+    count = _BATCH * _BATCHES
+    targets = (np.arange(count) + generator.random()) / count * chances[-1]
     chosen = generator.permutation(np.minimum(np.searchsorted(chances, targets, "right"), len(chances) - 1))
-    rows = np.nan_to_num(np.take(np.reshape(record.rows, (len(chances), -1)), chosen, 0), posinf=1e30, neginf=-1e30)
-    rows[:, -1] = 1 / np.maximum(rows[:, -1], 1)
-    rows[:, -1] /= rows[:, -1].mean()
+    rows = np.take(np.reshape(record.rows, (len(chances), -1)), chosen, 0)
+    rows = np.nan_to_num(rows, posinf=1e30, neginf=-1e30)
+
+    # A tick that was kept more often counts the less.
+    tick_weights = np.asarray(TickRows.unpacked(rows.T, width).weights)
+    tick_weights[:] = 1 / np.maximum(tick_weights, 1)
+    tick_weights /= tick_weights.mean()
+
     slots = np.average((record.totals > 0).sum(1), weights=weights)
     return Ticks(rows, min(effective_size(weights) * slots, len(rows)))
 
 
 def frame_of(runner: Runner, rows: np.ndarray) -> Frame:
-    features = rows[: 2**14, : -2 - runner.width].astype(float)
-    features = np.clip(features, *np.quantile(features, [0.002, 0.998], axis=0))
+    """Centres and scales the features, less their outliers."""
+    features = TickRows.unpacked(rows[:_FRAMING_TICKS].T, runner.width).features.T.astype(float)
+    lowest, highest = np.quantile(features, [_OUTLYING, 1 - _OUTLYING], axis=0)
+    features = np.clip(features, lowest, highest)
     spreads = features.std(0)
     varied = spreads > 16 * epsilon() * np.abs(features.mean(0))
     return Frame(features.mean(0), varied / np.where(varied, spreads, 1), runner.leans())
@@ -87,34 +105,38 @@ def frame_of(runner: Runner, rows: np.ndarray) -> Frame:
 
 def first_network(runner: Runner, rows: np.ndarray, far: float, generator: np.random.Generator) -> Network:
     """The nominal law, with its Gumbel parts where the data have too many scores beyond `far`."""
-    count = rows.shape[1] - runner.width - 2
-    scores = rows[:, count:-2]
-    kinds = rows[:, -2].astype(int)
-    weights = rows[:, -1]
-    starts = np.zeros((FIELDS, runner.width, runner.kinds))
+    ticks = TickRows.unpacked(rows[:_STARTING_TICKS].T, runner.width)
+    kinds = ticks.kinds.astype(int)
+    sizes = np.bincount(kinds, ticks.weights, runner.kinds)
 
-    def mean(values: np.ndarray) -> np.ndarray:
-        """By kind, drawn towards the whole's by one tick in a thousand."""
-        totals = np.array([np.bincount(kinds, weights * own, runner.kinds) for own in values.T])
-        sizes = np.bincount(kinds, weights, runner.kinds)
-        return (totals + 1e-3 * totals.sum(1, keepdims=True) / runner.ticks) / (
-            sizes + 1e-3 * sizes.sum() / runner.ticks
-        )
+    def mean_by_kind(values: Array) -> np.ndarray:
+        totals = np.array([np.bincount(kinds, ticks.weights * own, runner.kinds) for own in values])
+        pooled_total = _POOLED * totals.sum(1, keepdims=True) / runner.ticks
+        pooled_size = _POOLED * sizes.sum() / runner.ticks
+        return (totals + pooled_total) / (sizes + pooled_size)
 
-    remaining = mean(rows[:, 1:2])
-    for side, sign in enumerate((-1, 1)):
-        beyond = sign * scores > far
-        share = np.clip((mean(beyond) - special.ndtr(-far)) / special.ndtr(far), 0, 0.99)
-        starts[2 + side] = np.log(np.maximum(share / (1 - share) * remaining, _LEAST_ODDS)) / 2
-        edge = sign * mean(beyond * scores) / (mean(beyond) + 1e-12) - _GUMBEL_MEAN
-        starts[4 + side] = np.where(share * remaining > _LEAST_ODDS, sign * (edge - JUMP), 0)
+    starts = Fields(*np.zeros((FIELDS, runner.width, runner.kinds)))
+    remaining = mean_by_kind(ticks.remaining[None])
+
+    def jump_part(sign: int) -> tuple[np.ndarray, np.ndarray]:
+        """The fields for the odds of a jump on one side, and for where it starts."""
+        beyond = sign * ticks.scores > far
+        share = np.clip((mean_by_kind(beyond) - special.ndtr(-far)) / special.ndtr(far), 0, 0.99)
+        odds = np.log(np.maximum(share / (1 - share) * remaining, _LEAST_ODDS)) / 2
+        edge = sign * mean_by_kind(beyond * ticks.scores) / (mean_by_kind(beyond) + 1e-12) - _GUMBEL_MEAN
+        return odds, np.where(share * remaining > _LEAST_ODDS, sign * (edge - JUMP), 0)
+
+    down_odds, down_edge = jump_part(-1)
+    up_odds, up_edge = jump_part(1)
+    starts = starts._replace(down_odds=down_odds, up_odds=up_odds, down_edge=down_edge, up_edge=up_edge)
+    count = len(ticks.features)
     return Network(
-        generator.normal(0, count**-0.5, (HIDDEN, count)),
-        generator.normal(0, 0.7, (HIDDEN, 1)) + np.zeros(runner.kinds),
-        generator.normal(0, 1.4 * HIDDEN**-0.5, (HIDDEN, HIDDEN)),
-        np.zeros(HIDDEN),
-        np.zeros((FIELDS * runner.width, HIDDEN)),
-        starts.reshape(-1, runner.kinds),
+        first=generator.normal(0, count**-0.5, (HIDDEN, count)),
+        by_kind=generator.normal(0, 0.7, (HIDDEN, 1)) + np.zeros(runner.kinds),
+        second=generator.normal(0, 1.4 * HIDDEN**-0.5, (HIDDEN, HIDDEN)),
+        bias=np.zeros(HIDDEN),
+        last=np.zeros((FIELDS * runner.width, HIDDEN)),
+        starts=np.array(starts).reshape(-1, runner.kinds),
     )
 
 
@@ -129,38 +151,41 @@ def first_fit(runner: Runner, group: Sequence[Particles], generator: np.random.G
     populations = [particles.climb.population for particles in group]
     record = joined(*(record_of(runner, each.scores, each.streams) for each in populations))
     shares = floored([particles.log_probability for particles in group])
-    ticks = sampled_ticks(record, np.repeat(shares, PATHS), generator)
+    ticks = sampled_ticks(record, np.repeat(shares, PATHS), runner.width, generator)
     ticks = ticks._replace(worth=ticks.worth * _COPIES_WORTH)
     frame = frame_of(runner, ticks.rows)
     # A Gumbel part does not travel far in training, so it is tried both at big jumps and at nearer edges.
-    fits = [trained(first_network(runner, ticks.rows[: 2**17], far, generator), frame, runner, ticks) for far in _FARS]
-    return Fit(min(fits, key=lambda pair: pair[1])[0], frame, ticks)
+    fits = [trained(first_network(runner, ticks.rows, far, generator), frame, runner, ticks) for far in _FARS]
+    network, _ = min(fits, key=operator.itemgetter(1))
+    return Fit(network, frame, ticks)
 
 
 def _size(network: Network) -> Number:
-    """Every weight that fits noise adds to the variance, so weights stay at zero, and kinds alike, without evidence."""
+    """The penalty that keeps weights at zero, and kinds alike, without evidence: a fit to noise adds variance."""
     apart = [each - each.mean(1, keepdims=True) for each in (network.by_kind, network.starts)]
     return sum(jnp.sum(jnp.sqrt(each**2 + 1e-4)) for each in (network.first, network.second, network.last, *apart))
 
 
-def tick_log_ratios(network: Network, frame: Frame, rows: jax.Array, scores: Number) -> jax.Array:
-    """One row a score of the tick, from recorded ticks in columns. A path has so many `scores`."""
-    count = len(frame.centres)
-    kinds = floats(np.arange(network.starts.shape[1])[:, None] == rows[-2])
-    law = score_law(outputs(network, frame, rows[:count], kinds), matmul(frame.leans, kinds), rows[1], scores)
-    return jnp.where(rows[count:-2] != UNUSED, law.log_ratios(rows[count:-2]), 0)
-
-
-def _loss(network: Network, progress: jax.Array, lessons: Lessons) -> jax.Array:
-    rows = lessons.rows[jnp.round(progress * lessons.last_step).astype(np.int32) % _BATCHES]
-    fitted = jnp.sum(rows[-1] * tick_log_ratios(network, lessons.frame, rows, lessons.scores)) / _BATCH
+def _loss(network: Network, progress: jax.Array, lessons: Lessons) -> Number:
+    batch = jnp.round(progress * lessons.last_step).astype(np.int32) % _BATCHES
+    ticks = TickRows.unpacked(lessons.rows[batch], len(network.last) // FIELDS)
+    kinds = floats(np.arange(network.starts.shape[1])[:, None] == ticks.kinds)
+    fields = outputs(network, lessons.frame, ticks.features, kinds)
+    law = score_law(fields, matmul(lessons.frame.leans, kinds), ticks.remaining, lessons.scores)
+    log_ratios = jnp.where(ticks.scores != UNUSED, law.log_ratios(ticks.scores), 0)
+    fitted = jnp.sum(ticks.weights * log_ratios) / _BATCH
     return lessons.penalty * _size(network) - fitted
 
 
 def trained(
-    network: Network, frame: Frame, runner: Runner, ticks: Ticks, optimizer: Any = None, steps: int | None = None
+    network: Network,
+    frame: Frame,
+    runner: Runner,
+    ticks: Ticks,
+    optimizer: "Optimizer | None" = None,
+    steps: int | None = None,
 ) -> tuple[Network, float]:
-    """With its loss."""
+    """Trains a network on the ticks, and gives its loss too."""
     check_deadline()
     steps = steps or STEPS
     batches = ticks.rows.reshape(_BATCHES, _BATCH, -1).swapaxes(1, 2)

@@ -6,12 +6,13 @@ whatever does not differ significantly from the nominal law is put back to it.
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
 from jaxrare.core.numerics import product
+from jaxrare.core.types import Array
 from jaxrare.methods.mixture.proposals import Gaussians, Intensities, spans
 from jaxrare.methods.mixture.sampler import Background, Footprint
 from jaxrare.paths.skeleton.small_jumps import log_twist_ratio
@@ -25,7 +26,15 @@ _QUANTILES = np.array([0.003, 0.02, 0.07, 0.15, 0.25, 0.37, 0.5, 0.63, 0.75, 0.8
 _TWIST_RANGE = (-0.8, 4.0)  # at -1 the twisted law has infinite mass; past 4, its powers underflow
 
 
-def _clusters(scores: np.ndarray, weights: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
+class Gaussian(NamedTuple):
+    """A normal law, by its principal axes."""
+
+    mean: np.ndarray
+    axes: np.ndarray
+    scales: np.ndarray
+
+
+def _clusters(scores: Array, weights: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
     """First memberships, one row a cluster: k-means on the coordinates that the event disturbs."""
     mean = weights @ scores
     variance = np.maximum(weights @ (scores - mean) ** 2, _LEAST_SCALE**2)
@@ -45,9 +54,9 @@ def _clusters(scores: np.ndarray, weights: np.ndarray, count: int, generator: np
     return members
 
 
-def fit_gaussian(scores: np.ndarray, weights: np.ndarray, least_scale: float = _LEAST_SCALE) -> tuple[Any, Any, Any]:
-    """The mean, axes and scales."""
-    weights, size = weights / weights.sum(), effective_size(weights)
+def fit_gaussian(scores: Array, weights: np.ndarray, least_scale: float = _LEAST_SCALE) -> Gaussian:
+    size = effective_size(weights)
+    weights = weights / weights.sum()
     mean = weights @ scores
     covariance = product(scores.T * weights, scores) - np.outer(mean, mean)
     spread = np.diag(covariance)
@@ -57,23 +66,23 @@ def fit_gaussian(scores: np.ndarray, weights: np.ndarray, least_scale: float = _
     # Marchenko and Pastur's band: where the variances of nominal coordinates fall by chance alone.
     noise = math.sqrt(min(len(mean) / size, 0.2))
     nominal = (variances > (1 - noise) ** 2) & (variances < (1 + noise) ** 2)
-    return mean, axes, np.where(nominal, 1, np.sqrt(np.maximum(variances, least_scale**2)))
+    return Gaussian(mean, axes, np.where(nominal, 1, np.sqrt(np.maximum(variances, least_scale**2))))
 
 
-def with_twins(fits: Sequence[tuple[Any, Any, Any]]) -> Gaussians:
+def with_twins(fits: Sequence[Gaussian]) -> Gaussians:
     means, axes, scales = (np.array(part) for part in zip(*fits, strict=True))
     return Gaussians(means, axes, np.stack([scales, np.where(scales < 1, np.minimum(2 * scales, 1), scales**1.3)]))
 
 
-def _log_normal(scores: np.ndarray, mean: np.ndarray, axes: np.ndarray, scales: np.ndarray) -> np.ndarray:
+def _log_normal(scores: Array, mean: np.ndarray, axes: np.ndarray, scales: np.ndarray) -> np.ndarray:
     standard = product((axes / scales).T, scores.T)
     standard -= (mean @ axes / scales)[:, None]
     return -np.einsum("ij,ij->j", standard, standard) / 2 - np.log(scales).sum()
 
 
 def fit_gaussians(
-    scores: np.ndarray, weights: np.ndarray, count: int, generator: np.random.Generator
-) -> tuple[list[tuple[Any, Any, Any]], np.ndarray]:
+    scores: Array, weights: np.ndarray, count: int, generator: np.random.Generator
+) -> tuple[list[Gaussian], np.ndarray]:
     """The fits, and each one's share of every path's weight."""
     members = _clusters(scores, weights, count, generator) * weights
     for _ in range(_ITERATIONS):
@@ -84,13 +93,18 @@ def fit_gaussians(
 
 
 def fit_intensities(
-    depths: Sequence[int], coordinates: np.ndarray, scores: np.ndarray, weights: np.ndarray, count: int, generator: Any
+    depths: Sequence[int],
+    coordinates: np.ndarray,
+    scores: Array,
+    weights: np.ndarray,
+    count: int,
+    generator: np.random.Generator,
 ) -> tuple[Intensities, np.ndarray]:
     starts, ends = spans(depths, coordinates.T)
     resampled = ends[:, generator.choice(len(weights), 2048, p=weights)]
     edges = np.quantile(resampled, _QUANTILES, axis=1).T * (1 + 1e-3) ** np.arange(len(_QUANTILES))
     edges = np.hstack([np.zeros((len(ends), 1)), edges]).astype(np.float32).astype(float)
-    widths = Intensities(edges, None).widths()
+    widths = Intensities(edges, np.zeros(0)).widths()
     # In units of each bin's width, so that float32, which halves the time here, does not underflow.
     low, high = (
         np.clip((each[:, None] - edges[..., None]) / widths[..., None], 0, 1).astype(np.float32)
@@ -119,7 +133,11 @@ def fit_intensities(
 
 
 def fit_background(
-    clock: Steps | Arrivals, depths: Sequence[int], footprint: Footprint, weights: np.ndarray, generator: Any
+    clock: Steps | Arrivals,
+    depths: Sequence[int],
+    footprint: Footprint,
+    weights: np.ndarray,
+    generator: np.random.Generator,
 ) -> Background:
     """The likeliest twist of each source's small jumps, by Newton's method, and shift of the process's normals."""
     weights = weights / weights.sum()

@@ -9,7 +9,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
@@ -18,12 +18,13 @@ from jaxrare.core.deadline import check_deadline
 from jaxrare.core.numerics import normal_score, smallest
 from jaxrare.core.pytree import replaced, stacked, take
 from jaxrare.core.streams import subseed
+from jaxrare.core.types import Seed
 from jaxrare.distributions.host import tail_index
 from jaxrare.events.capabilities import is_stock
 from jaxrare.events.events import conjunctions
 from jaxrare.events.statistics import LargestJump, Linear
 from jaxrare.methods.mixture.proposals import Ladder
-from jaxrare.methods.mixture.sampler import Background, Families, Mixture, MixtureSampler
+from jaxrare.methods.mixture.sampler import Background, Families, Footprint, Mixture, MixtureSampler
 from jaxrare.paths.fold import floats_carried
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws
@@ -32,36 +33,40 @@ from jaxrare.processes.properties import linear_map, normals_of
 from jaxrare.tuning.base import NOT_RARE, Collect, Emphasis, Tuning, cv2_of, too_rare
 from jaxrare.tuning.causes.search import Findings
 from jaxrare.tuning.mixture import fit, seeding, shares
+from jaxrare.tuning.mixture.fit import Gaussian
 from jaxrare.tuning.mixture.pool import Pool
 from jaxrare.tuning.weights import effective_size, tempered, thin
 
-ROUND = 16_384
-SMALL_ROUND = 8192
-# Past so many steps times floats carried, rounds start short and grow until they have these effective hits.
-_DEAR = 10_000
-_SHORT_ROUND = 4096
-_DEAR_HITS = 1000
-_MOST_ROUNDS = 14
-_MOST_ROUNDS_WITHOUT_HITS = 40
-_GAUSSIANS = 4
-_INTENSITIES = 3
+if TYPE_CHECKING:
+    from optax import GradientTransformation as Optimizer
+
+
+ROUND = 16_384  # paths: enough for 400 effective hits at a cv² of 40
+SMALL_ROUND = 8192  # and at a cv² of 20
+_DEAR = 10_000  # steps times floats carried, past which rounds start short
+_SHORT_ROUND = 4096  # paths in such a round at first
+_DEAR_HITS = 1000  # effective hits that it grows to
+_MOST_ROUNDS = 14  # once there are hits
+_MOST_ROUNDS_WITHOUT_HITS = 40  # the climber gains a factor of about 25 a round
+_GAUSSIANS = 4  # each component adds to the cost of every path's density
+_INTENSITIES = 3  # and these add the most
 _FEW_JUMPS = 2  # a sum of power-tailed jumps that needs no more gains little from the intensities, and goes without
-_FITTED_PATHS = 4096
-_FITTED_SIZE = 400
-_CLIMB = 4096
-_ELITE = 128
+_FITTED_PATHS = 4096  # hits given to a fit
+_FITTED_SIZE = 400  # their least effective number
+_CLIMB = 4096  # paths in a round of the climber's own
+_ELITE = 128  # the nearest of them, that it is refitted to
 _CLIMBER_LEAST_SCALE = 0.7  # it must keep moving, so it may not narrow much
 POWER_TAIL = 3.5  # below this index, the small jumps' tilt matters little beside the big ones
-_STALLED = math.log(2)
-_MOST_STALLS = 6
+_STALLED = math.log(2)  # a round that lowers the climber's log probability by less has stalled
+_MOST_STALLS = 6  # after which it is taken to have seen all that it can
 _LEAST_HITS = 32  # fewer say too little to fit to
-_AIMED_ROUNDS = 2
+_AIMED_ROUNDS = 2  # of refitting for an amount
 _IMPROVING = 0.8  # a round that leaves more than this share of the best cv² is the last
 _NEAR_FLOOR = 1e4  # times the smallest probability that can be drawn
 # While learning: every family gets paths enough to show what it finds. The climber has shares of its own.
-_LEARNING = Families(nominal=0.03, rungs=0.17, gaussians=0.2, twins=0.13, intensities=0.27)
-_CLIMBER = 0.17
-_CLIMBERS_TWIN = 0.03
+_LEARNING = {"nominal": 0.03, "rungs": 0.17, "gaussians": 0.2, "twins": 0.13, "intensities": 0.27}
+_CLIMBER = 0.17  # its share
+_CLIMBERS_TWIN = 0.03  # and its wider twin's
 _EVEN_PART = 0.2  # of a fitted family's share is spread evenly, so that no member starves
 
 
@@ -74,7 +79,7 @@ class Fit(NamedTuple):
 
 
 class Climber(NamedTuple):
-    gaussian: Any
+    gaussian: Gaussian
     background: Background
     log_climbed: float = 0.0  # of the probability of its last elite
     stalls: int = 0  # rounds in which that has hardly fallen
@@ -99,11 +104,11 @@ class Pilot(Tuning):
         gaussians, intensities = self.fits()
         rungs = len(self.ladder.counts)
         learning = Families(
-            np.array([_LEARNING.nominal]),
-            np.full(rungs, _LEARNING.rungs / rungs),
-            np.append(_LEARNING.gaussians * gaussians.parts, _CLIMBER),
-            np.append(_LEARNING.twins * gaussians.parts, _CLIMBERS_TWIN),
-            _LEARNING.intensities * intensities.parts,
+            np.array([_LEARNING["nominal"]]),
+            np.full(rungs, _LEARNING["rungs"] / rungs),
+            np.append(_LEARNING["gaussians"] * gaussians.parts, _CLIMBER),
+            np.append(_LEARNING["twins"] * gaussians.parts, _CLIMBERS_TWIN),
+            _LEARNING["intensities"] * intensities.parts,
         )
         learning = Families(*(own / np.concatenate(learning).sum() for own in learning))
         backgrounds = stacked([*gaussians.backgrounds, self.climber.background, *intensities.backgrounds])
@@ -133,7 +138,7 @@ class Pilot(Tuning):
         return bool(self.findings.causes) and _is_power_sum(self.problem)
 
     def doubts(self) -> tuple[str, ...]:
-        found = self.weights.doubts(1 / _LEARNING.nominal)
+        found = self.weights.doubts(1 / _LEARNING["nominal"])
         if self.hit_count:
             coordinates = self.hits.details.footprint.coordinates
             at_edge = np.minimum(coordinates, np.exp(-coordinates)).min(1) < _NEAR_FLOOR * smallest()
@@ -151,7 +156,7 @@ class Pilot(Tuning):
         yield pilot.finished(emphasis=emphasis)[0]
 
     def finished(
-        self, optimizer: Any = None, steps: int | None = None, emphasis: Emphasis | None = None
+        self, optimizer: "Optimizer | None" = None, steps: int | None = None, emphasis: Emphasis | None = None
     ) -> tuple[Tuning, np.ndarray]:
         """Tunes the shares: by optax if there are `steps`, and otherwise by a rule that needs no compiling."""
         if self.hit_count < _LEAST_HITS:
@@ -180,17 +185,17 @@ def first_pilot(
     problem: Problem,
     findings: Findings,
     collect: Collect,
-    seed: np.ndarray,
+    seed: Seed,
     size: int,
     least_depths: Sequence[int] = (),
     *,
     jumps: int | None = None,
 ) -> Pilot:
-    """Fitted to imitations of the causes, before anything is sampled."""
+    """A pilot fitted to imitations of the causes, before anything is sampled."""
     generator = np.random.default_rng(subseed(seed, 0))
     causes = findings.causes
     depths = seeding.choose_depths(finite_clock(problem.process), causes, least_depths)
-    nominal = np.zeros(2 * sum(depths)), np.eye(2 * sum(depths)), np.ones(2 * sum(depths))
+    nominal = Gaussian(np.zeros(2 * sum(depths)), np.eye(2 * sum(depths)), np.ones(2 * sum(depths)))
     climber = Climber(nominal, Background(np.zeros(len(depths)), np.zeros(normals_of(problem.process))))
     ladder = seeding.build_ladder(depths, causes, generator)
     imitations = seeding.imitations(depths, causes, generator)
@@ -199,7 +204,7 @@ def first_pilot(
 
 
 def pilot_rounds(pilot: Pilot, planned_samples: Callable[[float], float] = lambda cv2: math.inf) -> Iterator[Pilot]:
-    """For as long as they pay. `planned_samples(cv2)` is what the final run would then take."""
+    """Runs rounds for as long as they pay. `planned_samples(cv2)` is what the final run would then take."""
     yield pilot
     check_deadline()
     best = math.inf
@@ -216,7 +221,8 @@ def pilot_rounds(pilot: Pilot, planned_samples: Callable[[float], float] = lambd
         known = seen and effective_size(tempered(pilot.hits.log_weight, 0)) >= _FITTED_SIZE
         settled = number >= 2 and pilot.cv2 > _IMPROVING * best
         cheap = planned_samples(pilot.cv2) <= 4 * pilot.size  # another round would cost more than it saved
-        if (known and (not rare or (pilot.explored and (settled or cheap)))) or (seen and number + 1 >= _MOST_ROUNDS):
+        is_done = known and (not rare or (pilot.explored and (settled or cheap)))
+        if is_done or (seen and number + 1 >= _MOST_ROUNDS):
             return
         best = min(best, pilot.cv2)
 
@@ -251,7 +257,7 @@ def next_round(pilot: Pilot, emphasis: Emphasis | None = None) -> Pilot:
 
 
 def _climbers_round(pilot: Pilot) -> Pilot:
-    """A short one that lets the climber catch up with the hits."""
+    """A short round that lets the climber catch up with the hits."""
     alone = Families(*map(np.zeros_like, pilot.method.shares))
     alone.gaussians[-1], alone.twins[-1] = np.array([_CLIMBER, _CLIMBERS_TWIN]) / (_CLIMBER + _CLIMBERS_TWIN)
     draws = pilot.collect(replaced(pilot.method, shares=alone).sampler(pilot.problem), pilot.seed, _CLIMB)
@@ -280,7 +286,13 @@ def _climbed(pilot: Pilot, draws: Draws, generator: np.random.Generator) -> Pilo
     return dataclasses.replace(pilot, climber=climber, seed=subseed(pilot.seed, 0), tuned_shares=None)
 
 
-def _refitted(pilot: Pilot, coordinates: np.ndarray, weights: np.ndarray, footprint: Any, generator: Any) -> Pilot:
+def _refitted(
+    pilot: Pilot,
+    coordinates: np.ndarray,
+    weights: np.ndarray,
+    footprint: Footprint | None,
+    generator: np.random.Generator,
+) -> Pilot:
     clock = pilot.problem.process.clock()
     depths = pilot.depths
     plain = pilot.climber.background

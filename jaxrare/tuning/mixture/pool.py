@@ -1,17 +1,17 @@
 """The hits of every round of a pilot, weighted as if one mixture of all the rounds had drawn them."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxrare.core.pytree import canonical, joined, replaced, take
 from jaxrare.methods.mixture.sampler import Footprint, MixtureSampler
-from jaxrare.paths.sampler import Draws
+from jaxrare.paths.sampler import NO_DRAWS, Draws
 from jaxrare.tuning.base import Emphasis
 from jaxrare.tuning.weights import thin
 
-_KEPT_PER_ROUND = 2048
+_KEPT_PER_ROUND = 2048  # every later round weighs them again
 _CHUNK = 2048  # paths whose densities fit in a cache
 
 
@@ -34,15 +34,17 @@ def log_density(sampler: MixtureSampler, footprint: Footprint) -> np.ndarray:
 
 class Pool(NamedTuple):
     rounds: tuple[tuple[MixtureSampler, int], ...] = ()
-    kept: Any = None  # the hits' draws
+    kept: Draws | None = None  # the hits' draws
     log_kept: np.ndarray = np.zeros(0)  # each one's chance to have been kept
     log_coverage: np.ndarray = np.zeros(0)  # the rounds' densities there, times their sizes
 
     @property
     def hits(self) -> Draws:
-        return (self.kept or Draws(None, None))._replace(log_weight=-self.log_kept - self.log_coverage)
+        return (self.kept or NO_DRAWS)._replace(log_weight=-self.log_kept - self.log_coverage)
 
-    def add(self, sampler: MixtureSampler, draws: Draws, emphasis: Emphasis | None, generator: Any) -> "Pool":
+    def add(
+        self, sampler: MixtureSampler, draws: Draws, emphasis: Emphasis | None, generator: np.random.Generator
+    ) -> "Pool":
         size = len(draws.indicator)
         pool = self._replace(rounds=(*self.rounds, (sampler, len(draws.indicator))))
         if self.kept:

@@ -10,7 +10,8 @@ from jaxrare.paths.skeleton.layout import jump_sources, padded_depths, row_slice
 from jaxrare.processes.base import Arrivals, Steps
 from jaxrare.tuning.causes.search import Cause
 
-_SEED_PATHS = 2048
+_DEPTHS = ((4, 8), (12, 24), (math.inf, 48))  # up to so many jumps in the likeliest cause, this many in the skeleton
+_SEED_PATHS = 2048  # imitations, for the first fit
 
 
 def choose_depths(clock: Steps | Arrivals, causes: Sequence[Cause], at_least: Sequence[int] = ()) -> tuple[int, ...]:
@@ -18,7 +19,7 @@ def choose_depths(clock: Steps | Arrivals, causes: Sequence[Cause], at_least: Se
     sources = len(jump_sources(clock))
     needed = np.max([[0] * sources, *(cause.counts for cause in causes)], axis=0)
     most = sum(causes[0].counts) if causes else 0
-    budget = 8 if most <= 4 else 24 if most <= 12 else 48
+    budget = next(depth for jumps, depth in _DEPTHS if most <= jumps)
     involved = needed > 0 if needed.any() else np.ones(sources, bool)
     spare = 3 if involved.sum() <= 4 else 1
     depths = np.where(involved, np.maximum(budget // involved.sum(), needed + spare), 2 if sources <= 4 else 1)

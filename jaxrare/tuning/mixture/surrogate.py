@@ -2,7 +2,8 @@
 
 import functools
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,8 @@ from jax.nn import logsumexp
 from jaxrare.core.compile import kernel
 from jaxrare.core.modes import broadcasting
 from jaxrare.core.numerics import floats, smallest
-from jaxrare.core.pytree import Number, Pytree, canonical
+from jaxrare.core.pytree import Pytree, canonical
+from jaxrare.core.types import Array, Number, Seed
 from jaxrare.distributions.capabilities import UP
 from jaxrare.methods.big_jump import BigJump, log_density_inside, per_source
 from jaxrare.methods.mixture.sampler import Details
@@ -26,13 +28,17 @@ from jaxrare.tuning.causes.search import findings_of
 from jaxrare.tuning.descent import default_optimizer, descend
 from jaxrare.tuning.mixture.pilot import Pilot, first_pilot, next_round
 
-SOFTNESS = 0.02
-STEPS = 400
-_FIRST_SOFTNESS = 0.5
-_PATHS = 16_384
+if TYPE_CHECKING:
+    from optax import GradientTransformation as Optimizer
+
+
+SOFTNESS = 0.02  # the width of B's edge, in log γ
+STEPS = 400  # of the descent
+_FIRST_SOFTNESS = 0.5  # from which it is annealed
+_PATHS = 16_384  # hits are padded to a multiple of this
 _ANY = 1e3  # the log γ of a source that need not jump
-_DECADES_A_ROUND = 1.5
-_MOST_DEEP_ROUNDS = 8
+_DECADES_A_ROUND = 1.5  # of probability, that a round reaches further outside B
+_MOST_DEEP_ROUNDS = 8  # twelve decades
 
 
 def log_gammas(pilot: Pilot, details: Details, union: Counts) -> np.ndarray:
@@ -49,9 +55,9 @@ def log_gammas(pilot: Pilot, details: Details, union: Counts) -> np.ndarray:
     return result
 
 
-def pilot_for(problem: Problem, method: BigJump, collect: Collect, seed: np.ndarray, size: int) -> tuple[Pilot, Counts]:
+def pilot_for(problem: Problem, method: BigJump, collect: Collect, seed: Seed, size: int) -> tuple[Pilot, Counts]:
     """A first pilot whose skeleton is deep enough to tell which of its hits lie in the method's B."""
-    union = method.sampler(problem).union  # type: ignore[attr-defined]
+    union = method.sampler(problem).union
     return first_pilot(problem, findings_of(problem, seed), collect, seed, size, np.max(union, axis=0).tolist()), union
 
 
@@ -111,7 +117,7 @@ class Surrogate(Pytree):
         self._union = union
         self.log_probability = pilot.log_probability
 
-    def _log_second_moment(self, gamma: Any, w: Number, softness: Number) -> jax.Array:
+    def _log_second_moment(self, gamma: Number | Sequence[Number], w: Number, softness: Number) -> jax.Array:
         gamma = floats(jnp.stack([floats(value) for value in per_source(gamma, len(self._union[0]))]))
         counts = BigJumpCounts(self._process.clock(), list(gamma * horizon_of(self._process)), self._union)
         slack = (floats(self._sizes) - jnp.log(gamma)[:, None]).min(1).max(0) / softness
@@ -123,20 +129,20 @@ class Surrogate(Pytree):
         return jnp.logaddexp(inside, outside) - self.log_probability
 
     @broadcasting
-    def log_cv2(self, gamma: Any, w: Number, softness: Number = SOFTNESS) -> jax.Array:
+    def log_cv2(self, gamma: Number | Sequence[Number], w: Number, softness: Number = SOFTNESS) -> jax.Array:
         """The log of cv², which is the better scale to descend on."""
         log_second = jnp.maximum(self._log_second_moment(gamma, w, softness), smallest())
         return log_second + jnp.log(-jnp.expm1(-log_second))
 
-    def __call__(self, gamma: Any, w: Number, softness: Number = SOFTNESS) -> jax.Array:
+    def __call__(self, gamma: Number | Sequence[Number], w: Number, softness: Number = SOFTNESS) -> jax.Array:
         return jnp.exp(self.log_cv2(gamma, w, softness) / 2)
 
 
-def _natural(parameters: Any) -> tuple[jax.Array, jax.Array]:
+def _natural(parameters: tuple[Array, Array]) -> tuple[jax.Array, jax.Array]:
     return jnp.exp(parameters[0]), jnp.clip(jax.nn.sigmoid(parameters[1]), 1e-4, 1 - 1e-4)
 
 
-def _annealed_loss(parameters: Any, progress: jax.Array, surrogate: Surrogate) -> jax.Array:
+def _annealed_loss(parameters: tuple[Array, Array], progress: jax.Array, surrogate: Surrogate) -> jax.Array:
     """A soft edge at first gives a slope even where γ starts above every jump."""
     softness = SOFTNESS * (_FIRST_SOFTNESS / SOFTNESS) ** jnp.maximum(1 - 3 * progress, 0)
     gamma, w = _natural(parameters)
@@ -146,12 +152,14 @@ def _annealed_loss(parameters: Any, progress: jax.Array, surrogate: Surrogate) -
 
 
 @kernel
-def _along(route: Any, surrogate: Surrogate) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _along(route: tuple[Array, Array], surrogate: Surrogate) -> tuple[jax.Array, jax.Array, jax.Array]:
     gamma, w = _natural(route)
     return gamma, w, jax.lax.map(lambda pair: surrogate.log_cv2(*pair), (gamma, w))
 
 
-def descent_from(surrogate: Surrogate, start: BigJump, optimizer: Any, steps: int) -> dict[str, np.ndarray]:
+def descent_from(
+    surrogate: Surrogate, start: BigJump, optimizer: "Optimizer | None", steps: int
+) -> dict[str, np.ndarray]:
     """The route from `start`: gamma, w and cv² at each step."""
     begin = canonical((np.log(np.array(start.gamma, float)), np.array(math.log(start.w / (1 - start.w)))))
     data = canonical(surrogate)

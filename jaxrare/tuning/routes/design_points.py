@@ -3,6 +3,7 @@
 A point in the event never leaves it, so it keeps to its own cause whatever the units of the others.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -12,34 +13,34 @@ import numpy as np
 from jaxrare.core.compile import kernel
 from jaxrare.core.deadline import check_deadline
 from jaxrare.core.numerics import smallest
-from jaxrare.core.pytree import Number, canonical, joined, select, take
-from jaxrare.core.streams import Streams
+from jaxrare.core.pytree import canonical, joined, take
+from jaxrare.core.types import Array, Scores
 from jaxrare.paths.scores.runner import Runner
 
-_STEPS = 32
-_LANES = 256
+_STEPS = 32  # with room for many to be halved
+_LANES = 256  # starts at once, so that one shape is compiled
 # Steps aim this far inside the boundary, so that they can follow a curved one.
 _FIRST_CLEARANCE = 0.2
-_LAST_CLEARANCE = 0.02
+_LAST_CLEARANCE = 0.02  # to which the first shrinks
 _FARTHEST = 38.0  # no float holds the probability beyond this
 _ALIGNED = 0.98  # the cosine between a design point and the gradient there
 
 
 class Points(NamedTuple):
-    """One row a point, with scores flattened."""
+    """Points on their way to the boundary. One row a point, with scores flattened."""
 
-    scores: Number
-    normals: Number  # the unit gradient of the margin, or zeros where it is flat
-    depths: Number  # how far past the linearised boundary the point is
-    margins: Number
-    inside: Number
+    scores: Scores
+    normals: Array  # the unit gradient of the margin, or zeros where it is flat
+    depths: Array  # how far past the linearised boundary the point is
+    margins: Array
+    inside: Array
 
     @property
     def distances(self) -> np.ndarray:
         return np.linalg.norm(self.scores, axis=1)
 
     @property
-    def indices(self) -> np.ndarray:
+    def indices(self) -> Array:
         """The reliability index: the distance from the origin to the linearised boundary."""
         return (self.scores * self.normals).sum(1) - self.depths
 
@@ -49,15 +50,13 @@ class Points(NamedTuple):
         return self.inside & aligned & (self.depths < 2 * _FIRST_CLEARANCE) & (self.indices > 0)
 
 
-def _lengths(rows: jax.Array) -> jax.Array:
+def _lengths(rows: Array) -> jax.Array:
     return jnp.sqrt(jnp.sum(rows**2, axis=1))
 
 
-def _judged(runner: Runner, scores: jax.Array) -> Points:
-    streams = Streams(*jnp.zeros((2, len(scores)), np.uint32))
-
+def _judged(runner: Runner, scores: Array) -> Points:
     def margins_of(scores: jax.Array) -> tuple[jax.Array, jax.Array]:
-        outcome = runner.outcome(scores.T.reshape(runner.ticks, runner.width, -1), streams)
+        outcome = runner.outcome_of_rows(scores)
         return outcome.margin, outcome.indicator > 0
 
     margins, pull_back, inside = jax.vjp(margins_of, scores, has_aux=True)
@@ -85,11 +84,15 @@ def _descend(runner: Runner, scores: jax.Array) -> Points:
         height = jnp.sum(points.scores * points.normals, axis=1) - points.depths + clearance
         target = jnp.clip(height, 0, _FARTHEST)[:, None] * points.normals
         trial = _judged(runner, points.scores + sizes[:, None] * (target - points.scores))
-        gains = jnp.where(
-            points.inside, trial.inside & (cost(trial) < cost(points)), trial.inside | (trial.margins > points.margins)
-        )
-        points = Points(*select(gains[:, None], trial[:2], points[:2]), *select(gains, trial[2:], points[2:]))
-        return points, jnp.where(number == 0, 1, jnp.where(gains, jnp.minimum(1.5 * sizes, 1), sizes / 2))
+        stays_and_nears = trial.inside & (cost(trial) < cost(points))
+        approaches = trial.inside | (trial.margins > points.margins)
+        gains = jnp.where(points.inside, stays_and_nears, approaches)
+
+        def better(new: jax.Array, old: jax.Array) -> jax.Array:
+            return jnp.where(gains if new.ndim == 1 else gains[:, None], new, old)
+
+        sizes = jnp.where(gains, jnp.minimum(1.5 * sizes, 1), sizes / 2)
+        return jax.tree.map(better, trial, points), jnp.where(number == 0, 1, sizes)
 
     # The first step has no length, and only judges the starts.
     zeros = jnp.zeros(len(scores))
@@ -101,7 +104,7 @@ def descended(runner: Runner, starts: np.ndarray) -> Points | None:
     """Where each start ends. None if JAX cannot differentiate the model, as through a `while_loop`."""
     if not runner.fixed:
         return None
-    padded = np.resize(starts, (-(-len(starts) // _LANES), _LANES, starts.shape[1]))
+    padded = np.resize(starts, (math.ceil(len(starts) / _LANES), _LANES, starts.shape[1]))
     parts = []
     for batch in padded:
         check_deadline()
@@ -109,7 +112,7 @@ def descended(runner: Runner, starts: np.ndarray) -> Points | None:
             parts.append(jax.device_get(_descend(*canonical((runner, batch)))))
         except (ValueError, TypeError, NotImplementedError):
             return None
-    return Points(*(each[: len(starts)] for each in joined(*parts)))
+    return take(joined(*parts), slice(len(starts)))
 
 
 def distinct(points: Points, cosine: float) -> Points:

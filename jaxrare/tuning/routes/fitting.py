@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from jaxrare.core.pytree import joined
+from jaxrare.core.types import Array, Scores
 from jaxrare.methods.guided.routes import Routes
 from jaxrare.tuning.weights import effective_size
 
@@ -23,11 +24,11 @@ _LEAST_WORTH = 12  # independent paths, below which a route is left as it is
 _COPIES_WORTH = 0.25  # of independent paths, since shaken copies stay alike
 _TRIFLING = 1e-6  # of a route's weight: a hit with less is left out of its fit
 _NEIGHBOURS = 16  # a cluster grows from so many paths
-_GROWING_STEPS = 4
+_GROWING_STEPS = 4  # each takes the paths that are highest along the cluster's mean
 _CLUSTER_HEIGHT = 0.75  # of its highest paths', down to which a path belongs to it
 
 
-def at_design_points(directions: np.ndarray, indices: np.ndarray) -> Routes:
+def at_design_points(directions: Array, indices: Array) -> Routes:
     """Routes that are exact if each boundary is flat."""
     means = np.exp(-(indices**2) / 2 - special.log_ndtr(-indices)) / math.sqrt(2 * math.pi)
     narrow = np.minimum(2 * (means - indices), 1)
@@ -46,7 +47,7 @@ def _cautious(spreads: np.ndarray) -> np.ndarray:
     return np.where(spreads < 1, np.clip(_CAUTION * spreads, _LEAST_SPREAD, 1), spreads)
 
 
-def fitted(scores: np.ndarray, weights: np.ndarray, worth: float, direction: np.ndarray) -> Routes:
+def fitted(scores: Array, weights: np.ndarray, worth: float, direction: Array) -> Routes:
     """One route for weighted paths that are `worth` so many independent ones. `direction` is its last, or zeros."""
     weights = (weights / weights.sum()).astype(scores.dtype)
     mean = (weights @ scores).astype(float)
@@ -69,8 +70,8 @@ def fitted(scores: np.ndarray, weights: np.ndarray, worth: float, direction: np.
     return Routes.of(direction[None], planes, means, narrows, _cautious(spreads)[None])
 
 
-def refitted(routes: Routes, scores: np.ndarray, weights: np.ndarray) -> Routes:
-    """`weights` has each route's part of every hit, one column a route."""
+def refitted(routes: Routes, scores: Scores, weights: np.ndarray) -> Routes:
+    """Refits each route. `weights` has each route's part of every hit, one column a route."""
     fits = []
     for row, own in enumerate(weights.T):
         kept = own > _TRIFLING * own.sum()
@@ -81,7 +82,7 @@ def refitted(routes: Routes, scores: np.ndarray, weights: np.ndarray) -> Routes:
     return joined(*fits)
 
 
-def _cluster(paths: np.ndarray, seed: int) -> np.ndarray:
+def _cluster(paths: Array, seed: int) -> np.ndarray:
     """Which paths lie the same way as the seed. A path's own part of a mean is left out of its height."""
     squares = (paths**2).sum(1)
     members = np.arange(len(paths)) == seed
@@ -93,10 +94,10 @@ def _cluster(paths: np.ndarray, seed: int) -> np.ndarray:
     return members
 
 
-def through(paths: np.ndarray, most: int) -> Routes:
+def through(paths: Array, most: int) -> Routes:
     """Up to `most` new routes through shaken paths: one for each cluster, and one for all if there are several."""
 
-    def route(paths: np.ndarray) -> Routes:
+    def route(paths: Array) -> Routes:
         return fitted(paths, np.ones(len(paths)), _COPIES_WORTH * len(paths), np.zeros(paths.shape[1]))
 
     found: list[Routes] = []

@@ -13,37 +13,38 @@ import numpy as np
 from scipy import special
 
 from jaxrare.core.pytree import take
+from jaxrare.core.types import Array, Scores
 from jaxrare.paths.scores.moves import WINDOW, Moves
 from jaxrare.paths.scores.static import StaticRunner
 from jaxrare.tuning.guided.climb import PATHS, Climb
 from jaxrare.tuning.routes.design_points import Points, descended, distinct
 
-_SPREADS = (1.5, 2.0, 3.0, 5.0)
-_WIDENED_SCORES = 2e7  # drawn at each spread, in no fewer and no more batches than these:
-_FEWEST_BATCHES = 2
-_MOST_BATCHES = 64
+_SPREADS = (1.5, 2.0, 3.0, 5.0)  # the widest reaches a distance of 15
+_WIDENED_SCORES = 2e7  # drawn at each spread: about a tenth of a second's
+_FEWEST_BATCHES = 2  # however long the paths
+_MOST_BATCHES = 64  # however short
 _ENOUGH_HITS = 256  # at one spread
-_DESCENDED_SCORES = 3e5  # of all the starts together, within these counts:
-_FEWEST_STARTS = 256
-_MOST_STARTS = 2048
+_DESCENDED_SCORES = 3e5  # of all the starts together
+_FEWEST_STARTS = 256  # one batch of the descent
+_MOST_STARTS = 2048  # enough to meet each of a hundred regions many times
 _WIDENED_SHARE = 0.75  # of the starts. The rest are split between splitting's paths and nominal ones
 _SAME_POINT = 0.985  # the cosine between two design points that one route serves
 _NEGLIGIBLE = math.log(1e-5)  # a design point's half-space, beside the probability
-_SHAKEN_SCORES = 1e7  # over all rounds, within these counts:
-_FEWEST_SHAKES = 4
-_MOST_SHAKES = 24
+_SHAKEN_SCORES = 1e7  # over all rounds
+_FEWEST_SHAKES = 4  # one cycle of windows
+_MOST_SHAKES = 24  # however short the paths
 _WINDOWED_CYCLE = 4  # on a path, all but one round in so many move windows of ticks
 
 
 class Found(NamedTuple):
-    """Scores are flattened, one row a point or a path."""
+    """What the search found. Scores are flattened, one row a point or a path."""
 
     design_points: Points | None  # the nearest first
-    paths: np.ndarray  # of every region found, in no particular shares
+    paths: Scores  # of every region found, in no particular shares
 
 
 def _widened_hits(climb: Climb) -> list[np.ndarray]:
-    """For each spread up to the second that has enough: a near region can crowd a far one out of the first."""
+    """The hits at each spread up to the second that has enough: a near region can crowd a far one out of the first."""
     batches = int(np.clip(_WIDENED_SCORES / (PATHS * climb.runner.size), _FEWEST_BATCHES, _MOST_BATCHES))
     found: list[np.ndarray] = []
     for spread in _SPREADS:
@@ -57,13 +58,13 @@ def _widened_hits(climb: Climb) -> list[np.ndarray]:
     return found
 
 
-def _evenly(groups: Sequence[np.ndarray], count: int, generator: np.random.Generator) -> np.ndarray:
+def _evenly(groups: Sequence[Array], count: int, generator: np.random.Generator) -> Array:
     """Up to `count` rows, as evenly from the groups as their sizes allow."""
     ranks = np.concatenate([generator.permutation(len(each)) for each in groups])
     return np.concatenate(groups)[np.argsort(ranks, kind="stable")[:count]]
 
 
-def shaken_copies(climb: Climb, paths: np.ndarray) -> np.ndarray:
+def shaken_copies(climb: Climb, paths: Array) -> Array:
     """Copies of paths in the event, moved towards the law that each one's own region has."""
     if not len(paths):
         return paths
@@ -91,7 +92,10 @@ def _around(points: Points, generator: np.random.Generator) -> np.ndarray:
 
 
 def search(climb: Climb, known: Sequence[np.ndarray], log_known: float, generator: np.random.Generator) -> Found:
-    """`known` has groups of paths in the event from other searches, which put its log probability at `log_known`."""
+    """Finds design points, and paths of every region.
+
+    `known` has groups of paths in the event from other searches, which put its log probability at `log_known`.
+    """
     size = climb.runner.size
     count = _FEWEST_STARTS * int(np.clip(_DESCENDED_SCORES / size, _FEWEST_STARTS, _MOST_STARTS) // _FEWEST_STARTS)
     widened = _widened_hits(climb)
