@@ -228,7 +228,7 @@ def read_claims(
     Examples:
         >>> import pathlib, tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     _ = pathlib.Path(folder, "claims.csv").write_text("By;Loss\nVejle;1.200,50\nRibe;80\nTotal;1.280,50\n")
+        ...     _ = pathlib.Path(folder, "claims.csv").write_text("By;Loss\\nA;1.200,50\\nB;80\\nTotal;1.280,50\\n")
         ...     rare.read_claims(pathlib.Path(folder, "claims.csv")).amounts.tolist()
         [1200.5, 80.0]
     """

@@ -45,8 +45,9 @@ class Steps(Pytree):
 
 
 def steps_of(clock: Steps) -> int:
-    """The number of steps of a clock that is known to end."""
-    assert clock.steps is not None
+    """The number of steps of a clock that must end."""
+    if clock.steps is None:
+        raise ValueError("this needs a finite horizon: give the process one")
     return clock.steps
 
 
