@@ -3,6 +3,7 @@
 from jaxrare import plot
 from jaxrare.calls.analyze import analyze
 from jaxrare.calls.conditioned_paths import conditioned_paths
+from jaxrare.calls.durations import long_run, mean_time
 from jaxrare.calls.estimate import estimate, sample
 from jaxrare.calls.expectation import expectation
 from jaxrare.calls.fit_uncertainty import fit_uncertainty
@@ -26,6 +27,7 @@ from jaxrare.distributions.vectors.multivariate import MultivariateNormal
 from jaxrare.engine.result import Estimate, merge
 from jaxrare.events.joint import JointMax
 from jaxrare.events.passage import HittingTime, Overshoot
+from jaxrare.events.reach import Reach
 from jaxrare.events.statistics import Final, LargestJump, Max, Min, PathFunction, Statistic
 from jaxrare.insurance.capital import capital
 from jaxrare.insurance.claims import read_claims
@@ -45,6 +47,7 @@ from jaxrare.methods.tilting.exponential import ExponentialTilt
 from jaxrare.methods.tilting.subsolution import Subsolution
 from jaxrare.processes.base import Arrivals, Process, Steps
 from jaxrare.processes.models.brownian import BrownianMotion
+from jaxrare.processes.models.chain import MarkovChain
 from jaxrare.processes.models.compound import Compound
 from jaxrare.processes.models.compound_poisson import CompoundPoisson
 from jaxrare.processes.models.gaussian import FractionalBrownian, GaussianProcess
@@ -97,6 +100,7 @@ __all__ = [
     "LogNormal",
     "Lomax",
     "LyapunovMixture",
+    "MarkovChain",
     "MarkovFluid",
     "Max",
     "Min",
@@ -112,6 +116,7 @@ __all__ = [
     "PollaczekKhinchine",
     "Process",
     "RandomWalk",
+    "Reach",
     "Recursion",
     "Splitting",
     "StaticModel",
@@ -133,6 +138,8 @@ __all__ = [
     "expectation",
     "fit_tail",
     "fit_uncertainty",
+    "long_run",
+    "mean_time",
     "merge",
     "plot",
     "read_claims",

@@ -18,7 +18,7 @@ from jaxrare.engine.run import Settings
 from jaxrare.engine.stopping import MIN_SAMPLES, Stopping
 from jaxrare.methods.base import Method
 from jaxrare.methods.exact import bind
-from jaxrare.paths.sampler import Known, Sampler
+from jaxrare.paths.sampler import Known, Sampler, Solved
 from jaxrare.paths.together import Together
 
 # The five-point formula, applied to the log of the probability.
@@ -127,7 +127,7 @@ def sensitivity(
     sizes = np.abs(list(values.values()))
     job = prepare(problem, seed, stopping, method, progress=progress)
     columns = 1 + len(_OFFSETS) * len(values)
-    if isinstance(job.sampler, Known):
+    if isinstance(job.sampler, Known) and not isinstance(job.sampler, Solved):
         raise ValueError(f"the probability has no slope to estimate, because {job.sampler.why}")
     steps = np.where(sizes > 0, _LARGEST_STEP * sizes / 4, _FIRST_STEP_FROM_ZERO)
     settings = Settings(progress=progress)

@@ -1,4 +1,4 @@
-"""Reads the program that JAX traces from a user's function. Only this and `widening` know a jaxpr's layout.
+"""Reads the program that JAX traces from a user's function. Only this, `widening` and `margins` know its layout.
 
 That layout is not a stable interface. So the reader is tried on known programs before it is trusted, and gives None
 for a program that it cannot read.
@@ -15,6 +15,7 @@ import numpy as np
 from jaxrare.core.pytree import key_words
 
 _UNKNOWN_TURNS = 100  # assumed of a loop that ends on a condition
+CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}  # where each keeps its body
 CALLBACKS = ("pure_callback", "io_callback")
 
 

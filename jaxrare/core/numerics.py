@@ -121,6 +121,11 @@ def one_or_each(given: Number | Sequence[Number], count: int) -> tuple[Number, .
     return (given,) * count
 
 
+def ramp(x: jax.Array) -> jax.Array:
+    """A smooth max(x, 0), for networks: it costs no exponential."""
+    return (x + jnp.sqrt(1 + x * x) - 1) / 2
+
+
 def pick(index: Index, options: Sequence[Array] | Array) -> Array:
     """options[index] path by path, as selects: they vectorise where a gather does not."""
     chosen = options[0]

@@ -11,11 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.core.jaxprs import CALLBACKS
+from jaxrare.core.jaxprs import CALLBACKS, CALLS
 from jaxrare.core.modes import float_width
 
 _WITH_BODIES = ("cond", "while", "scan", "scatter")  # whose bodies can be widened where they stand
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}  # where each keeps its body
 _BOUND_TO_WIDTH = ("bitcast_convert_type", *CALLBACKS)
 
 
@@ -45,8 +44,8 @@ def _wide_parameter(parameter: Any) -> Any:
 def _apply(equation: Any, inputs: list[jax.Array]) -> Sequence[jax.Array]:
     primitive = equation.primitive
     parameters = equation.params
-    if primitive.name in _CALLS:
-        return _run(parameters[_CALLS[primitive.name]], inputs)
+    if primitive.name in CALLS:
+        return _run(parameters[CALLS[primitive.name]], inputs)
     unknown = not primitive.name.startswith(_WITH_BODIES) and _holds_program(parameters)
     if unknown or primitive.name in _BOUND_TO_WIDTH:
         inputs = [_cast(each, np.float64, np.float32) for each in inputs]

@@ -7,12 +7,14 @@ from jaxrare.core.types import Seed
 from jaxrare.distributions.capabilities import UP
 from jaxrare.distributions.host import tail_index
 from jaxrare.distributions.properties import is_heavy
+from jaxrare.driver import tuners
 from jaxrare.driver.general import general_method
 from jaxrare.driver.request import Choice, Request
 from jaxrare.driver.tuners import NOT_RARE_REASON
 from jaxrare.engine.moments import Moments
 from jaxrare.engine.run import Settings, run
 from jaxrare.engine.stopping import DEFAULT_REL_ERROR, Stopping
+from jaxrare.events.reach import MEANT_REACH, may_mean_reach
 from jaxrare.methods.crude import Crude
 from jaxrare.methods.eigenvector import EigenvectorTilt
 from jaxrare.methods.exact import Exact
@@ -27,6 +29,7 @@ from jaxrare.methods.tilting.exponential import ExponentialTilt
 from jaxrare.methods.tilting.kernel import TiltSampler
 from jaxrare.methods.tilting.subsolution import Subsolution
 from jaxrare.paths.sampler import Sampler, Unsuited
+from jaxrare.paths.stopped.dynamics import runs_until_decided
 from jaxrare.processes.models.gaussian import GaussianProcess
 from jaxrare.processes.models.markov_fluid import MarkovFluid
 from jaxrare.processes.properties import is_endless
@@ -41,8 +44,12 @@ _SEEN = 0.01  # a route this likely turns up in any run
 _IGNORABLE = 0.003  # of the answer: a third of the default error
 
 
-def _decided_by_drift(request: Request) -> Choice | None:
+def _needs_no_sampling(request: Request) -> Choice | None:
     return request.given(Exact(), "nothing needs sampling")
+
+
+def _set_to_reach(request: Request) -> Choice | None:
+    return tuners.committor(request) if runs_until_decided(request.problem) else None
 
 
 def _markov_fluid(request: Request) -> Choice | None:
@@ -126,7 +133,8 @@ def _light_sum(request: Request) -> Choice | None:
 
 
 _RULES: tuple[Callable[[Request], Choice | None], ...] = (
-    _decided_by_drift,
+    _needs_no_sampling,
+    _set_to_reach,
     _markov_fluid,
     _gaussian_maximum,
     _light_tails,
@@ -146,12 +154,14 @@ def choose(request: Request) -> Choice:
                 return choice
         except Unsuited as refusal:
             refusals[rule] = refusal
+    if is_endless(problem.process) and may_mean_reach(problem.event):
+        raise Unsuited(f"no method fits this event: {MEANT_REACH}")
     if is_endless(problem.process):
         nearest = refusals.get(_markov_fluid) or refusals.get(_gaussian_maximum)
         raise Unsuited(
             f"no method fits this event: {nearest}"
             if nearest
             else f"no method fits this event on an infinite horizon; of the nearest, {refusals[_ultimate_ruin]}. "
-            "Use a finite horizon, or for light tails give method=Subsolution(tilts, offsets)"
+            "Use a finite horizon or rare.Reach, or for light tails give method=Subsolution(tilts, offsets)"
         )
     return general_method(request)

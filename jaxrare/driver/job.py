@@ -23,12 +23,13 @@ from jaxrare.driver.request import TYPICAL_CV2, Choice, Request
 from jaxrare.driver.tuners import learned
 from jaxrare.engine import diagnostics
 from jaxrare.engine.checkpoint import Kept
-from jaxrare.engine.execute import Batches
+from jaxrare.engine.execute import Batches, collect
 from jaxrare.engine.moments import Moments
 from jaxrare.engine.result import ASKED_FOR, Estimate, Evidence, summarise
 from jaxrare.engine.run import STOPS, Focus, Run, Settings, every_column, head_start, run, status_of
 from jaxrare.engine.stopping import Stopping
 from jaxrare.events.events import Event
+from jaxrare.events.reach import MEANT_REACH, may_mean_reach
 from jaxrare.methods.base import Learned, Method, Trusted
 from jaxrare.methods.big_jump import BigJump
 from jaxrare.methods.exact import bind, settled
@@ -37,6 +38,7 @@ from jaxrare.paths.columns import Readout, read_out
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws, Known, Sampler, Unsuited
 from jaxrare.processes.base import Process
+from jaxrare.processes.properties import is_endless
 from jaxrare.tuning.base import Emphasis
 from jaxrare.tuning.resolution import guess_doubts, resolution_doubts
 
@@ -45,6 +47,7 @@ SAMPLING = 0
 TUNING = 1
 
 
+_REPLAYED = 20  # NaNs that are expected among the replications which are drawn again
 Build = Callable[..., tuple[Process, Event] | tuple[Process, Event, Method]]
 
 
@@ -107,7 +110,7 @@ class Job:
     def hits(self) -> Draws | None:
         """The tuner's hits, where it has any."""
         tuning = self.choice.tuning
-        return tuning.hits if tuning and not self.choice.stop and tuning.log_probability > -math.inf else None
+        return tuning.hits if tuning and not self.choice.stop and len(tuning.hits.log_weight) else None
 
     def needs_paths(self) -> "Job":
         if isinstance(self.sampler, Known):
@@ -204,7 +207,7 @@ def prepare(
             if method is not None and not bare:
                 job = Job(request, seed, Choice(method, bind(checked_method(method), problem), ASKED_FOR))
             check_deadline()
-            job = dataclasses.replace(job, warnings=resolution_doubts(problem))
+            job = dataclasses.replace(job, warnings=(*resolution_doubts(problem), *_meaning_doubts(problem)))
             if method is None or bare:
                 job = dataclasses.replace(job, choice=_tuned(request, method, kept))
                 if not isinstance(method, Splitting):
@@ -221,6 +224,12 @@ def prepare(
                 return dataclasses.replace(_checked(job), batches=batches)
     except STOPS as stop:
         return dataclasses.replace(job, choice=job.choice._replace(stop=status_of(stop)))
+
+
+def _meaning_doubts(problem: Problem) -> tuple[str, ...]:
+    """Warns of an event that cannot happen as it is written, but would as a `Reach`."""
+    known = is_endless(problem.process) and may_mean_reach(problem.event) and settled(problem)
+    return (f"the event cannot happen as it is written: {MEANT_REACH}",) if known and not known.value else ()
 
 
 def _tuned(request: Request, method: Method | None, kept: Kept | None) -> Choice:
@@ -240,6 +249,13 @@ def _checked(job: Job) -> Job:
     return dataclasses.replace(job, check=check)
 
 
+def _refuse_invalid(sampler: Sampler, seed: Seed, moments: Moments) -> None:
+    """Draws the first replications again, for a sampler that can say why some gave NaN."""
+    if type(sampler).refuse_invalid is not Sampler.refuse_invalid:
+        count = min(moments.count, math.ceil(_REPLAYED * moments.count / moments.invalid.max()))
+        sampler.refuse_invalid(collect(sampler, seed, count, lambda draws: draws._replace(values=None)))
+
+
 def run_jobs(jobs: Sequence[Job], stopping: Stopping, settings: Settings, measure: Measure, **more: Any) -> Run:
     """The final run, on fresh random numbers that the jobs share. `more` is for `run`."""
     if stop := next((job.choice.stop for job in jobs if job.choice.stop), None):
@@ -253,6 +269,8 @@ def run_jobs(jobs: Sequence[Job], stopping: Stopping, settings: Settings, measur
         fixed = canonical((measure.readout, jobs[0].request.problem.event))
         more["read"] = lambda draws: read_out(*fixed, draws._replace(details=None))
     outcome = run(measure.sampler, seed, stopping, settings, columns=measure.columns, focus=measure.focus, **more)
+    if outcome.moments.invalid.any() and outcome.status not in ("interrupted", "max_seconds"):
+        _refuse_invalid(measure.sampler, seed, outcome.moments)
     for job in jobs:
         if isinstance(job.check, Audit) and outcome.status not in ("interrupted", "max_seconds"):
             job.check.look_closer(outcome.moments.count)

@@ -22,8 +22,10 @@ from jaxrare.paths.sampler import Sampler
 from jaxrare.paths.scores.choice import runner_for
 from jaxrare.paths.scores.runner import Runner
 from jaxrare.paths.skeleton.layout import jump_sources
+from jaxrare.paths.stopped.dynamics import runs_until_decided
 from jaxrare.tuning.base import NOT_RARE, Tuning
 from jaxrare.tuning.causes.search import Findings, findings_of
+from jaxrare.tuning.committor.rounds import committor_rounds, first_tuning
 from jaxrare.tuning.guided.climb import Climb, climbing, starts
 from jaxrare.tuning.guided.evidence import gather
 from jaxrare.tuning.guided.rounds import first_learner, learner_rounds
@@ -111,6 +113,14 @@ def guided(request: Request, findings: Findings, *, insist: bool = False) -> Cho
     return request.tuned(learner_rounds(first, request.planned_samples), reason)
 
 
+def committor(request: Request) -> Choice:
+    """Learns the committor of a set to reach. The choice is plain sampling if no path finds the set."""
+    first = first_tuning(request.problem, collect, subseed(request.seed, _LEARNING))
+    if first is None:
+        return request.given(Crude(), "no path was found that starts outside the event and enters it")
+    return request.tuned(committor_rounds(first), "the chance of the event was learned for each state, to steer by")
+
+
 def splitting(request: Request) -> Choice:
     """Fixes the levels of `Splitting`, and the sizes of its moves, by one adaptive run."""
     (climb,) = _climbs(request, runner_for(request.problem), by_branch=False)
@@ -125,6 +135,8 @@ def learned(request: Request, method: Method) -> Choice:
     """Tunes a `Guided()` or a `Splitting()` that was asked for by name."""
     if isinstance(method, Splitting):
         return splitting(request)
+    if runs_until_decided(request.problem):
+        return committor(request)
     runner_for(request.problem)  # its refusal comes before any work
     return guided(request, findings_of(request.problem, request.seed), insist=True)
 

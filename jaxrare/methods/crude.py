@@ -13,8 +13,11 @@ from jaxrare.paths.scores.static import StaticRunner
 from jaxrare.paths.skeleton.completion import SkeletonSampler
 from jaxrare.paths.skeleton.largest import build_skeleton
 from jaxrare.paths.skeleton.layout import jump_sources
+from jaxrare.paths.stopped.dynamics import dynamics_of, runs_until_decided
+from jaxrare.paths.stopped.walk import Walk
 from jaxrare.processes.base import Steps
 from jaxrare.processes.capabilities import Pathless
+from jaxrare.processes.models.chain import MarkovChain
 from jaxrare.processes.properties import is_plain
 
 _SHORT = 16  # steps, up to which finding each law's largest jumps would take longer than the path
@@ -33,6 +36,8 @@ class Crude(Method, Trusted):
     def sampler(self, problem: Problem) -> Sampler:
         process = problem.process
         clock = problem.process.clock()
+        if isinstance(process, MarkovChain) or runs_until_decided(problem):
+            return Walk(dynamics_of(problem, steered=False))
         if isinstance(process, Pathless):
             return NominalScores(StaticRunner(problem))
         if isinstance(clock, Steps) and is_plain(process) and len(clock.laws) > 1 and _is_short(clock):

@@ -1,4 +1,4 @@
-"""Events that need no sampling: the drift, the laws' supports or an infinite level decides them."""
+"""Events with no sampling: the drift, the laws' supports or an infinite level decides them, or a small chain."""
 
 import math
 
@@ -11,9 +11,14 @@ from jaxrare.events.capabilities import is_stock
 from jaxrare.events.events import Condition, conjunctions
 from jaxrare.events.statistics import Extreme, Final, LargestJump, Linear
 from jaxrare.methods.base import Method, Trusted
+from jaxrare.methods.small_chains import solving
+from jaxrare.methods.small_chains.listing import listing_of, solved_reason
 from jaxrare.paths.linear import Increments, half_space
 from jaxrare.paths.problem import Problem
-from jaxrare.paths.sampler import Known, Sampler, Unsuited
+from jaxrare.paths.sampler import Known, Sampler, Solved, Unsuited
+from jaxrare.paths.stopped.dynamics import ChainDynamics
+from jaxrare.paths.stopped.goal import goal_of
+from jaxrare.processes.models.chain import MarkovChain
 from jaxrare.processes.properties import is_endless, linear_map
 
 _ROUNDING = 4 * float(np.finfo(np.float32).eps)  # in either width, since a law's numbers may have come from float32
@@ -23,7 +28,7 @@ class Exact(Method, Trusted):
     """What an estimate names as its method when nothing had to be sampled."""
 
     def sampler(self, problem: Problem) -> Sampler:
-        if (known := settled(problem)) is None:
+        if (known := settled(problem) or _solved(problem)) is None:
             raise Unsuited("this probability has to be sampled")
         return known
 
@@ -113,6 +118,18 @@ def settled(problem: Problem) -> Known | None:
     if not problem.judge(np.where(rising, highs, lows))[0]:
         return Known(0.0, "the event cannot happen: the process never moves towards the level, or is sure to pass it")
     return None
+
+
+def _solved(problem: Problem) -> Solved | None:
+    """The answer for a chain whose states are few enough to list."""
+    chain = problem.process
+    if not isinstance(chain, MarkovChain) or problem.extras or is_traced(problem):
+        return None
+    goal = goal_of(problem.event)
+    listing = goal and listing_of(ChainDynamics(problem, goal), stops=not goal.at_end)
+    if not listing or (value := solving.probability(listing, chain.horizon)) is None:
+        return None
+    return Solved(min(value, 1.0), solved_reason(listing))
 
 
 def bind(method: Method, problem: Problem) -> Sampler:

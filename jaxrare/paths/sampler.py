@@ -41,6 +41,9 @@ class Sampler(Pytree):
     def draw(self, streams: Streams) -> Draws:
         raise NotImplementedError
 
+    def refuse_invalid(self, draws: Draws) -> None:
+        """Raises an error that names the cause of these draws' NaNs, if it can tell that the model is at fault."""
+
     def effort(self, streams: Streams) -> jax.Array | None:
         """Ranks replications by cost, if that varies widely and is known beforehand."""
         return None
@@ -89,6 +92,17 @@ class Known(Sampler):
 
     def steps(self) -> float:
         return 1.0
+
+
+class Solved(Known):
+    """A probability that was worked out, and varies smoothly with the model's numbers."""
+
+    def __init__(self, value: float, why: str) -> None:
+        super().__init__(value, why)
+        self.log_value = math.log(value) if value else -math.inf
+
+    def draw(self, streams: Streams) -> Draws:
+        return Draws(jnp.full(streams.lanes, self.log_value), jnp.ones(streams.lanes))
 
 
 class Unsuited(ValueError):

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxrare.core.elementary import quick_log, unshared
-from jaxrare.core.numerics import matmul, smallest
+from jaxrare.core.numerics import matmul, ramp, smallest
 from jaxrare.core.types import Array, Index, Number
 
 HIDDEN = 16  # units in a layer: every score pays for them
@@ -122,17 +122,12 @@ def _positive(x: Array) -> jax.Array:
     return jnp.where(x < 0, 1 / size, size)
 
 
-def _bent(x: jax.Array) -> jax.Array:
-    """A smooth ramp."""
-    return (x + jnp.sqrt(1 + x * x) - 1) / 2
-
-
 def outputs(network: Network, frame: Frame, features: Array, kinds: jax.Array, count: Index = 0) -> jax.Array:
     """Runs the network. `kinds` has one row a kind, with a one in each column. `count` is for `unshared`."""
     standard = jnp.clip((features - frame.centres[:, None]) * frame.factors[:, None], -_FEATURE_LIMIT, _FEATURE_LIMIT)
     standard = jnp.where(jnp.isnan(standard), 0, standard)
-    hidden = _bent(unshared(matmul(network.first, standard), count) + matmul(network.by_kind, kinds))
-    hidden = _bent(unshared(matmul(network.second, hidden), count) + network.bias[:, None])
+    hidden = ramp(unshared(matmul(network.first, standard), count) + matmul(network.by_kind, kinds))
+    hidden = ramp(unshared(matmul(network.second, hidden), count) + network.bias[:, None])
     return matmul(network.last, hidden) + matmul(network.starts, kinds)
 
 

@@ -13,6 +13,8 @@ from jaxrare.core.pytree import Aside, replaced
 from jaxrare.core.streams import Channel, Streams, rows, to_normal, unit
 from jaxrare.core.types import Array, Flags, Scores
 from jaxrare.methods.base import Fitted, Learned, Method
+from jaxrare.methods.committor.function import Committor
+from jaxrare.methods.committor.sampler import steered_walk
 from jaxrare.methods.guided.network import FIELDS, Frame, Network, outputs, score_law
 from jaxrare.methods.guided.routes import LAWS, Routes
 from jaxrare.paths.problem import Problem
@@ -67,7 +69,8 @@ class Guided(Method, Fitted, Learned):
     """Draws paths from a mixture that covers every way into the event that a search finds.
 
     Each way gets laws of its own for the whole path. Where those do not suffice, a small network also chooses each
-    random input's law from the path's state. It suits any model on a finite horizon. Bare, it is learned first; `tune`
+    random input's law from the path's state. It suits any model on a finite horizon. For a `MarkovChain`, or a `Reach`
+    with no horizon, it steers by a learned chance of the event from each state. Bare, it is learned first; `tune`
     returns it learned, to be used again. Weights are exact, so the estimate is unbiased whatever was learned.
 
     Examples:
@@ -81,11 +84,13 @@ class Guided(Method, Fitted, Learned):
     def ready(self) -> bool:
         return self._guide is not None
 
-    def with_guide(self, guide: Guide, tuned_for: Identity) -> "Guided":
+    def with_guide(self, guide: Guide | Committor, tuned_for: Identity) -> "Guided":
         return replaced(self, _guide=guide, tuned_for=Aside(tuned_for))
 
-    def sampler(self, problem: Problem) -> "GuidedSampler":
+    def sampler(self, problem: Problem) -> Sampler:
         self.require_ready()
+        if isinstance(self._guide, Committor):
+            return steered_walk(problem, self._guide)
         runner = runner_for(problem)
         layout = self._guide.layout
         if jax.tree.map(np.shape, layout) != jax.tree.map(np.shape, runner.layout):
@@ -98,6 +103,8 @@ class Guided(Method, Fitted, Learned):
     def __repr__(self) -> str:
         if not self.ready:
             return "Guided()"
+        if isinstance(self._guide, Committor):
+            return f"Guided(a committor from {'a table' if self._guide.layers is None else 'a network'})"
         return f"Guided({self._guide.route_count} route(s), {len(self._guide.networks)} network(s))"
 
 

@@ -25,7 +25,7 @@ from jaxrare.events.capabilities import Monotone, is_stock, preview
 from jaxrare.events.statistics import PathFunction, Statistic
 from jaxrare.paths import fold, motion
 from jaxrare.paths.problem import Problem
-from jaxrare.processes.base import Tick, sizes_for
+from jaxrare.processes.base import Arrivals, Steps, Tick, sizes_for
 from jaxrare.processes.capabilities import OpenEnded, OwnNoise, ScoredNoise
 
 SCORE_COST = 10  # of drawing and running a score, in steps of a plain walk
@@ -328,6 +328,25 @@ class TurnRunner(Runner):
         return Course(carry, course.time, jnp.logical_not(finished))
 
 
+def _arrival_score_names(clock: Arrivals) -> list[str]:
+    return ["sizes", "gaps", "streams"] if len(clock.laws) > 1 else ["sizes", "gaps"]
+
+
+def scores_a_tick(clock: Steps | Arrivals) -> int:
+    return len(_arrival_score_names(clock) if isinstance(clock, Arrivals) else clock.laws)
+
+
+def arrival_at(clock: Arrivals, scores: jax.Array) -> tuple[list[jax.Array], jax.Array]:
+    """Each stream's jump, which is 0 in all but one, and the gap before it."""
+    sizes = [at_score(law, scores[_SIZE]) for law in clock.laws]
+    if len(sizes) > 1:
+        rates = floats(clock.rates)
+        edges = ndtri(jnp.cumsum(rates)[:-1] / rates.sum())  # at which one stream gives way to the next
+        stream = jnp.sum(scores[_STREAM] > edges[:, None], axis=0)
+        sizes = [jnp.where(stream == place, size, 0) for place, size in enumerate(sizes)]
+    return sizes, exponential_score(scores[_GAP]) / sum(clock.rates)
+
+
 class ArrivalRunner(Runner):
     """Runs a process of arrivals. A tick's scores are its size, its gap, its stream among several, and its noise."""
 
@@ -341,12 +360,8 @@ class ArrivalRunner(Runner):
         return self.clock.expected_jumps + 1
 
     @property
-    def _clock_score_names(self) -> list[str]:
-        return ["sizes", "gaps", "streams"] if len(self.clock.laws) > 1 else ["sizes", "gaps"]
-
-    @property
     def _clock_scores(self) -> int:
-        return len(self._clock_score_names)
+        return scores_a_tick(self.clock)
 
     @property
     def width(self) -> int:
@@ -355,12 +370,7 @@ class ArrivalRunner(Runner):
 
     @property
     def score_names(self) -> list[str]:
-        return self._clock_score_names + ["noise"] * (self.width - self._clock_scores)
-
-    def stream_edges(self) -> jax.Array:
-        """The stream's scores at which one stream gives way to the next."""
-        rates = floats(self.clock.rates)
-        return ndtri(jnp.cumsum(rates)[:-1] / rates.sum())
+        return _arrival_score_names(self.clock) + ["noise"] * (self.width - self._clock_scores)
 
     def forcing(self, stream: int, scores: np.ndarray) -> dict[int, Number]:
         rates = np.array(self.clock.rates, float)
@@ -376,14 +386,7 @@ class ArrivalRunner(Runner):
     def advance(self, course: Course, scores: jax.Array, number: jax.Array, streams: Streams) -> Course:
         clock = self.clock
 
-        def drawn() -> tuple[list[jax.Array], jax.Array]:
-            sizes = [at_score(law, scores[_SIZE]) for law in clock.laws]
-            if len(sizes) > 1:
-                stream = jnp.sum(scores[_STREAM] > self.stream_edges()[:, None], axis=0)
-                sizes = [jnp.where(stream == place, size, 0) for place, size in enumerate(sizes)]
-            return sizes, exponential_score(scores[_GAP]) / sum(clock.rates)
-
-        sizes, gap = stored(drawn, number)
+        sizes, gap = stored(lambda: arrival_at(clock, scores), number)
         left = clock.horizon - course.time
         arrives = gap < left
         time = jnp.where(arrives, course.time + gap, clock.horizon)

@@ -1,0 +1,1 @@
+"""Exact answers for a Markov chain whose states can be listed."""

@@ -1,0 +1,1 @@
+"""Learning the committor from its one-step equation."""

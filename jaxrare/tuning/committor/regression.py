@@ -1,0 +1,148 @@
+"""Fits the committor's network to the one-step equation, by Levenberg and Marquardt's method."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from jaxrare.core.compile import kernel
+from jaxrare.core.deadline import check_deadline
+from jaxrare.core.pytree import canonical
+from jaxrare.core.types import Array, Flags, Number
+from jaxrare.methods.committor.function import HIDDEN, Committor, Layers, Scaling, Table, raw_features, standardised
+from jaxrare.tuning.committor.equation import STATES, Surroundings, residuals
+
+MOST_COORDINATES = 48  # of a state. A step's work grows with the square of the network's size
+_ITERATIONS = 30  # in one round: the next has better states to fit at
+_FIRST_DAMPING = 1e-2  # of the mean curvature
+_LEAST_DAMPING = 1e-9  # below which float32's slopes are noise
+_TRIES = 8  # of ever more damping, for one step
+_RIDGE = 1e-8  # keeps weights that the states do not settle near zero, so that other states get no wild values
+_STALLED = 0.995  # a step that leaves more than this share of the loss is the last
+
+
+class Lesson(NamedTuple):
+    """What the loss reads. States lie along the last axis."""
+
+    features: Array  # (features, surroundings, states)
+    from_table: Array
+    around: Surroundings
+    weights: Array  # of each state's residual
+    at_end: Flags
+    log_negligible: Number
+
+
+@kernel
+def _raw_features(table: Table, scaling: Scaling, around: Surroundings) -> jax.Array:
+    return raw_features(table, scaling, around.flat_view, around.log_left.ravel())
+
+
+def scaling_for(table: Table, around: Surroundings) -> Scaling:
+    """Centres and scales the features over these states."""
+    states = np.asarray(around.view.state, float)
+    moves = np.abs(states[:, 1:-1] - states[:, :1])
+    chances = np.where(moves > 0, around.chances[:-1], 0)
+    units = np.nansum(moves * chances, (1, 2)) / (chances.sum((1, 2)) + 1e-300)
+    unscaled = Scaling(states[:, 0].min(1), np.where(units > 0, units, 1), np.zeros(0), np.zeros(0))
+    features = np.asarray(_raw_features(*canonical((table, unscaled, around))), float)[:, :STATES]
+    # A feature that is seldom off one value must not be clipped where it is.
+    spreads = np.maximum(features.std(1), np.ptp(features, axis=1) / 6)
+    return unscaled._replace(centres=features.mean(1), factors=(spreads > 0) / np.where(spreads > 0, spreads, 1))
+
+
+def first_layers(count: int, generator: np.random.Generator) -> Layers:
+    """A network of so many features that changes nothing yet."""
+    return Layers(
+        first=generator.normal(0, 1.5 * count**-0.5, (HIDDEN, count)),
+        first_bias=generator.normal(0, 1, (HIDDEN, 1)),
+        second=generator.normal(0, 1.4 * HIDDEN**-0.5, (HIDDEN, HIDDEN)),
+        second_bias=generator.normal(0, 0.5, (HIDDEN, 1)),
+        last=np.zeros((1, HIDDEN)),
+        direct=np.zeros((1, count)),
+        bias=np.zeros((1, 1)),
+    )
+
+
+@kernel
+def _features(table: Table, scaling: Scaling, around: Surroundings) -> tuple[jax.Array, jax.Array]:
+    features = raw_features(table, scaling, around.flat_view, around.log_left.ravel())
+    standard = jnp.nan_to_num(standardised(scaling, features))
+    return standard.reshape(len(features), -1, STATES), features[0].reshape(-1, STATES)
+
+
+def _weighted_residuals(layers: Layers, lesson: Lesson) -> jax.Array:
+    corrections = layers(lesson.features.reshape(len(lesson.features), -1)).reshape(lesson.from_table.shape)
+    return lesson.weights * residuals(
+        lesson.from_table + corrections, lesson.around, lesson.at_end, lesson.log_negligible
+    )
+
+
+_errors = kernel(_weighted_residuals)
+
+
+@kernel
+def _slopes(layers: Layers, lesson: Lesson) -> jax.Array:
+    """Of each state's residual in each weight: one row a state."""
+
+    def one(lesson: Lesson) -> jax.Array:
+        return ravel_pytree(jax.grad(_weighted_residuals)(layers, lesson))[0]
+
+    return jax.vmap(one, (jax.tree.map(lambda leaf: -1 if leaf.ndim else None, lesson),))(lesson)
+
+
+def fitted(
+    committor: Committor, around: Surroundings, weights: np.ndarray, at_end: bool, log_negligible: float
+) -> Layers:
+    """Trains the committor's layers on. `weights` are for the squared residuals, and sum to 1."""
+    from scipy.linalg import cho_factor, cho_solve  # slow to import
+
+    features, from_table = _features(*canonical((committor.table, committor.scaling, around)))
+    bare = around._replace(view=around.view._replace(state=around.view.margin))  # the features stand for the state
+    lesson = jax.device_put(canonical(Lesson(features, from_table, bare, np.sqrt(weights), at_end, log_negligible)))
+    assert committor.layers is not None
+    shapes = [each.shape for each in committor.layers]
+    cuts = np.cumsum([math.prod(shape) for shape in shapes])[:-1]
+
+    def layers_of(flat: np.ndarray) -> Layers:
+        return canonical(Layers(*map(np.reshape, np.split(flat, cuts), shapes)))
+
+    def errors_and_loss(flat: np.ndarray) -> tuple[np.ndarray, float]:
+        errors = np.asarray(_errors(layers_of(flat), lesson), float)
+        return errors, errors @ errors + _RIDGE * flat @ flat
+
+    flat = np.concatenate([np.ravel(each) for each in committor.layers]).astype(float)
+    errors, loss = errors_and_loss(flat)
+    damping = _FIRST_DAMPING
+    for _ in range(_ITERATIONS):
+        check_deadline()
+        slopes = np.nan_to_num(np.asarray(_slopes(layers_of(flat), lesson), float))
+        curvature = slopes.T @ slopes
+        gradient = errors @ slopes + _RIDGE * flat
+        for _ in range(_TRIES):
+            added = _RIDGE + damping * np.trace(curvature) / len(flat)
+            trial = flat - cho_solve(cho_factor(curvature + added * np.eye(len(flat))), gradient)
+            trial_errors, trial_loss = errors_and_loss(trial)
+            if trial_loss < loss:
+                break
+            damping *= 5
+        else:
+            break
+        has_stalled = trial_loss > _STALLED * loss and damping < _FIRST_DAMPING / 100
+        flat, errors, loss = trial, trial_errors, trial_loss
+        damping = max(damping / 4, _LEAST_DAMPING)
+        if has_stalled:
+            break
+    return layers_of(flat)
+
+
+@kernel
+def _all_residuals(committor: Committor, around: Surroundings, at_end: Flags, log_negligible: Number) -> jax.Array:
+    log_values = committor.log_values(around.flat_view, around.log_left.ravel()).reshape(-1, STATES)
+    return residuals(log_values, around, at_end, log_negligible)
+
+
+def residuals_of(committor: Committor, around: Surroundings, at_end: bool, log_negligible: float) -> np.ndarray:
+    return np.asarray(_all_residuals(*canonical((committor, around, at_end, log_negligible))), float)
