@@ -20,8 +20,10 @@ from jaxrare.events.events import Event
 from jaxrare.paths.fluid import FluidPaths
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.skeleton.layout import finite_clock
+from jaxrare.paths.stopped.dynamics import runs_until_decided
 from jaxrare.processes.base import Process
 from jaxrare.processes.capabilities import Pathless
+from jaxrare.processes.models.chain import MarkovChain
 from jaxrare.tuning.causes.asymptote import log_measure
 from jaxrare.tuning.causes.search import Search, Vector
 
@@ -119,7 +121,7 @@ def big_jumps(seed: Seed, process: Process, event: Event) -> Analysis:
     """The analysis without its routes."""
     generator = np.random.default_rng(seed)
     problem = Problem(process, event)
-    if isinstance(process, Pathless):
+    if isinstance(process, Pathless | MarkovChain) or runs_until_decided(problem):
         return Analysis((), None, [], [], math.nan, math.nan, math.nan, "")
     several = len(finite_clock(problem.process).laws) > 1
     fluid = FluidPaths(problem)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -71,6 +71,29 @@ def _replay(sampler: Sampler, seed: jax.Array, numbers: jax.Array) -> Any:
     return sampler.draw(Streams.numbered(seed, numbers, jnp.zeros_like(numbers))).values[-1]
 
 
+def _drawn_again(job: Job, sampler: Sampler, numbers: np.ndarray) -> Any:
+    return jax.device_get(_replay(canonical(sampler), subseed(job.seed, SAMPLING), numbers.astype(np.uint32)))
+
+
+def _stride(points: int) -> int:
+    return math.ceil((points - 1) / (MAX_POINTS - 1)) or 1
+
+
+class Recorded(NamedTuple):
+    """One array for each path."""
+
+    times: list[np.ndarray]
+    values: list[np.ndarray]
+    jumps: list[np.ndarray]
+
+
+def recorded_paths(job: Job, process: Process, event: Event, numbers: np.ndarray, longest: int) -> Recorded:
+    """Draws the job's replications with these numbers again, and keeps their points. None has more than `longest`."""
+    recorder = Recorder(min(1 << longest.bit_length(), MAX_POINTS), float(_stride(longest)))
+    counts, parts = _drawn_again(job, job.choice.method.sampler(Problem(process, event, [recorder])), numbers)
+    return Recorded(*([np.array(row[: int(n)], float) for row, n in zip(part, counts, strict=True)] for part in parts))
+
+
 def _candidates(job: Job, count: int) -> tuple[np.ndarray, np.ndarray, int]:
     """Log weights, numbers of points, and how many paths met the cap on their length."""
     draws = collect(
@@ -133,11 +156,7 @@ def conditioned_paths(key: jax.Array, process: Process, event: Event, count: int
         by_weight = np.argsort(-log_weights - generator.gumbel(size=len(log_weights)))
         chosen = by_weight[: min(count, np.isfinite(log_weights).sum())]
     longest = 1 if pathless else int(lengths[chosen].max(initial=1))
-    stride = math.ceil((longest - 1) / (MAX_POINTS - 1)) or 1
-    recorder = Recorder(min(1 << longest.bit_length(), MAX_POINTS), float(stride))
-    sampler: Any = choice.method.sampler(Problem(process, event, [] if pathless else [recorder]))
-    sampler = replaced(sampler, runner=replaced(sampler.runner, shows_inputs=True)) if pathless else sampler
-    shown = jax.device_get(_replay(canonical(sampler), subseed(seed, SAMPLING), chosen.astype(np.uint32)))
+    stride = _stride(longest)
     faults = []
     if stride > 1:
         faults.append(f"paths have up to {longest:,} points, so only one in {stride} is kept")
@@ -151,9 +170,8 @@ def conditioned_paths(key: jax.Array, process: Process, event: Event, count: int
     found = *job.lasting_doubts(weights).warnings, *faults
     about = effort(stopping, len(log_weights), "samples", *found)
     if pathless:
-        inputs, scores, values = jax.tree.map(lambda leaf: np.array(leaf, float), shown)
+        sampler: Any = choice.method.sampler(Problem(process, event))
+        sampler = replaced(sampler, runner=replaced(sampler.runner, shows_inputs=True))
+        inputs, scores, values = jax.tree.map(lambda leaf: np.array(leaf, float), _drawn_again(job, sampler, chosen))
         return Points(inputs, values, scores, bool(exact), **about)
-    times, values, jumps = (
-        [np.array(row[: int(n)], float) for row, n in zip(part, shown[0], strict=True)] for part in shown[1]
-    )
-    return Paths(times, values, jumps, bool(exact), **about)
+    return Paths(*recorded_paths(job, process, event, chosen, longest), bool(exact), **about)

@@ -180,7 +180,6 @@ def _duration(
     def focus(moments: Moments) -> tuple[Moments, float]:
         return moments.take([_RARE, _LENGTH]), _quantity(moments, ratio).rel_error
 
-    job = dataclasses.replace(job, choice=job.choice._replace(least_samples=cycles.fewest))
     outcome = job.run(Settings(progress=progress), Measure(cycles, len(Columns._fields), focus))
     found = _quantity(outcome.moments, ratio)
     return Duration(found.value, found.std_error, job.choice.reason, **job.report(outcome, focus))

@@ -7,29 +7,36 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
+from jaxrare.calls.conditioned_paths import recorded_paths
 from jaxrare.core.compile import kernel
 from jaxrare.core.doubt import announce
 from jaxrare.core.pytree import canonical, replaced, take
 from jaxrare.core.streams import subseed
-from jaxrare.core.types import Seed
+from jaxrare.core.types import Number, Seed
 from jaxrare.distributions.base import Distribution
 from jaxrare.distributions.vectors.joint import Margins
 from jaxrare.distributions.vectors.multivariate import VectorLaw
-from jaxrare.driver.job import SAMPLING, prepare
+from jaxrare.driver.job import SAMPLING, Job, prepare
 from jaxrare.engine.execute import collect
 from jaxrare.engine.moments import Moments, reduce_batch
 from jaxrare.engine.quantity import Quantity
 from jaxrare.engine.stopping import Stopping
 from jaxrare.events.events import Event
-from jaxrare.events.recorder import MAX_POINTS, Recorder
+from jaxrare.events.recorder import MAX_POINTS, PointCount, Recorder
+from jaxrare.events.statistics import Statistic
+from jaxrare.methods.committor.sampler import SteeredWalk
 from jaxrare.methods.guided.sampler import Guided
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws
 from jaxrare.paths.scores.choice import runner_for
 from jaxrare.paths.scores.runner import Runner
-from jaxrare.processes.base import Process
+from jaxrare.paths.stopped.goal import Goal
+from jaxrare.processes.base import Point, Process
+from jaxrare.processes.models.chain import MarkovChain
 from jaxrare.processes.models.static import StaticModel
 from jaxrare.processes.properties import horizon_of
 from jaxrare.tuning.guided.grouping import Way, ways_of
@@ -38,6 +45,7 @@ from jaxrare.tuning.guided.learner import Learner
 _MOST_PATHS = 2**16  # a share of 1% then rests on hundreds of hits
 _FEWEST_PATHS = 4096  # however long they are
 _MOST_SCORES = 2**25  # of all the paths together
+_MOST_STEPS = 1e9  # of paths that run until they are decided: about a second's
 _DRIVING = 0.8  # of a route's squared shift, which its drivers or its times account for
 _MOST_DRIVERS = 8  # more would tell a reader nothing
 _SHOWN_DRIVERS = 3  # in a label
@@ -147,12 +155,71 @@ def _path_route(runner: Runner, way: Way) -> Route:
     return Route(way.share, chance, drivers, (first, last), typical, index, design_point, None)
 
 
+class Entry(Statistic):
+    """The jump by which a path entered a goal's set: first, or for a goal at the horizon last."""
+
+    def __init__(self, goal: Goal) -> None:
+        self.goal = goal
+
+    def start(self, point: Point) -> tuple[jax.Array, jax.Array]:
+        return self.goal.view(point.value).inside, jnp.zeros(jnp.shape(point.value))
+
+    def update(self, state: tuple[jax.Array, jax.Array], point: Point) -> tuple[jax.Array, jax.Array]:
+        was_inside, jump = state
+        inside = self.goal.view(point.value).inside
+        return inside if self.goal.at_end else was_inside | inside, jnp.where(inside & ~was_inside, point.jump, jump)
+
+    def finish(self, state: tuple[jax.Array, jax.Array], point: Point) -> Number:
+        return state[1]
+
+
+def _transition_name(change: np.ndarray, number: int) -> str:
+    moved = np.flatnonzero(change)
+    effects = ", ".join(f"x[{place}] {change[place]:+d}" for place in moved)
+    return f"transition {number} ({effects})"
+
+
+def _routes_by_last_move(job: Job, walk: SteeredWalk, process: Process, event: Event) -> list[Route]:
+    """For paths that run until they are decided: a route for each transition by which a chain enters the event."""
+    assert walk.dynamics.goal is not None
+    count = int(np.clip(_MOST_STEPS / walk.steps(), _FEWEST_PATHS, _MOST_PATHS))
+    followed = job.choice.method.sampler(Problem(process, event, [Entry(walk.dynamics.goal), PointCount()]))
+    draws = collect(followed, subseed(job.seed, SAMPLING), count, lambda draws: draws._replace(details=None))
+    announce(job.lasting_doubts(Moments.unpack(*reduce_batch(draws, count, on_host=True))).warnings)
+    numbers = np.flatnonzero((draws.indicator > 0) & np.isfinite(draws.log_weight))
+    if not len(numbers):
+        return []
+    log_weights = draws.log_weight[numbers].astype(float)
+    jumps, lengths = (each[numbers] for each in draws.values[-2:])
+    weights = special.softmax(log_weights)
+    probability = math.exp(special.logsumexp(log_weights)) / count
+
+    names = np.full(len(numbers), "the noise", object)
+    if isinstance(process, MarkovChain):
+        changes = process.changes.reshape(len(process.changes), -1)
+        taken = (jumps.reshape(len(numbers), 1, -1) == changes).all(2).argmax(1)
+        names = np.array([_transition_name(change, number) for number, change in enumerate(changes)])[taken]
+    groups = sorted((names == name for name in np.unique(names)), key=lambda own: -weights[own].sum())
+    of_median_length = [np.flatnonzero(own)[np.argsort(lengths[own])[own.sum() // 2]] for own in groups]
+    typical = recorded_paths(job, process, event, numbers[of_median_length], int(lengths[of_median_length].max()))
+
+    routes = []
+    for own, times, values in zip(groups, typical.times, typical.values, strict=True):
+        share = float(weights[own].sum())
+        error = probability * math.sqrt(max(weights[own] @ weights[own] - share**2 / count, 0))
+        chance = Quantity(share * probability, error)
+        routes.append(Route(share, chance, (str(names[own][0]),), None, Path(times, values), None, None, None))
+    return routes
+
+
 def routes_into(seed: Seed, process: Process, event: Event) -> list[Route]:
     """Learns a guide, and sorts its weighted hits by the way that they take. The likeliest comes first."""
     job = prepare(Problem(process, event), seed, Stopping(), Guided(), audit=False)
     learner = job.choice.tuning
     if job.choice.stop:
         raise KeyboardInterrupt
+    if isinstance(job.sampler, SteeredWalk):
+        return _routes_by_last_move(job, job.sampler, process, event)
     if not isinstance(learner, Learner):
         return []
     count = int(np.clip(_MOST_SCORES // learner.runner.size, _FEWEST_PATHS, _MOST_PATHS))

@@ -4,7 +4,6 @@ Each replication has a plain part, which measures a cycle's length, and a steere
 that can happen in one. Times are sums of mean stays, which has less variance than drawing them.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -20,7 +19,7 @@ from jaxrare.events.reach import Predicate
 from jaxrare.methods.committor.sampler import SteeredWalk
 from jaxrare.paths.refill import RefillSampler, tick_cap
 from jaxrare.paths.sampler import Draws, Sampler
-from jaxrare.paths.stopped.dynamics import ChainDynamics, choice_among, total_of
+from jaxrare.paths.stopped.dynamics import ChainDynamics, are_valid, choice_among, total_of
 from jaxrare.paths.stopped.walk import Walk, refuse_faulty_rates
 
 _PARTS = 3  # of a replication, each with streams of its own
@@ -38,6 +37,7 @@ class Home(Pytree):
     def __call__(self, counts: jax.Array) -> jax.Array:
         if self.state is not None:
             return jnp.all(counts == self.state)
+        assert self.level is not None
         return (margin_of(self.condition, counts) <= self.level) & ~jnp.asarray(self.condition(counts))
 
 
@@ -52,7 +52,7 @@ class Journey(NamedTuple):
 def _stepped(dynamics: ChainDynamics, place: jax.Array, uniform: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The state after one plain transition, and the mean stay before it: NaN at a faulty rate, and inf with none."""
     rates = dynamics.rates(place)
-    stay = jnp.where(functools.reduce(jnp.minimum, rates) >= 0, 1 / jnp.abs(total_of(rates)), jnp.nan)
+    stay = jnp.where(are_valid(rates), 1 / jnp.abs(total_of(rates)), jnp.nan)
     return select(stay < jnp.inf, dynamics.moved(place, None, choice_among(rates, uniform)), place), stay
 
 
@@ -131,8 +131,6 @@ class Cycles(Sampler):
     With a `burn_in`, home is a set. The cycles are then those of a plain `window` after so many transitions.
     """
 
-    fewest = 16_384  # as for a steered walk
-
     def __init__(
         self, dynamics: ChainDynamics, home: Home, walk: SteeredWalk | None, ticks: float, burn_in: int, *, dwells: bool
     ) -> None:
@@ -154,7 +152,7 @@ class Cycles(Sampler):
         stay = self.plain.journeys(ends, streams.split(Channel.COUNT, 0))
         is_hit = draws.indicator > 0
         amount = jnp.where(is_hit, stay.time_inside, draws.indicator)
-        unfinished = draws.unfinished | (is_hit & ~stay.ended)
+        unfinished = jnp.asarray(draws.unfinished) | (is_hit & ~stay.ended)
         return Draws(draws.log_weight, amount, unfinished), select(is_hit, stay.place, ends)
 
     def draw(self, streams: Streams) -> Draws:
@@ -182,7 +180,7 @@ class Cycles(Sampler):
 
         columns = jnp.stack(Columns(rare.indicator, cycle.time, lead.time, floats(lead.is_home)), 1)
         log_weights = jnp.stack(Columns(rare.log_weight, zeros, zeros, zeros), 1)
-        unfinished = (rare.unfinished | ~cycle.ended | ~lead.ended)[:, None]
+        unfinished = (jnp.asarray(rare.unfinished) | ~cycle.ended | ~lead.ended)[:, None]
         ends = select(jnp.isnan(lead.time), lead.place, select(jnp.isnan(cycle.time), cycle.place, ends))
         return Draws(log_weights, jnp.where(unfinished, 0, columns), unfinished, details=jnp.moveaxis(ends, -1, 0))
 

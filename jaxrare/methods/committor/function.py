@@ -18,7 +18,7 @@ HIDDEN = 16  # units in a layer: every option pays for them
 _FEATURE_LIMIT = 8.0  # deviations: beyond what training saw, a feature is held constant
 
 
-def _between(position: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
+def _between(position: Array, count: int) -> tuple[jax.Array, jax.Array]:
     """The entry below a position in a table of so many, and the share of the way to the next."""
     position = jnp.where(position > 0, jnp.minimum(position, count - 1), 0)
     below = jnp.minimum(position.astype(np.int32), count - 2)
@@ -32,7 +32,7 @@ class Table(NamedTuple):
     spacing: Number
     log_values: Array  # (LEVELS, TIMES), with the whole horizon last; or with one column, if there is no horizon
 
-    def __call__(self, margin: jax.Array, log_left: jax.Array) -> jax.Array:
+    def __call__(self, margin: jax.Array, log_left: Array) -> jax.Array:
         times = self.log_values.shape[1]
         row, up = _between((margin - self.lowest) / self.spacing, LEVELS)
 
@@ -71,7 +71,7 @@ class Layers(NamedTuple):
         return (matmul(self.last, hidden) + matmul(self.direct, features) + self.bias)[0]
 
 
-def raw_features(table: Table, scaling: Scaling, view: View, log_left: jax.Array) -> jax.Array:
+def raw_features(table: Table, scaling: Scaling, view: View, log_left: Array) -> jax.Array:
     """One row a feature. The first is the table's value."""
     margin = jnp.maximum(view.margin, table.lowest)
     near_edge = 1 / (1 + jnp.abs(view.state - scaling.edges[:, None]) / scaling.units[:, None])
@@ -81,9 +81,9 @@ def raw_features(table: Table, scaling: Scaling, view: View, log_left: jax.Array
     return jnp.concatenate([summaries, view.state, near_edge])
 
 
-def standardised(scaling: Scaling, features: jax.Array) -> jax.Array:
+def standardised(scaling: Scaling, features: Array) -> Array:
     standard = (features - scaling.centres[:, None]) * scaling.factors[:, None]
-    return jnp.clip(standard, -_FEATURE_LIMIT, _FEATURE_LIMIT)
+    return standard.clip(-_FEATURE_LIMIT, _FEATURE_LIMIT)
 
 
 class Committor(NamedTuple):
@@ -94,7 +94,7 @@ class Committor(NamedTuple):
     layers: Layers | None
     ticks: Number  # that a steered path typically takes
 
-    def log_values(self, view: View, log_left: jax.Array) -> jax.Array:
+    def log_values(self, view: View, log_left: Array) -> jax.Array:
         """At states that do not decide the event, with the log of the share of the horizon that is left."""
         if self.scaling is None or self.layers is None:
             return self.table(view.margin, log_left)

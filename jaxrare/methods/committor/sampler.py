@@ -17,10 +17,10 @@ from jaxrare.paths.problem import Problem
 from jaxrare.paths.refill import tick_cap
 from jaxrare.paths.stopped.dynamics import Dynamics, choice_among, dynamics_of, total_of
 from jaxrare.paths.stopped.goal import View
-from jaxrare.paths.stopped.walk import Move, Walker, Randoms, Walk
+from jaxrare.paths.stopped.walk import Move, Randoms, Walk, Walker
 
 FREE_CHOICES = 0.01  # in a path: these are even among the options, so that none is ever shut out
-_HELD_FOR = 0.25  # of the time left, after which rates are worked out afresh: they grow as the horizon nears
+HELD_FOR = 0.25  # of the time left, after which rates are worked out afresh: they grow as the horizon nears
 _MOST_LOG_FACTOR = 60.0  # by which a rate is changed, so that float32 holds it
 _OVERDUE = 4.0  # times the typical ticks, past which a path may be stopped at random
 _FADED = 7.0  # in logs: by so much its weight times its committor must have fallen
@@ -33,7 +33,6 @@ class SteeredWalk(Walk):
     """`free` is the chance of a free choice at each tick."""
 
     block = 8
-    fewest = 16_384  # near zero variance, the free choices make the error bar, and it needs a hundred of them
 
     def __init__(self, dynamics: Dynamics, committor: Committor) -> None:
         super().__init__(dynamics)
@@ -87,6 +86,11 @@ class SteeredWalk(Walk):
         wait = self.dynamics.wait(randoms.noise, choice, randoms.wait / total_of(rates))
         return Move(choice, opened > 0, wait, jnp.where(opened > 0, log_ratio, -jnp.inf))
 
+    def log_speed(self, walker: Walker, log_ahead: jax.Array) -> jax.Array:
+        """What the total rate is multiplied by, given the mean of the committor after a nominal transition."""
+        log_here = self.committor.log_values(self.dynamics.view(walker.place), self._log_left(walker.time))
+        return jnp.clip(log_ahead - log_here, jnp.log(self.free), _MOST_LOG_FACTOR)
+
     def _timed(
         self,
         walker: Walker,
@@ -99,12 +103,11 @@ class SteeredWalk(Walk):
         """Steers the wait too. `log_flow` is the sum of the rates times the committors that they lead to."""
         horizon = self.dynamics.horizon
         nominal = total_of(rates)
-        log_here = self.committor.log_values(self.dynamics.view(walker.place), self._log_left(walker.time))
-        log_factor = jnp.clip(log_flow - log_here - jnp.log(nominal), jnp.log(self.free), _MOST_LOG_FACTOR)
+        log_factor = self.log_speed(walker, log_flow - jnp.log(nominal))
         total = jnp.where(log_flow > -jnp.inf, nominal * jnp.exp(log_factor), 0)
 
         left = horizon - walker.time
-        held = jnp.where((left > horizon * 2.0**-OCTAVES) & (total > 0), _HELD_FOR * left, left)
+        held = jnp.where((left > horizon * 2.0**-OCTAVES) & (total > 0), HELD_FOR * left, left)
         wait = randoms.wait / total
         happens = wait < held
         duration = jnp.minimum(wait, held)

@@ -4,6 +4,7 @@ A chain's options are its transitions. Any other process is offered a randomly s
 that a choice among them has the process's own law on average.
 """
 
+import functools
 import itertools
 import math
 from typing import Any
@@ -11,12 +12,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 
-from jaxrare.core.numerics import epsilon, floats, smallest
+from jaxrare.core.elementary import stored
+from jaxrare.core.numerics import epsilon, floats, matmul, smallest
 from jaxrare.core.pytree import Pytree, canonical, replaced
 from jaxrare.core.streams import Channel, Streams, unit
-from jaxrare.core.types import Carry, Number
+from jaxrare.core.types import Array, Carry, Number
 from jaxrare.distributions.tails import at_score
 from jaxrare.events.events import Condition
 from jaxrare.events.reach import Reaching
@@ -33,6 +34,7 @@ _OPTIONS_IN_ONE = 16  # draws of one score: half a deviation apart in the middle
 _OPTIONS = 37  # draws of several
 _MULTIPLIER = 14  # of Korobov's lattice: near 37 over the golden ratio squared, which is even in two dimensions
 _WIDENING = 2.0  # one score is drawn so much wider than its law, and each of n scores 1 / n² of that
+_UNROLLED = 12  # options: more take too long to compile one by one
 _DRAW_COST = 10  # of one score and its law's quantile, in steps of a plain walk
 
 
@@ -54,10 +56,10 @@ class Dynamics(Pytree):
     def start(self, streams: Streams) -> Any:
         raise NotImplementedError
 
-    def noise(self, streams: Streams, first: jax.Array, length: int) -> jax.Array | None:
-        return None
+    def noise(self, streams: Streams, first: jax.Array, length: int) -> jax.Array:
+        return jnp.zeros((length, 0))
 
-    def rates(self, place: Any, noise: jax.Array | None) -> jax.Array:
+    def rates(self, place: Any, noise: jax.Array) -> jax.Array:
         """One row an option."""
         raise NotImplementedError
 
@@ -65,11 +67,11 @@ class Dynamics(Pytree):
         """Each option's part in the mean over one tick."""
         return rates
 
-    def neighbours(self, place: Any, noise: jax.Array | None) -> Any:
+    def neighbours(self, place: Any, noise: jax.Array) -> Any:
         """The place after each option, with the options and the paths flattened into the last axis."""
         raise NotImplementedError
 
-    def moved(self, place: Any, noise: jax.Array | None, choice: jax.Array) -> Any:
+    def moved(self, place: Any, noise: jax.Array, choice: jax.Array) -> Any:
         raise NotImplementedError
 
     def view(self, place: Any) -> View:
@@ -82,15 +84,15 @@ class Dynamics(Pytree):
         """How many numbers a view's state has."""
         return len(jax.eval_shape(type(self).first_view, canonical(self)).state)
 
-    def leaning(self, noise: jax.Array | None, leans: jax.Array) -> jax.Array:
+    def leaning(self, noise: jax.Array, leans: Array) -> jax.Array:
         """The log preference for each option, from one row a lean."""
         raise NotImplementedError
 
-    def wait(self, noise: jax.Array | None, choice: jax.Array, at_total_rate: jax.Array) -> jax.Array:
+    def wait(self, noise: jax.Array, choice: jax.Array, at_total_rate: jax.Array) -> jax.Array:
         """How long the tick takes, given a wait that was drawn for the total of the rates."""
         raise NotImplementedError
 
-    def followed(self, carry: Carry, after: Any, noise: jax.Array | None, choice: jax.Array, time: jax.Array) -> Carry:
+    def followed(self, carry: Carry, after: Any, noise: jax.Array, choice: jax.Array, time: jax.Array) -> Carry:
         """The problem's own state and statistics, after the tick that ends at the place `after`."""
         raise NotImplementedError
 
@@ -140,13 +142,13 @@ class ChainDynamics(Dynamics):
             return View(floats(place), floats(never), never, never)
         return jax.vmap(self.goal.view, -1, -1)(place)
 
-    def leaning(self, noise: jax.Array | None, leans: jax.Array) -> jax.Array:
-        return leans
+    def leaning(self, noise: jax.Array, leans: Array) -> jax.Array:
+        return jnp.asarray(leans)
 
-    def wait(self, noise: jax.Array | None, choice: jax.Array, at_total_rate: jax.Array) -> jax.Array:
+    def wait(self, noise: jax.Array, choice: jax.Array, at_total_rate: jax.Array) -> jax.Array:
         return at_total_rate
 
-    def followed(self, carry: Any, after: Any, noise: jax.Array | None, choice: jax.Array, time: jax.Array) -> Carry:
+    def followed(self, carry: Any, after: Any, noise: jax.Array, choice: jax.Array, time: jax.Array) -> Carry:
         def one(carry: Any, after: Position) -> Carry:
             before, tally = carry
             return fold.typed_like((after, self.chain.shown(tally, before, after, self.problem.visit)), carry)
@@ -172,22 +174,25 @@ class LatticeDynamics(Dynamics):
         return fold.begin(self._bare, streams, jnp.zeros((0, streams.lanes)))
 
     def noise(self, streams: Streams, first: jax.Array, length: int) -> jax.Array:
-        shifts = [unit(streams.block(Channel.JUMPS + score, first, length)) for score in range(self.leans)]
-        return jnp.stack(shifts, 1)
-
-    def _scores(self, noise: jax.Array | None) -> jax.Array:
-        """(scores, options, paths)."""
-        assert noise is not None
+        """The options' scores, as (ticks, scores, options, paths)."""
+        shifts = jnp.stack(
+            [unit(streams.block(Channel.JUMPS + score, first, length)) for score in range(self.leans)], 1
+        )
         strides = np.array([pow(_MULTIPLIER, score, self.options) for score in range(self.leans)])
         points = np.outer(strides, np.arange(self.options)) % self.options / self.options
-        shares = (floats(points)[..., None] + noise[:, None]) % 1
-        return self.spread * ndtri(jnp.clip(shares, epsilon() / 2, 1 - epsilon() / 2))
 
-    def _chosen(self, noise: jax.Array | None, choice: jax.Array) -> jax.Array:
-        return jnp.take_along_axis(self._scores(noise), choice[None, None], 1)[:, 0]
+        def scores() -> jax.Array:
+            shares = floats(points)[..., None] + shifts[:, :, None]
+            shares = jnp.clip(jnp.where(shares < 1, shares, shares - 1), epsilon() / 2, 1 - epsilon() / 2)
+            return self.spread * math.sqrt(2) * jax.lax.erf_inv(2 * shares - 1)
 
-    def rates(self, place: Carry, noise: jax.Array | None) -> jax.Array:
-        log_ratios = jnp.log(self.spread) - self._scores(noise) ** 2 / 2 * (1 - self.spread**-2)
+        return stored(scores, first[0])
+
+    def _chosen(self, noise: jax.Array, choice: jax.Array) -> jax.Array:
+        return jnp.take_along_axis(noise, choice[None, None], 1)[:, 0]
+
+    def rates(self, place: Carry, noise: jax.Array) -> jax.Array:
+        log_ratios = jnp.log(self.spread) - noise**2 / 2 * (1 - self.spread**-2)
         return jnp.exp(sum(log_ratios)) / self.options
 
     def _tick(self, scores: jax.Array, time: Number) -> Tick:
@@ -199,11 +204,11 @@ class LatticeDynamics(Dynamics):
             time, None, sizes_for([at_score(*pair) for pair in zip(clock.laws, scores, strict=True)]), None, None
         )
 
-    def neighbours(self, place: Carry, noise: jax.Array | None) -> Carry:
+    def neighbours(self, place: Carry, noise: jax.Array) -> Carry:
         copies = jax.tree.map(lambda leaf: jnp.tile(leaf, self.options), place)
-        return fold.advance(self._bare, copies, self._tick(self._scores(noise).reshape(self.leans, -1), 1.0))
+        return fold.advance(self._bare, copies, self._tick(noise.reshape(self.leans, -1), 1.0))
 
-    def moved(self, place: Carry, noise: jax.Array | None, choice: jax.Array) -> Carry:
+    def moved(self, place: Carry, noise: jax.Array, choice: jax.Array) -> Carry:
         return fold.advance(self._bare, place, self._tick(self._chosen(noise, choice), 1.0))
 
     def view(self, place: Any) -> View:
@@ -213,34 +218,45 @@ class LatticeDynamics(Dynamics):
         rows = [floats(leaf).reshape(-1, len(margin)) for leaf in jax.tree.leaves(state)]
         return View(jnp.concatenate(rows), margin, progress.reached, progress.stopped & ~progress.reached)
 
-    def leaning(self, noise: jax.Array | None, leans: jax.Array) -> jax.Array:
-        return jnp.sum(self._scores(noise) * leans[:, None], 0)
+    def leaning(self, noise: jax.Array, leans: Array) -> jax.Array:
+        return jnp.sum(noise * leans[:, None], 0)
 
-    def wait(self, noise: jax.Array | None, choice: jax.Array, at_total_rate: jax.Array) -> jax.Array:
+    def wait(self, noise: jax.Array, choice: jax.Array, at_total_rate: jax.Array) -> jax.Array:
         duration = self._tick(self._chosen(noise, choice), 1.0).duration
         return jnp.ones_like(at_total_rate) if duration is None else duration
 
-    def followed(self, carry: Carry, after: Any, noise: jax.Array | None, choice: jax.Array, time: jax.Array) -> Carry:
+    def followed(self, carry: Carry, after: Any, noise: jax.Array, choice: jax.Array, time: jax.Array) -> Carry:
         return fold.advance(self.problem, carry, self._tick(self._chosen(noise, choice), time))
 
     def option_cost(self) -> float:
         return _DRAW_COST * self.leans
 
 
-def total_of(rates: jax.Array) -> jax.Array:
-    return running_totals(rates)[-1]
+def total_of(rows: jax.Array) -> jax.Array:
+    """The sum down the first axis, which a CPU does slowly unless it is unrolled or is a product."""
+    if len(rows) <= _UNROLLED:
+        return functools.reduce(jnp.add, rows)
+    return matmul(np.ones((1, len(rows)), rows.dtype), rows)[0]
 
 
-def running_totals(rates: jax.Array) -> list[jax.Array]:
-    """Row by row, so that a rate of 0 adds exactly nothing."""
-    return list(itertools.accumulate(rates))
+def are_valid(rates: jax.Array) -> jax.Array:
+    """Whether all of a path's rates are finite and not negative."""
+    return total_of(jnp.where(rates >= 0, rates, jnp.inf)) < jnp.inf
 
 
 def choice_among(rates: jax.Array, uniform: jax.Array) -> jax.Array:
     """An option drawn in proportion to its rate. One whose rate is 0 is never drawn, unless all are."""
-    *totals, total = running_totals(rates)
-    target = jnp.minimum(uniform, 1 - epsilon()) * total
-    return sum(((each <= target).astype(np.int32) for each in totals), jnp.zeros(len(total), np.int32))
+    uniform = jnp.minimum(uniform, 1 - epsilon())
+    if len(rates) <= _UNROLLED:
+        *totals, total = itertools.accumulate(rates)
+        return sum(((each <= uniform * total).astype(np.int32) for each in totals), jnp.zeros(len(total), np.int32))
+
+    def add_row(total: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return total + row, total + row
+
+    # One row at a time, since a sum in another order can rise by rounding where a rate is 0.
+    last, running = jax.lax.scan(add_row, jnp.zeros_like(rates[0]), rates)
+    return total_of(floats(running[:-1] <= uniform * last)).astype(np.int32)
 
 
 def runs_until_decided(problem: Problem) -> bool:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxrare.core.numerics import floats
 from jaxrare.core.pytree import Pytree, is_traced
+from jaxrare.core.types import Number
 from jaxrare.events.capabilities import is_stock
 from jaxrare.events.events import Condition, Event, conjunctions
 from jaxrare.events.joint import JointMax
@@ -31,7 +32,7 @@ class Goal(Pytree):
         self.event = event
         self.at_end = at_end
 
-    def view(self, value: jax.Array) -> View:
+    def view(self, value: Number) -> View:
         """Judges one observed state."""
         heights = []
         lost = jnp.array(False)

@@ -1,6 +1,5 @@
 """Runs paths until their event is decided. A subclass says how each tick's option is chosen."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +14,7 @@ from jaxrare.paths import fold
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.refill import RefillSampler
 from jaxrare.paths.sampler import Draws
-from jaxrare.paths.stopped.dynamics import ChainDynamics, Dynamics, choice_among, total_of
+from jaxrare.paths.stopped.dynamics import ChainDynamics, Dynamics, are_valid, choice_among, total_of
 from jaxrare.processes.models.chain import MarkovChain
 
 _PLAIN_TICKS = 200.0  # assumed of a path that has not been tried
@@ -35,7 +34,7 @@ class Walker(NamedTuple):
 
 
 class Randoms(NamedTuple):
-    noise: jax.Array | None
+    noise: jax.Array
     choice: jax.Array
     wait: jax.Array  # a standard exponential
     survival: jax.Array | None = None
@@ -98,7 +97,7 @@ class Walk(RefillSampler):
     def step(self, state: Walker, randoms: Randoms, number: jax.Array) -> Walker:
         dynamics = self.dynamics
         rates = dynamics.rates(state.place, randoms.noise)
-        faulty = ~(functools.reduce(jnp.minimum, rates) >= 0) | (total_of(rates) == jnp.inf)
+        faulty = ~are_valid(rates)
         move = self.move(state, rates, randoms, number)
         place = select(move.happens & ~faulty, dynamics.moved(state.place, randoms.noise, move.choice), state.place)
 

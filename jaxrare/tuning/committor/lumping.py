@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from jaxrare.core.absorption import collected
+from jaxrare.core.types import LogWeights
 from jaxrare.methods.committor.function import LEVELS, OCTAVES, TIMES, Table
 from jaxrare.paths.stopped.dynamics import Dynamics
 from jaxrare.tuning.committor.equation import Surroundings
@@ -46,8 +47,8 @@ def _over_time(rates: np.ndarray, ends: np.ndarray, horizon: float) -> np.ndarra
     return np.array([np.interp(wanted, np.log(times), row) for row in log_values])
 
 
-def lumped(dynamics: Dynamics, around: Surroundings, log_weights: np.ndarray, start: int) -> Table:
-    """Averages the rates between levels over weighted states, and solves that chain. State `start` is the first."""
+def lumped(dynamics: Dynamics, around: Surroundings, log_weights: LogWeights) -> Table:
+    """Averages the rates between levels over weighted states, and solves that chain. The first state is the start."""
     assert dynamics.goal is not None
     margins = np.asarray(around.view.margin, float)
     possible = around.rates > 0
@@ -82,5 +83,5 @@ def lumped(dynamics: Dynamics, around: Surroundings, log_weights: np.ndarray, st
     else:
         exits = between[:count, count:]
         log_values = np.log(collected(between[:count, :count], exits.sum(1), exits[:, :1]) + 1e-300)
-    log_values = np.maximum(log_values, log_values[level[start], -1] - _DEPTH)
+    log_values = np.maximum(log_values, log_values[level[0], -1] - _DEPTH)
     return Table(lowest, spacing, np.array([np.interp(np.arange(LEVELS), seen, column) for column in log_values.T]).T)

@@ -10,12 +10,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp
 
 from jaxrare.core.pytree import joined, replaced, take
 from jaxrare.core.streams import subseed
 from jaxrare.core.types import Seed
-from jaxrare.methods.committor.function import Table, Committor
+from jaxrare.methods.committor.function import Committor, Table
 from jaxrare.methods.committor.sampler import SteeredWalk
 from jaxrare.methods.guided.sampler import Guided
 from jaxrare.paths.problem import Problem
@@ -27,11 +26,21 @@ from jaxrare.tuning.committor import regression
 from jaxrare.tuning.committor.equation import STATES, surroundings_of
 from jaxrare.tuning.committor.lumping import lumped
 from jaxrare.tuning.committor.traces import PATHS, Explorer, Traces, Visits, traces_of
+from jaxrare.tuning.weights import tempered
 
-_EXPLORING_TICKS = (1024, 16_384)  # the second if the first finds too few hits
-_ENOUGH_EXPLORED = 32  # hits
-_EXPLORED_STATES = STATES // 4
-_EXPLORED_WEIGHT = 0.05  # of the loss: those states need only be roughly right
+_EXPLORING_STEPS = 3e9  # some ten seconds', after which the search gives up
+_ENOUGH_EXPLORED = 128  # hits
+_ANCHORED = slice(0, STATES // 2)  # of the states that the equation is posed at: on the latest paths that hit
+_LATEST = slice(STATES // 2, 3 * STATES // 4)  # on the last round's paths, hit or not
+_EXPLORED = slice(3 * STATES // 4, STATES)  # on the explorer's hits
+_ELITE = 64  # of the explorer's hits, the heaviest, which are the first anchors
+_START_WEIGHT = 0.01  # of the start's, which is held to the mean weight of all the paths
+_SOME_HITS = 0.1  # of a round's paths, for it to give the anchors
+_AMPLE_STEPS = 1e9  # near zero variance, the variance that is left lies in rare weights: a second's run looks for them
+_AMPLE_PATHS = 2**15  # or so many paths, if they are short
+_EXPLORED_WEIGHT = 0.2  # of such a state's squared residual: it need only be roughly right
+_FIRST_ANCHOR_WEIGHT = 0.1  # of the anchors' squared errors, while the network is far from any solution
+_ANCHOR_WEIGHT = 0.001  # later. More would hold it to the ways that the sampler already takes
 _RESTLESS = np.arange(PATHS) % 4 == 0  # paths that choose freely more often, to visit the others' neighbours
 _RESTLESS_CHOICES = 3.0  # in such a path
 _MOST_FREE = 0.3  # of its choices
@@ -39,12 +48,10 @@ _LEAST_TICKS = 2048  # that a round waits for its paths,
 _PATIENCE = 8  # or so many times the typical
 _MOST_TICKS = 2**17  # a round then takes some ten seconds
 _NEGLIGIBLE = math.log(1e-4)  # of the probability: a committor below this need not be fitted
-_CLIFF = math.log(30)  # a residual that the table must stay under
-_HIDDEN_WAY = math.log(1000)  # and one that leaves a way in all but unsampled
-_TABLE_ROUNDS = 2  # the second averages over steered paths' states
-_TABLE_SUFFICES = 0.3  # a cv² at which a network would cost more than it saves
+_FLAT = 0.05  # a residual that the table must stay under, since small ones can add up along a way in
+_HIDDEN_WAY = math.log(100)  # and one that leaves a way in all but unsampled
 _GOOD_CV2 = 0.2  # the final run is then at its least length
-_MOST_ROUNDS = 12  # with a network: each takes a second or two
+_MOST_ROUNDS = 16  # with a network: each takes a second or two
 _IMPROVING = 0.7  # a round that leaves more than this share of the best cv² has not improved
 _MOST_STALE = 2  # such rounds in a row end the learning,
 _TOLERABLE_CV2 = 5.0  # if it has got this far
@@ -60,9 +67,11 @@ class CommittorTuning(Tuning):
     dynamics: Dynamics
     explored: Visits  # on the explorer's hits
     committor: Committor
+    anchoring: Traces  # the latest round that had some hits
     traces: Traces | None = None
     cliff: float = 0.0  # the largest residual at the explored states
     history: tuple[float, ...] = ()
+    is_settled: bool = False  # whether the rounds ended because it was good enough
 
     @property
     def method(self) -> Guided:
@@ -74,24 +83,28 @@ class CommittorTuning(Tuning):
 
     @property
     def log_probability(self) -> float:
-        return float(logsumexp(self.traces.log_weights)) - math.log(PATHS) if self.traces else -math.inf
+        return self.traces.log_probability if self.traces else -math.inf
 
     @property
-    def at_end(self) -> bool:
-        return self.dynamics.goal is not None and self.dynamics.goal.at_end
+    def ample_samples(self) -> float:
+        return min(_AMPLE_STEPS / self.sampler(quick_compile=True).steps(), _AMPLE_PATHS)
 
     @property
     def log_negligible(self) -> float:
-        from_table = float(self.committor.table.log_values[:, -1].min())
-        return _NEGLIGIBLE + (self.log_probability if self.log_probability > -math.inf else from_table)
+        return _NEGLIGIBLE + self.anchoring.log_probability
 
     def doubts(self) -> tuple[str, ...]:
-        if self.cliff < _HIDDEN_WAY:
-            return ()
-        return (
-            "the search found a way into the event that the sampler all but never takes, so the estimate may be too "
-            "low: estimate each cause apart, or write the target as comparisons that near their levels step by step",
-        )
+        if self.cliff >= _HIDDEN_WAY:
+            return (
+                "the search found a way into the event that the sampler all but never takes, so the estimate may be "
+                "too low: estimate each cause apart, or write the target as comparisons that near their levels",
+            )
+        if not self.is_settled:
+            return (
+                "learning ended before the sampler fitted the event, so it may neglect a way in and the estimate may "
+                "be too low: raise max_seconds if that ended it, and compare keys",
+            )
+        return ()
 
     def aimed(self, emphasis: Emphasis, growths: np.ndarray | None = None) -> Iterator[Tuning]:
         yield self
@@ -100,11 +113,15 @@ class CommittorTuning(Tuning):
         return self, np.array(self.history)
 
 
-def _evenly_by_path(visits: Visits, count: int, generator: np.random.Generator) -> Visits:
+def _evenly_by_path(
+    visits: Visits, part: slice, generator: np.random.Generator, stress: np.ndarray | None = None
+) -> Visits:
     """Draws states so that a path which circles counts for little more than one which goes straight."""
     lengths = np.bincount(visits.path)[visits.path]
-    chances = 1 / np.maximum(lengths, np.median(np.bincount(visits.path)))
-    return take(visits, generator.choice(len(chances), count, p=chances / chances.sum()))
+    chances = 1 / np.maximum(lengths, np.median(np.unique(visits.path, return_counts=True)[1]))
+    if stress is not None:
+        chances *= stress[visits.path]
+    return take(visits, generator.choice(len(chances), part.stop - part.start, p=chances / chances.sum()))
 
 
 def _cv2(traces: Traces) -> float:
@@ -119,12 +136,14 @@ def _cv2(traces: Traces) -> float:
 
 
 def _states(tuning: CommittorTuning, generator: np.random.Generator) -> Visits:
-    """The start, then states of the last round's paths, then `_EXPLORED_STATES` of the explorer's."""
-    visits = tuning.traces.visits if tuning.traces else tuning.explored
+    """Where to pose the equation. The first is the start."""
+    on_hits = tuning.anchoring.along(tuning.anchoring.hits)
+    stress = 1 / PATHS + tempered(np.maximum(tuning.anchoring.log_weights, -1e30), _ELITE)
     return joined(
-        take(visits, slice(1)),
-        _evenly_by_path(visits, STATES - _EXPLORED_STATES - 1, generator),
-        _evenly_by_path(tuning.explored, _EXPLORED_STATES, generator),
+        take(on_hits, slice(1)),
+        take(_evenly_by_path(on_hits, _ANCHORED, generator, stress), slice(1, None)),
+        _evenly_by_path(tuning.traces.visits if tuning.traces else tuning.explored, _LATEST, generator),
+        _evenly_by_path(tuning.explored, _EXPLORED, generator),
     )
 
 
@@ -133,9 +152,10 @@ def _drawn(tuning: CommittorTuning, committor: Committor) -> CommittorTuning:
     walk = SteeredWalk(tuning.dynamics, committor)
     restless = min(_RESTLESS_CHOICES / float(committor.ticks), _MOST_FREE)
     walk = replaced(walk, free=np.where(_RESTLESS, restless, walk.free))
-    traces = traces_of(walk, tuning.seed, np.clip(_PATIENCE * committor.ticks, _LEAST_TICKS, _MOST_TICKS))
-    counted = traces.hits if np.mean(traces.hits) > 0.1 else np.ones(PATHS, bool)
-    committor = committor._replace(ticks=max(float(traces.ticks[counted].mean()), 1.0))
+    traces = traces_of(walk, tuning.seed, float(np.clip(_PATIENCE * committor.ticks, _LEAST_TICKS, _MOST_TICKS)))
+    if np.mean(traces.hits) >= _SOME_HITS:
+        committor = committor._replace(ticks=max(float(traces.ticks[traces.hits].mean()), 1.0))
+        tuning = dataclasses.replace(tuning, anchoring=traces)
     cv2 = _cv2(traces)
     tuning = dataclasses.replace(
         tuning,
@@ -146,32 +166,47 @@ def _drawn(tuning: CommittorTuning, committor: Committor) -> CommittorTuning:
         history=(*tuning.history, cv2),
     )
     around = surroundings_of(tuning.dynamics, _states(tuning, np.random.default_rng(tuning.seed)), tuning.seed)
-    residuals = regression.residuals_of(committor, around, tuning.at_end, tuning.log_negligible)
-    return dataclasses.replace(tuning, cliff=float(residuals[-_EXPLORED_STATES:].max()))
+    residuals = regression.residuals_of(committor, around, tuning.log_negligible)
+    return dataclasses.replace(tuning, cliff=float(residuals[_EXPLORED].max()))
 
 
 def _with_table(tuning: CommittorTuning) -> Committor:
     visits = _states(tuning, np.random.default_rng(tuning.seed))
     around = surroundings_of(tuning.dynamics, visits, tuning.seed)
-    return tuning.committor._replace(table=lumped(tuning.dynamics, around, visits.log_weight.astype(float), 0))
+    return tuning.committor._replace(table=lumped(tuning.dynamics, around, visits.log_weight.astype(float)))
+
+
+def _anchors(tuning: CommittorTuning, visits: Visits) -> regression.Anchors:
+    """The rest of a path sums a residual for each of its ticks, so it counts the less the longer it is."""
+    hits = tuning.anchoring
+    is_lost = tuning.committor.layers is None or tuning.traces is not hits
+    log_values = np.asarray(hits.log_weights[visits.path] - visits.log_weight)
+    weights = (_FIRST_ANCHOR_WEIGHT if is_lost else _ANCHOR_WEIGHT) / STATES / (hits.ticks[visits.path] - visits.tick)
+    log_values[0] = hits.log_probability
+    weights[0] = _START_WEIGHT / tuning.committor.ticks
+    others = (0, STATES - len(log_values))
+    return regression.Anchors(np.pad(log_values, others), np.pad(np.sqrt(weights), others))
 
 
 def _with_network(tuning: CommittorTuning) -> Committor:
     generator = np.random.default_rng(tuning.seed)
-    around = surroundings_of(tuning.dynamics, _states(tuning, generator), tuning.seed)
+    visits = _states(tuning, generator)
+    around = surroundings_of(tuning.dynamics, visits, tuning.seed)
     committor = tuning.committor
     if committor.layers is None:
         scaling = regression.scaling_for(committor.table, around)
         committor = committor._replace(scaling=scaling, layers=regression.first_layers(len(scaling.centres), generator))
-    weights = np.full(STATES, (1 - _EXPLORED_WEIGHT) / (STATES - _EXPLORED_STATES))
-    weights[-_EXPLORED_STATES:] = _EXPLORED_WEIGHT / _EXPLORED_STATES
-    layers = regression.fitted(committor, around, weights, tuning.at_end, tuning.log_negligible)
+    weights = np.full(STATES, STATES**-0.5)
+    weights[_EXPLORED] *= math.sqrt(_EXPLORED_WEIGHT)
+
+    anchors = _anchors(tuning, take(visits, _ANCHORED))
+    layers = regression.fitted(committor, around, weights, anchors, tuning.log_negligible)
     return committor._replace(layers=layers)
 
 
 def _better(best: CommittorTuning, latest: CommittorTuning) -> CommittorTuning:
-    """One with no cliff; or else the one with the lower variance."""
-    kept = min(latest, best, key=lambda each: (each.cliff >= _HIDDEN_WAY, each.cv2 * (1 + (each.cliff >= _CLIFF))))
+    """One with no cliff; or else one that was fitted to the explored states; or else the lower variance."""
+    kept = min(latest, best, key=lambda each: (each.cliff >= _HIDDEN_WAY, each.committor.layers is None, each.cv2))
     return dataclasses.replace(kept, history=latest.history)
 
 
@@ -181,19 +216,19 @@ def first_tuning(problem: Problem, collect: Collect, seed: Seed) -> CommittorTun
         replaced(problem, statistics=problem.statistics[: len(problem.event.conditions())]), steered=True
     )
     generator = np.random.default_rng(seed)
-    for most_ticks in _EXPLORING_TICKS:
-        traces = traces_of(Explorer(dynamics, generator), seed, most_ticks)
-        if traces.hits.sum() >= _ENOUGH_EXPLORED or traces.ended.all():
-            break
-    explored = take(traces.visits, traces.hits[traces.visits.path])
+    affordable = _EXPLORING_STEPS / (PATHS * dynamics.options * dynamics.option_cost())
+    most_ticks = float(np.clip(affordable, _LEAST_TICKS, _MOST_TICKS))
+    traces = traces_of(Explorer(dynamics, generator), seed, most_ticks, _ENOUGH_EXPLORED)
+    explored = traces.along(traces.hits)
     if not len(explored.path):
         return None
-    if dynamics.is_timed:  # the explorer has no clock
-        explored = explored._replace(time=generator.uniform(0, 0.8 * dynamics.horizon, len(explored.path)))
-
-    ticks = float(np.median(traces.ticks[traces.hits]))
+    least = np.sort(traces.log_weights)[-_ELITE]
+    elite = traces._replace(log_weights=np.where(traces.log_weights >= least, traces.log_weights, -np.inf))
+    ticks = float(np.median(elite.ticks[elite.hits]))
     untaught = Committor(Table(0.0, 1.0, np.zeros(0)), None, None, ticks)
-    tuning = CommittorTuning(problem, Findings(None, []), collect, subseed(seed, 0), dynamics, explored, untaught)
+    tuning = CommittorTuning(
+        problem, Findings(None, []), collect, subseed(seed, 0), dynamics, explored, untaught, elite
+    )
     return dataclasses.replace(tuning, committor=_with_table(tuning))
 
 
@@ -202,12 +237,14 @@ def committor_rounds(tuning: CommittorTuning) -> Iterator[CommittorTuning]:
     yield tuning
     best = tuning = _drawn(tuning, tuning.committor)
     yield best
-    for _ in range(1, _TABLE_ROUNDS):
+    if tuning.anchoring is tuning.traces:  # the table is better when averaged over steered paths' states
         tuning = _drawn(tuning, _with_table(tuning))
         best = _better(best, tuning)
         yield best
-    table_suffices = best.cv2 <= _TABLE_SUFFICES and best.cliff < _CLIFF
-    if table_suffices or best.dynamics.coordinates() > regression.MOST_COORDINATES:
+    if best.cv2 <= _GOOD_CV2 and best.cliff < _FLAT:
+        yield dataclasses.replace(best, is_settled=True)
+        return
+    if best.dynamics.coordinates() > regression.MOST_COORDINATES:
         return
 
     stale = 0
@@ -215,7 +252,7 @@ def committor_rounds(tuning: CommittorTuning) -> Iterator[CommittorTuning]:
         tuning = _drawn(tuning, _with_network(tuning))
         stale = 0 if tuning.cv2 < _IMPROVING * best.cv2 else stale + 1
         best = _better(best, tuning)
-        yield best
-        is_settled = best.cv2 <= _GOOD_CV2 or (stale >= _MOST_STALE and best.cv2 <= _TOLERABLE_CV2)
-        if is_settled and best.cliff < _HIDDEN_WAY:
+        fits = best.cv2 <= _TOLERABLE_CV2 and best.cliff < _HIDDEN_WAY
+        yield dataclasses.replace(best, is_settled=fits)
+        if fits and (best.cv2 <= _GOOD_CV2 or stale >= _MOST_STALE):
             return
