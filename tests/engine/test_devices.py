@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from chain_models import learned_tandem, tandem
 from support import KEY, autoregression, ruin
 
 import jaxrare as rare
@@ -79,6 +80,8 @@ def test_two_hosts_agree_with_one_and_stop_together():
 TOTAL = rare.RandomWalk(rare.Lomax(2.0), 5), rare.Final() > 100
 JUMPS = rare.CompoundPoisson(1.0, rare.Pareto(2.0), 10.0)
 KERNELS = {
+    "a chain": lambda: (*tandem(), rare.Crude()),
+    "a committor": lambda: (*tandem(), learned_tandem()),
     "Crude": lambda: (*examples.sgd(), rare.Crude()),
     "BigJump": lambda: (*examples.network(), rare.BigJump(0.1, 0.1, (1, 1, 0))),
     "BigJump on a queue": lambda: (*examples.queue(), rare.BigJump(0.1, 0.1, 2)),

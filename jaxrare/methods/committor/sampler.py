@@ -35,7 +35,7 @@ class SteeredWalk(Walk):
     block = 8
 
     def __init__(self, dynamics: Dynamics, committor: Committor) -> None:
-        super().__init__(dynamics)
+        self.dynamics = dynamics
         self.committor = committor
         self.free: Number = FREE_CHOICES / committor.ticks
         self.cap = tick_cap(float(committor.ticks), _SLACK)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrare.core import checks
 from jaxrare.core.numerics import compensated, floats
 from jaxrare.core.pytree import select
 from jaxrare.core.streams import Channel, Streams, unit
@@ -16,8 +17,11 @@ from jaxrare.paths.refill import RefillSampler
 from jaxrare.paths.sampler import Draws
 from jaxrare.paths.stopped.dynamics import ChainDynamics, Dynamics, are_valid, choice_among, total_of
 from jaxrare.processes.models.chain import MarkovChain
+from jaxrare.processes.base import Steps
+from jaxrare.paths.refill import tick_cap
+from jaxrare.processes.base import steps_of
 
-_PLAIN_TICKS = 200.0  # assumed of a path that has not been tried
+_PLAIN_TICKS = 200.0  # assumed of a path with no horizon
 
 
 class Walker(NamedTuple):
@@ -56,6 +60,8 @@ class Walk(RefillSampler):
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics = dynamics
+        if not dynamics.is_timed:  # a horizon ends every path, unless the rates explode
+            self.cap = tick_cap(_PLAIN_TICKS)
 
     @property
     def problem(self) -> Problem:
@@ -137,7 +143,9 @@ class Walk(RefillSampler):
             refuse_faulty_rates(self.dynamics.chain, draws.details[np.isnan(draws.indicator)])
 
     def steps(self) -> float:
-        return _PLAIN_TICKS * self.dynamics.options * self.dynamics.option_cost()
+        clock = self.problem.process.clock()
+        ticks = steps_of(clock) if self.dynamics.is_timed and isinstance(clock, Steps) else _PLAIN_TICKS
+        return ticks * self.dynamics.options * self.dynamics.option_cost()
 
     def floats_held(self) -> int:
         return 16 + self.dynamics.options + fold.floats_carried(self.problem)

@@ -132,10 +132,9 @@ def traces_of(walk: Walk, seed: Seed, most_ticks: float, enough_hits: int = PATH
         if sum(len(each.path) for each in kept) > _KEPT_STRETCHES * _STRETCH * PATHS:
             kept = [take(each, generator.random(len(each.path)) < 0.5) for each in kept]
             keeping /= 2
-        if (
-            np.mean(~np.asarray(walker.ended)) <= _RUNNING_AT_END
-            or np.asarray(walker.hit & walker.ended).sum() >= enough_hits
-        ):
+        hits = np.asarray(walker.hit & walker.ended)
+        has_enough = hits.sum() >= enough_hits and first + _STRETCH >= _SLOWER * np.median(ticks[hits])
+        if has_enough or np.mean(~np.asarray(walker.ended)) <= _RUNNING_AT_END:
             break
 
     last = jax.device_get(walker)

@@ -57,12 +57,12 @@ def tune_shares(
     )
     weights = np.exp(parts - logsumexp(parts))[paths] / chance[paths] / _PATHS
     least = np.concatenate([np.full(len(own), _LEAST[name]) / len(own) for name, own in families._asdict().items()])
-    least, ratios, weights = canonical((least, np.exp((log_ratios - scale)[:, paths]), weights))
+    floors, ratios, weights = canonical((least, np.exp((log_ratios - scale)[:, paths]), weights))
     start = canonical(np.log(np.concatenate(families)))
     if steps:
         optimizer = optimizer or default_optimizer(steps, 0.3)
-        route, losses = jax.device_get(descend(_log_second_moment, optimizer, steps, start, (least, ratios, weights)))
+        route, losses = jax.device_get(descend(_log_second_moment, optimizer, steps, start, (floors, ratios, weights)))
     else:
-        route, losses = rescaled_shares(start, least, ratios, weights, STEPS)
+        route, losses = rescaled_shares(start, floors, ratios, weights, STEPS)
     logits = route[np.nanargmin(losses)].astype(float)
     return families.split(least + (1 - least.sum()) * np.exp(logits - logsumexp(logits))), losses + logsumexp(parts)
