@@ -93,6 +93,7 @@ class Committor(NamedTuple):
     scaling: Scaling | None
     layers: Layers | None
     ticks: Number  # that a steered path typically takes
+    may_slow: bool | jax.Array = True  # whether a timed path's total rate may be lowered
 
     def log_values(self, view: View, log_left: Array) -> jax.Array:
         """At states that do not decide the event, with the log of the share of the horizon that is left."""

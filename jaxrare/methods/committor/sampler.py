@@ -89,7 +89,8 @@ class SteeredWalk(Walk):
     def log_speed(self, walker: Walker, log_ahead: jax.Array) -> jax.Array:
         """What the total rate is multiplied by, given the mean of the committor after a nominal transition."""
         log_here = self.committor.log_values(self.dynamics.view(walker.place), self._log_left(walker.time))
-        return jnp.clip(log_ahead - log_here, jnp.log(self.free), _MOST_LOG_FACTOR)
+        least = jnp.where(self.committor.may_slow, jnp.log(self.free), 0)
+        return jnp.clip(log_ahead - log_here, least, _MOST_LOG_FACTOR)
 
     def _timed(
         self,

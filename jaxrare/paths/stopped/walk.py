@@ -6,20 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.core import checks
 from jaxrare.core.numerics import compensated, floats
 from jaxrare.core.pytree import select
 from jaxrare.core.streams import Channel, Streams, unit
 from jaxrare.core.types import Array, Carry, Number
 from jaxrare.paths import fold
 from jaxrare.paths.problem import Problem
-from jaxrare.paths.refill import RefillSampler
+from jaxrare.paths.refill import RefillSampler, tick_cap
 from jaxrare.paths.sampler import Draws
 from jaxrare.paths.stopped.dynamics import ChainDynamics, Dynamics, are_valid, choice_among, total_of
+from jaxrare.processes.base import Steps, steps_of
 from jaxrare.processes.models.chain import MarkovChain
-from jaxrare.processes.base import Steps
-from jaxrare.paths.refill import tick_cap
-from jaxrare.processes.base import steps_of
 
 _PLAIN_TICKS = 200.0  # assumed of a path with no horizon
 

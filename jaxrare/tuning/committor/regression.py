@@ -20,8 +20,8 @@ _ITERATIONS = 20  # in one round: the next has better states to fit at
 _FIRST_DAMPING = 1e-2  # of the mean curvature
 _LEAST_DAMPING = 1e-9  # below which float32's slopes are noise
 _TRIES = 8  # of ever more damping, for one step
-_RIDGE = 1e-8  # keeps weights that the states do not settle near zero, so that other states get no wild values
-_STALLED = 0.995  # a step that leaves more than this share of the loss is the last
+_SHRINKAGE = 5.0 / STATES  # the log loss that a unit of squared weights costs: wild weights give wild values elsewhere
+_STALLED = 0.005  # a step that takes less off the log loss is the last
 
 
 class Anchors(NamedTuple):
@@ -127,7 +127,7 @@ def fitted(
 
     def errors_and_loss(flat: np.ndarray) -> tuple[np.ndarray, float]:
         errors = np.asarray(_errors(layers_of(flat), lesson), float).ravel()
-        return errors, errors @ errors + _RIDGE * flat @ flat
+        return errors, math.log(errors @ errors + 1e-30) + _SHRINKAGE * flat @ flat
 
     flat = np.concatenate([np.ravel(each) for each in committor.layers]).astype(float)
     errors, loss = errors_and_loss(flat)
@@ -138,9 +138,10 @@ def fitted(
         slopes = np.nan_to_num(np.asarray(_slopes(layers_of(flat), lesson), float)).reshape(len(errors), -1)
         slopes = slopes[counted]
         curvature = slopes.T @ slopes
-        gradient = errors[counted] @ slopes + _RIDGE * flat
+        ridge = _SHRINKAGE * errors @ errors
+        gradient = errors[counted] @ slopes + ridge * flat
         for _ in range(_TRIES):
-            added = _RIDGE + damping * np.trace(curvature) / len(flat)
+            added = ridge + damping * np.trace(curvature) / len(flat)
             trial = flat - cho_solve(cho_factor(curvature + added * np.eye(len(flat))), gradient)
             trial_errors, trial_loss = errors_and_loss(trial)
             if trial_loss < loss:
@@ -148,7 +149,7 @@ def fitted(
             damping *= 5
         else:
             break
-        has_stalled = trial_loss > _STALLED * loss and damping < _FIRST_DAMPING / 100
+        has_stalled = loss - trial_loss < _STALLED and damping < _FIRST_DAMPING / 100
         flat, errors, loss = trial, trial_errors, trial_loss
         damping = max(damping / 4, _LEAST_DAMPING)
         if has_stalled:

@@ -36,11 +36,13 @@ _EXPLORED = slice(3 * STATES // 4, STATES)  # on the explorer's hits
 _ELITE = 64  # of the explorer's hits, the heaviest, which are the first anchors
 _START_WEIGHT = 0.01  # of the start's, which is held to the mean weight of all the paths
 _SOME_HITS = 0.1  # of a round's paths, for it to give the anchors
+_MOST_HITS = 0.9  # of a round's paths, for the sampler to count as having found the target
 _AMPLE_STEPS = 1e9  # near zero variance, the variance that is left lies in rare weights: a second's run looks for them
 _AMPLE_PATHS = 2**15  # or so many paths, if they are short
 _EXPLORED_WEIGHT = 0.2  # of such a state's squared residual: it need only be roughly right
 _FIRST_ANCHOR_WEIGHT = 0.1  # of the anchors' squared errors, while the network is far from any solution
-_ANCHOR_WEIGHT = 0.001  # later. More would hold it to the ways that the sampler already takes
+_LEAST_ANCHOR_WEIGHT = 0.001  # later. More would hold it to the ways that the sampler already takes
+_ANCHOR_STEP = 10.0  # the weight falls by this after a good round, and rises by its square after a failed one
 _RESTLESS = np.arange(PATHS) % 4 == 0  # paths that choose freely more often, to visit the others' neighbours
 _RESTLESS_CHOICES = 3.0  # in such a path
 _MOST_FREE = 0.3  # of its choices
@@ -71,6 +73,7 @@ class CommittorTuning(Tuning):
     traces: Traces | None = None
     cliff: float = 0.0  # the largest residual at the explored states
     history: tuple[float, ...] = ()
+    anchor_weight: float = _FIRST_ANCHOR_WEIGHT
     is_settled: bool = False  # whether the rounds ended because it was good enough
 
     @property
@@ -156,6 +159,9 @@ def _drawn(tuning: CommittorTuning, committor: Committor) -> CommittorTuning:
     if np.mean(traces.hits) >= _SOME_HITS:
         committor = committor._replace(ticks=max(float(traces.ticks[traces.hits].mean()), 1.0))
         tuning = dataclasses.replace(tuning, anchoring=traces)
+    if np.mean(traces.hits) >= _MOST_HITS and not walk.at_end:
+        # Slowing shortens lost paths, but the true committor never slows one that is to enter a set by a time.
+        committor = committor._replace(may_slow=False)
     cv2 = _cv2(traces)
     tuning = dataclasses.replace(
         tuning,
@@ -179,9 +185,8 @@ def _with_table(tuning: CommittorTuning) -> Committor:
 def _anchors(tuning: CommittorTuning, visits: Visits) -> regression.Anchors:
     """The rest of a path sums a residual for each of its ticks, so it counts the less the longer it is."""
     hits = tuning.anchoring
-    is_lost = tuning.committor.layers is None or tuning.traces is not hits
     log_values = np.asarray(hits.log_weights[visits.path] - visits.log_weight)
-    weights = (_FIRST_ANCHOR_WEIGHT if is_lost else _ANCHOR_WEIGHT) / STATES / (hits.ticks[visits.path] - visits.tick)
+    weights = tuning.anchor_weight / STATES / (hits.ticks[visits.path] - visits.tick)
     log_values[0] = hits.log_probability
     weights[0] = _START_WEIGHT / tuning.committor.ticks
     others = (0, STATES - len(log_values))
@@ -208,6 +213,14 @@ def _better(best: CommittorTuning, latest: CommittorTuning) -> CommittorTuning:
     """One with no cliff; or else one that was fitted to the explored states; or else the lower variance."""
     kept = min(latest, best, key=lambda each: (each.cliff >= _HIDDEN_WAY, each.committor.layers is None, each.cv2))
     return dataclasses.replace(kept, history=latest.history)
+
+
+def _next_start(before: CommittorTuning, after: CommittorTuning) -> CommittorTuning:
+    """Loosens the anchors after a round with hits. A fit that lost the target is undone, and held more tightly."""
+    if after.anchoring is after.traces:
+        return dataclasses.replace(after, anchor_weight=max(after.anchor_weight / _ANCHOR_STEP, _LEAST_ANCHOR_WEIGHT))
+    tighter = min(after.anchor_weight * _ANCHOR_STEP**2, 1.0)
+    return dataclasses.replace(after, committor=before.committor, anchor_weight=tighter)
 
 
 def first_tuning(problem: Problem, collect: Collect, seed: Seed) -> CommittorTuning | None:
@@ -249,9 +262,10 @@ def committor_rounds(tuning: CommittorTuning) -> Iterator[CommittorTuning]:
 
     stale = 0
     for _ in range(_MOST_ROUNDS):
-        tuning = _drawn(tuning, _with_network(tuning))
-        stale = 0 if tuning.cv2 < _IMPROVING * best.cv2 else stale + 1
-        best = _better(best, tuning)
+        latest = _drawn(tuning, _with_network(tuning))
+        stale = 0 if latest.cv2 < _IMPROVING * best.cv2 else stale + 1
+        best = _better(best, latest)
+        tuning = _next_start(tuning, latest)
         fits = best.cv2 <= _TOLERABLE_CV2 and best.cliff < _HIDDEN_WAY
         yield dataclasses.replace(best, is_settled=fits)
         if fits and (best.cv2 <= _GOOD_CV2 or stale >= _MOST_STALE):
