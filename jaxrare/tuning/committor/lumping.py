@@ -66,12 +66,14 @@ def lumped(dynamics: Dynamics, around: Surroundings, log_weights: LogWeights) ->
     for number in range(count):
         weights[level == number] = tempered(log_weights[level == number], _LEAST_SIZE)
 
-    after = np.interp(rows[1:-1], seen, np.arange(count)).round().astype(int)
-    after = np.where(around.view.lost[1:-1], lost, after)
-    if not dynamics.goal.at_end:
-        after = np.where(around.view.inside[1:-1], target, after)
+    # A move into a gap of the sample is shared between its two sides. Rounding would make the gap a wall.
+    position = np.interp(rows[1:-1], seen, np.arange(count))
     between = np.zeros((count + 2, count + 2))
-    np.add.at(between, (np.broadcast_to(level, after.shape), after), rates * weights)
+    for side, share in ((np.floor(position), 1 - position % 1), (np.ceil(position), position % 1)):
+        after = np.where(around.view.lost[1:-1], lost, side.astype(int))
+        if not dynamics.goal.at_end:
+            after = np.where(around.view.inside[1:-1], target, after)
+        np.add.at(between, (np.broadcast_to(level, after.shape), after), share * rates * weights)
     leak = _LEAK * (between.sum(1)[:count] + between.max() * _LEAK + 1e-200)
     between[np.arange(count), np.arange(count) + 1] += leak
     between[:count, lost] += leak

@@ -20,7 +20,7 @@ _ITERATIONS = 20  # in one round: the next has better states to fit at
 _FIRST_DAMPING = 1e-2  # of the mean curvature
 _LEAST_DAMPING = 1e-9  # below which float32's slopes are noise
 _TRIES = 8  # of ever more damping, for one step
-_SHRINKAGE = 5.0 / STATES  # the log loss that a unit of squared weights costs: wild weights give wild values elsewhere
+_SHRINKAGE = 0.7 / STATES  # the log loss that a unit of squared weights costs: wild weights give wild values elsewhere
 _STALLED = 0.005  # a step that takes less off the log loss is the last
 
 

@@ -31,7 +31,7 @@ from jaxrare.tuning.weights import tempered
 _EXPLORING_STEPS = 3e9  # some ten seconds', after which the search gives up
 _ENOUGH_EXPLORED = 128  # hits
 _ANCHORED = slice(0, STATES // 2)  # of the states that the equation is posed at: on the latest paths that hit
-_LATEST = slice(STATES // 2, 3 * STATES // 4)  # on the last round's paths, hit or not
+_LATEST = slice(STATES // 2, 3 * STATES // 4)  # on recent rounds' paths, hit or not
 _EXPLORED = slice(3 * STATES // 4, STATES)  # on the explorer's hits
 _ELITE = 64  # of the explorer's hits, the heaviest, which are the first anchors
 _START_WEIGHT = 0.01  # of the start's, which is held to the mean weight of all the paths
@@ -51,10 +51,11 @@ _PATIENCE = 8  # or so many times the typical
 _MOST_TICKS = 2**17  # a round then takes some ten seconds
 _NEGLIGIBLE = math.log(1e-4)  # of the probability: a committor below this need not be fitted
 _FLAT = 0.05  # a residual that the table must stay under, since small ones can add up along a way in
+_NEARLY_FLAT = 0.15  # and the network, to stop early: a neglected way in does not show in the cv²
 _HIDDEN_WAY = math.log(100)  # and one that leaves a way in all but unsampled
 _GOOD_CV2 = 0.2  # the final run is then at its least length
 _MOST_ROUNDS = 16  # with a network: each takes a second or two
-_IMPROVING = 0.7  # a round that leaves more than this share of the best cv² has not improved
+_IMPROVING = 0.7  # a round that leaves more than this share of the best misfit has not improved
 _MOST_STALE = 2  # such rounds in a row end the learning,
 _TOLERABLE_CV2 = 5.0  # if it has got this far
 _MOST_LOG_VARIANCE = 50.0  # keeps its exponential finite
@@ -71,6 +72,7 @@ class CommittorTuning(Tuning):
     committor: Committor
     anchoring: Traces  # the latest round that had some hits
     traces: Traces | None = None
+    recent: Visits | None = None  # on the paths of the last round, and ever fewer of each round before
     cliff: float = 0.0  # the largest residual at the explored states
     history: tuple[float, ...] = ()
     anchor_weight: float = _FIRST_ANCHOR_WEIGHT
@@ -145,9 +147,19 @@ def _states(tuning: CommittorTuning, generator: np.random.Generator) -> Visits:
     return joined(
         take(on_hits, slice(1)),
         take(_evenly_by_path(on_hits, _ANCHORED, generator, stress), slice(1, None)),
-        _evenly_by_path(tuning.traces.visits if tuning.traces else tuning.explored, _LATEST, generator),
+        tuning.recent or _evenly_by_path(tuning.explored, _LATEST, generator),
         _evenly_by_path(tuning.explored, _EXPLORED, generator),
     )
+
+
+def _recent(tuning: CommittorTuning, traces: Traces) -> Visits:
+    """Keeps some earlier states. A region that is forgotten is soon overvalued again, and traps the next round."""
+    latest = _evenly_by_path(traces.visits, _LATEST, np.random.default_rng(tuning.seed))
+    if tuning.recent is None:
+        return latest
+    count = len(latest.path)
+    rows = np.random.default_rng(tuning.seed).permutation(count)
+    return joined(take(latest, rows[: count // 3]), take(tuning.recent, rows[count // 3 :]))
 
 
 def _drawn(tuning: CommittorTuning, committor: Committor) -> CommittorTuning:
@@ -168,6 +180,7 @@ def _drawn(tuning: CommittorTuning, committor: Committor) -> CommittorTuning:
         seed=subseed(tuning.seed, 0),
         committor=committor,
         traces=traces,
+        recent=_recent(tuning, traces),
         cv2=cv2,
         history=(*tuning.history, cv2),
     )
@@ -209,9 +222,14 @@ def _with_network(tuning: CommittorTuning) -> Committor:
     return committor._replace(layers=layers)
 
 
+def _misfit(tuning: CommittorTuning) -> float:
+    """At most 1 if both the variance and the residuals on the explored paths are small."""
+    return max(tuning.cv2 / _GOOD_CV2, tuning.cliff / _NEARLY_FLAT)
+
+
 def _better(best: CommittorTuning, latest: CommittorTuning) -> CommittorTuning:
-    """One with no cliff; or else one that was fitted to the explored states; or else the lower variance."""
-    kept = min(latest, best, key=lambda each: (each.cliff >= _HIDDEN_WAY, each.committor.layers is None, each.cv2))
+    """One with no cliff; or else one that was fitted to the explored states; or else the better fit."""
+    kept = min(latest, best, key=lambda each: (each.cliff >= _HIDDEN_WAY, each.committor.layers is None, _misfit(each)))
     return dataclasses.replace(kept, history=latest.history)
 
 
@@ -263,10 +281,10 @@ def committor_rounds(tuning: CommittorTuning) -> Iterator[CommittorTuning]:
     stale = 0
     for _ in range(_MOST_ROUNDS):
         latest = _drawn(tuning, _with_network(tuning))
-        stale = 0 if latest.cv2 < _IMPROVING * best.cv2 else stale + 1
+        stale = 0 if _misfit(latest) < _IMPROVING * _misfit(best) else stale + 1
         best = _better(best, latest)
         tuning = _next_start(tuning, latest)
         fits = best.cv2 <= _TOLERABLE_CV2 and best.cliff < _HIDDEN_WAY
         yield dataclasses.replace(best, is_settled=fits)
-        if fits and (best.cv2 <= _GOOD_CV2 or stale >= _MOST_STALE):
+        if fits and (_misfit(best) <= 1 or stale >= _MOST_STALE):
             return
