@@ -42,7 +42,6 @@ _AMPLE_PATHS = 2**15  # or so many paths, if they are short
 _EXPLORED_WEIGHT = 0.2  # of such a state's squared residual: it need only be roughly right
 _FIRST_ANCHOR_WEIGHT = 0.1  # of the anchors' squared errors, while the network is far from any solution
 _LEAST_ANCHOR_WEIGHT = 0.001  # later. More would hold it to the ways that the sampler already takes
-_ANCHOR_STEP = 10.0  # the weight falls by this after a good round, and rises by its square after a failed one
 _RESTLESS = np.arange(PATHS) % 4 == 0  # paths that choose freely more often, to visit the others' neighbours
 _RESTLESS_CHOICES = 3.0  # in such a path
 _MOST_FREE = 0.3  # of its choices
@@ -234,11 +233,12 @@ def _better(best: CommittorTuning, latest: CommittorTuning) -> CommittorTuning:
 
 
 def _next_start(before: CommittorTuning, after: CommittorTuning) -> CommittorTuning:
-    """Loosens the anchors after a round with hits. A fit that lost the target is undone, and held more tightly."""
+    """Loosens the anchors after a round with hits. A fit that lost the target is undone, and held tightly again."""
     if after.anchoring is after.traces:
-        return dataclasses.replace(after, anchor_weight=max(after.anchor_weight / _ANCHOR_STEP, _LEAST_ANCHOR_WEIGHT))
-    tighter = min(after.anchor_weight * _ANCHOR_STEP**2, 1.0)
-    return dataclasses.replace(after, committor=before.committor, anchor_weight=tighter)
+        return dataclasses.replace(after, anchor_weight=_LEAST_ANCHOR_WEIGHT)
+    had_found_it = before.anchoring is before.traces and before.committor.layers is not None
+    committor = before.committor if had_found_it else after.committor
+    return dataclasses.replace(after, committor=committor, anchor_weight=_FIRST_ANCHOR_WEIGHT)
 
 
 def first_tuning(problem: Problem, collect: Collect, seed: Seed) -> CommittorTuning | None:
