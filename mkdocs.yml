@@ -7,6 +7,7 @@ nav:
       - estimates.md
       - decisions.md
       - static.md
+      - chains.md
       - insurance.md
       - markov-fluids.md
       - gaussian.md

@@ -24,7 +24,7 @@ HORIZON = 100.0
 
 
 def numba_gillespie():
-    """The direct method, written out for Kuwahara and Mura's enzymatic cycle. It gives the mean count of transitions."""
+    """The direct method, written out for Kuwahara and Mura's enzymatic cycle. It counts transitions a path."""
     import numba
 
     changes = rare.MarkovChain.from_reactions(ENZYMES, CYCLE).changes

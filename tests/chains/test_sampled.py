@@ -11,9 +11,15 @@ from support import KEY, assert_near, crude
 
 import jaxrare as rare
 from jaxrare.core.identity import Identity
+from jaxrare.core.pytree import take
 from jaxrare.methods.committor import sampler
 from jaxrare.methods.committor.function import LEVELS, Committor, Table
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.stopped.dynamics import dynamics_of
 from jaxrare.tuning.committor import regression
+from jaxrare.tuning.committor.equation import STATES, surroundings_of
+from jaxrare.tuning.committor.lumping import lumped
+from jaxrare.tuning.committor.traces import Explorer, traces_of
 
 
 def test_a_learned_committor_is_reused_and_stored(tmp_path):
@@ -149,3 +155,15 @@ def test_max_and_min_that_can_only_have_meant_reach():
         assert rare.estimate(KEY, walk, (rare.Max() >= 39) & (rare.Min() > -1)).value == 0
     with pytest.raises(ValueError, match=r"rare\.Reach"):
         rare.estimate(KEY, birth_and_death(lambda n: 1.0, lambda n: n), (rare.Max() >= 39) & (rare.Min() > -1))
+
+
+def test_a_gap_in_the_sampled_margins_is_no_wall():
+    """Otherwise the levels below an unseen one get no chance, and the paths through them are lost in silence."""
+    chain = birth_and_death(lambda size: 1.0, lambda size: 1.0 * (size > 0), horizon=50.0)
+    dynamics = dynamics_of(Problem(chain, rare.Reach(lambda size: size >= 8)), steered=True)
+    sizes = np.resize([0, 1, 2, 4, 5, 6, 7], STATES)
+    visits = traces_of(Explorer(dynamics, np.random.default_rng(0)), np.zeros(2, np.uint32), 64).visits
+    visits = take(visits, np.zeros(STATES, int))
+    visits = visits._replace(place=sizes.reshape(visits.place.shape).astype(visits.place.dtype))
+    table = lumped(dynamics, surroundings_of(dynamics, visits, np.zeros(2, np.uint32)), np.zeros(STATES))
+    assert table.log_values[0, -1] > math.log(0.3)

@@ -57,6 +57,8 @@ _MOST_ROUNDS = 16  # with a network: each takes a second or two
 _IMPROVING = 0.7  # a round that leaves more than this share of the best misfit has not improved
 _MOST_STALE = 2  # such rounds in a row end the learning,
 _TOLERABLE_CV2 = 5.0  # if it has got this far
+_TOLERABLE_CLIFF = 0.7  # and no explored state's value is under half of its neighbours' mean
+_NEARLY_DONE = 3.0  # a misfit that raises no doubt if the clock ends the learning
 _MOST_LOG_VARIANCE = 50.0  # keeps its exponential finite
 
 
@@ -284,7 +286,8 @@ def committor_rounds(tuning: CommittorTuning) -> Iterator[CommittorTuning]:
         stale = 0 if _misfit(latest) < _IMPROVING * _misfit(best) else stale + 1
         best = _better(best, latest)
         tuning = _next_start(tuning, latest)
-        fits = best.cv2 <= _TOLERABLE_CV2 and best.cliff < _HIDDEN_WAY
-        yield dataclasses.replace(best, is_settled=fits)
-        if fits and (_misfit(best) <= 1 or stale >= _MOST_STALE):
+        is_tolerable = best.cv2 <= _TOLERABLE_CV2 and best.cliff < _TOLERABLE_CLIFF
+        is_done = _misfit(best) <= 1 or (is_tolerable and stale >= _MOST_STALE)
+        yield dataclasses.replace(best, is_settled=is_done or _misfit(best) <= _NEARLY_DONE)
+        if is_done:
             return
