@@ -102,7 +102,7 @@ def by_storm(failures):
         lines.append(f"[] d{i} > 0 -> d{i} : (d{i}' = d{i} - 1);")
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "fleet.sm")).write_text("\n".join([*lines, "endmodule"]))
-        program = stormpy.parse_prism_program(str(path), prism_compat=True)
+        program = stormpy.parse_prism_program(str(path), prism_compatibility=True)
     names = [f"d{i}" for i in range(len(failures))]
     formula = f"P=? [ (!left | {'+'.join(names)} > 0) U ({' | '.join(f'{name} = 4' for name in names)}) ]"
     properties = stormpy.parse_properties(formula, program)
