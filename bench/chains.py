@@ -107,8 +107,9 @@ def by_storm(failures):
     formula = f"P=? [ (!left | {'+'.join(names)} > 0) U ({' | '.join(f'{name} = 4' for name in names)}) ]"
     properties = stormpy.parse_properties(formula, program)
     model, environment = stormpy.build_model(program, properties), stormpy.Environment()
-    environment.solver_environment.set_force_sound()
-    return stormpy.model_checking(model, properties[0], environment=environment).at(model.initial_states[0])
+    environment.solver().force_soundness = True
+    result = stormpy.model_checking(model, properties[0], environment=environment)
+    return result.get_value(model.initial_states[0])
 
 
 def timed(function):
