@@ -60,6 +60,7 @@ from jaxrare.processes.models.queue import MultiServerQueue
 from jaxrare.processes.models.random_walk import RandomWalk
 from jaxrare.processes.models.recursion import Recursion
 from jaxrare.processes.models.static import StaticModel
+from jaxrare.processes.simulator.model import Simulator
 
 __all__ = [
     "Arrivals",
@@ -118,6 +119,7 @@ __all__ = [
     "RandomWalk",
     "Reach",
     "Recursion",
+    "Simulator",
     "Splitting",
     "StaticModel",
     "Statistic",

@@ -39,6 +39,8 @@ from jaxrare.processes.base import Point, Process
 from jaxrare.processes.models.chain import MarkovChain
 from jaxrare.processes.models.static import StaticModel
 from jaxrare.processes.properties import horizon_of
+from jaxrare.processes.simulator.model import Simulator, listing
+from jaxrare.processes.simulator.sources import SEED_SCORES
 from jaxrare.tuning.guided.grouping import Way, ways_of
 from jaxrare.tuning.guided.learner import Learner
 
@@ -61,7 +63,8 @@ class Route:
     """One way into an event, with its `share` of the event and its own `probability`.
 
     `drivers` names the inputs, or a path's laws, that it moves most. On a path, `times` is when. `typical` is a failure
-    of this kind: a `StaticModel`'s inputs by name, or a path's `times` and `values`.
+    of this kind: a `StaticModel`'s inputs by name, a `Simulator`'s `value` and the normal scores of each
+    line, or a path's `times` and `values`.
 
     Where the boundary is smooth, `design_point` is the likeliest failure, in the same form, and `reliability_index` its
     distance from the origin in normal scores. With independent inputs, `importance_factors` has each one's share of the
@@ -104,6 +107,8 @@ def _argument_names(model: StaticModel) -> list[str]:
 
 
 def _coordinate_names(model: StaticModel) -> list[str]:
+    if isinstance(model, Simulator):
+        return list(listing(model).lines)
     return [
         f"{name}[{place}]" if isinstance(law, VectorLaw) else name
         for name, law in zip(_argument_names(model), model.inputs, strict=True)
@@ -111,10 +116,26 @@ def _coordinate_names(model: StaticModel) -> list[str]:
     ]
 
 
+def _by_name(names: Sequence[str], squares: np.ndarray) -> dict[str, float]:
+    """Adds up the squares that share a name, as the draws of one line of a simulator do."""
+    totals = dict.fromkeys(names, 0.0)
+    for name, square in zip(names, squares.tolist(), strict=True):
+        totals[name] += square
+    return totals
+
+
 def _leading(names: Sequence[str], squares: np.ndarray) -> tuple[str, ...]:
-    order = np.argsort(-squares)
-    count = 1 + np.searchsorted(np.cumsum(squares[order]), _DRIVING * squares.sum())
-    return tuple(names[place] for place in order[: min(count, _MOST_DRIVERS)])
+    totals = _by_name(names, squares)
+    ranked = sorted(totals, key=lambda name: -totals[name])
+    count = 1 + np.searchsorted(np.cumsum([totals[name] for name in ranked]), _DRIVING * squares.sum())
+    return tuple(ranked[: min(count, _MOST_DRIVERS)])
+
+
+def _named_inputs(model: StaticModel, inputs: Sequence[np.ndarray], value: np.ndarray) -> dict[str, np.ndarray]:
+    if not isinstance(model, Simulator):
+        return dict(zip(_argument_names(model), inputs, strict=True))
+    lines = np.array(listing(model).lines[:-SEED_SCORES])
+    return {"value": value} | {line: inputs[0][:-SEED_SCORES][lines == line] for line in dict.fromkeys(lines.tolist())}
 
 
 def _points(way: Way) -> np.ndarray:
@@ -123,8 +144,10 @@ def _points(way: Way) -> np.ndarray:
 
 
 def _static_route(model: StaticModel, runner: Runner, way: Way) -> Route:
-    inputs, margin_scores, _ = jax.device_get(_shown(*canonical((replaced(runner, shows_inputs=True), _points(way)))))
-    typical, _, design_point = (dict(zip(_argument_names(model), take(inputs, row), strict=True)) for row in range(3))
+    inputs, margin_scores, values = jax.device_get(
+        _shown(*canonical((replaced(runner, shows_inputs=True), _points(way))))
+    )
+    typical, _, design_point = (_named_inputs(model, take(inputs, row), values[row]) for row in range(3))
     names = _coordinate_names(model)
     chance = Quantity(way.probability, way.std_error)
     independent = len(names) == runner.size and all(isinstance(law, Distribution | Margins) for law in model.inputs)
@@ -133,7 +156,7 @@ def _static_route(model: StaticModel, runner: Runner, way: Way) -> Route:
     if way.design_point is None:
         return Route(way.share, chance, drivers, None, typical, None, None, None)
     index = float(np.linalg.norm(way.design_point))
-    factors = dict(zip(names, ((way.design_point / index) ** 2).tolist(), strict=True)) if independent else None
+    factors = _by_name(names, np.square(way.design_point / index)) if independent else None
     return Route(way.share, chance, drivers, None, typical, index, design_point, factors)
 
 

@@ -32,6 +32,7 @@ from jaxrare.events.events import Event
 from jaxrare.events.reach import MEANT_REACH, may_mean_reach
 from jaxrare.methods.base import Learned, Method, Trusted
 from jaxrare.methods.big_jump import BigJump
+from jaxrare.methods.crude import Crude
 from jaxrare.methods.exact import bind, settled
 from jaxrare.methods.splitting import Splitting
 from jaxrare.paths.columns import Readout, read_out
@@ -39,6 +40,7 @@ from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws, Known, Sampler, Unsuited
 from jaxrare.processes.base import Process
 from jaxrare.processes.properties import is_endless
+from jaxrare.processes.simulator.model import Simulator, unsteered_doubts
 from jaxrare.tuning.base import Emphasis
 from jaxrare.tuning.resolution import guess_doubts, resolution_doubts
 
@@ -140,6 +142,9 @@ class Job:
         if self.check is not None and moments.count:
             found = self.check.judge(moments.count, float(moments.values[0]), moments.take([0]).std_error([1.0]))
         guesses = guess_doubts(self.request.problem, float(moments.values[0]), moments.take([0]).std_error([1.0]))
+        process = self.request.problem.process
+        if isinstance(process, Simulator) and not isinstance(self.choice.method, Crude):
+            guesses = *guesses, *unsteered_doubts(process)
         return found._replace(warnings=(*self.warnings, *guesses, *self.choice.doubts(moments), *found.warnings))
 
     def doubts(self, outcome: Run, focus: Focus) -> tuple[str, ...]:

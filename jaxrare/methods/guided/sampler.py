@@ -15,6 +15,7 @@ from jaxrare.core.types import Array, Flags, Scores
 from jaxrare.methods.base import Fitted, Learned, Method
 from jaxrare.methods.committor.function import Committor
 from jaxrare.methods.committor.sampler import steered_walk
+from jaxrare.methods.guided.coin import with_coins
 from jaxrare.methods.guided.network import FIELDS, Frame, Network, outputs, score_law
 from jaxrare.methods.guided.routes import LAWS, Routes
 from jaxrare.paths.problem import Problem
@@ -156,13 +157,14 @@ class GuidedSampler(Sampler):
             steered = used & course.running & ~impossible & (guide.past_certain | ~certain)
             features = stored(lambda: runner.features(course, memory, number), number)
             fields = self._fields(features, number)
-            laws = stored(
+            smooth_laws = stored(
                 lambda: [
                     score_law(own, frame.leans[runner.kind(number) + 0], features[REMAINING], runner.typical * width)
                     for own, frame in zip(fields, guide.frames, strict=True)
                 ],
                 number,
             )
+            laws = [with_coins(law, features, runner.edge_row) for law in smooth_laws]
             choice, uniform = stored(lambda: [unit(each) for each in streams.pair(Channel.PROPOSAL, counters)], number)
             normal = runner.row(whole, number, streams)
             looseness = stored(lambda: streams.uniform(Channel.COUNT, counters), number)

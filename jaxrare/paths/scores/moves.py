@@ -61,6 +61,7 @@ def _judged(runner: Runner, scale: Scale, scores: jax.Array, streams: Streams) -
     pairs = zip(event.conditions(), outcome.values, strict=False)
     verdicts = [each.judge(iter([floats(value).reshape(len(value), -1)])) for each, value in pairs]
     met, parts = (jnp.stack([own.max(1) for own in column]) for column in zip(*verdicts, strict=True))
+    parts = runner.with_ties_broken(parts, scores)
     margins = jnp.where(jnp.isnan(outcome.margin), -jnp.inf, scale.margin(event, met, parts))
     return Population(scores, streams, margins, parts, floats(outcome.indicator))
 

@@ -19,7 +19,7 @@ from jaxrare.core.pytree import Pytree, replaced, select, take
 from jaxrare.core.streams import Channel, Streams, rows
 from jaxrare.core.types import Array, Carry, Flags, Index, Number, Scores, State, Tally, Tree
 from jaxrare.distributions.base import Affine
-from jaxrare.distributions.capabilities import OfScore
+from jaxrare.distributions.capabilities import Bounded, OfScore
 from jaxrare.distributions.tails import at_score
 from jaxrare.events.capabilities import Monotone, is_stock, preview
 from jaxrare.events.statistics import PathFunction, Statistic
@@ -37,6 +37,7 @@ _SHARED_AMONG = 16.0  # the squared length of a typical path's shift
 _SIZE = 0
 _GAP = 1
 _STREAM = 2
+NO_EDGE = 16.0  # stands for the edge of a score that is no coin: beyond any real one
 REMAINING = 1  # the feature that counts the ticks left
 _FAR = 2.5  # a score beyond this is a jump, for the summaries
 
@@ -57,12 +58,14 @@ class Memory(NamedTuple):
 
     values: jax.Array  # of the event's statistics, were the path to stop
     sums: jax.Array
+    loop: Tree = None  # how far a simulator's main loop has come
 
 
 class Runner(Pytree):
     """Runs a process on a clock of steps. `ticks` is enough for nearly every path, and `typical` for most."""
 
     fixed = True  # whether every path takes exactly `ticks`
+    has_time = True  # whether neighbouring ticks are alike, so that a stretch of them can be moved as one
     layout: Any = None  # what a tuner has arranged for it
     work = 0.0  # numbers computed once a path, beyond its ticks
     kinds = 1  # of ticks, each with parameters of its own in a guide
@@ -99,6 +102,20 @@ class Runner(Pytree):
         """Whether some law goes through a tail probability, which ends at `farthest_score`."""
         return not all(isinstance(law.law if isinstance(law, Affine) else law, OfScore) for law in self.clock.laws)
 
+    @property
+    def coin_share(self) -> float:
+        """Of the scores, that only decide a coin: they have no slope, and only a network steers them well."""
+        return 0.0
+
+    @property
+    def edge_row(self) -> int | None:
+        """The feature that says where the next score turns a coin, if any score does only that."""
+        return None
+
+    @property
+    def has_bounded_inputs(self) -> bool:
+        return any(isinstance(part, Bounded) for part in parts_of(self.problem.process))
+
     def _capacity(self) -> int:
         return int(self.clock.steps)
 
@@ -134,6 +151,10 @@ class Runner(Pytree):
             return (self.advance(state[0], self.row(scores, number, streams), number, streams),)
 
         return self.conclude(self.loop(step, (self.start(streams),))[0])
+
+    def with_ties_broken(self, margins: jax.Array, scores: Array) -> jax.Array:
+        """The conditions' margins, one row each, as a search should rank the paths with these scores."""
+        return margins
 
     def outcome_of_rows(self, rows: Scores) -> fold.Outcome:
         """`outcome`, from flattened scores, one row a path. Any noise that is not among them is the same for all."""

@@ -36,6 +36,7 @@ class Layout(NamedTuple):
 class StaticRunner(Runner):
     """Runs a static model. A course carries the scores so far, with zeros for those to come."""
 
+    has_time = False
     shows_inputs = False
 
     def __init__(self, problem: Problem) -> None:

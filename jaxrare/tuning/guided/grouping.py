@@ -9,7 +9,6 @@ from scipy.special import logsumexp
 
 from jaxrare.core.types import Array
 from jaxrare.paths.scores.runner import Runner
-from jaxrare.paths.scores.static import StaticRunner
 from jaxrare.tuning.guided.learner import Learner
 from jaxrare.tuning.weights import effective_size
 
@@ -41,7 +40,7 @@ def _groups(directions: Array, shares: np.ndarray, runner: Runner) -> list[list[
     """Groups the routes that matter, by number. Each group's likeliest comes first."""
 
     def closeness(group: list[int], direction: Array) -> float:
-        lagged = 0 if isinstance(runner, StaticRunner) else _cosine_at_best_lag(directions[group[0]], direction, runner)
+        lagged = _cosine_at_best_lag(directions[group[0]], direction, runner) if runner.has_time else 0
         return max(float((directions[group] @ direction).max()), lagged)
 
     groups: list[list[int]] = []

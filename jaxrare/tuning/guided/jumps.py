@@ -16,7 +16,6 @@ from jaxrare.distributions.capabilities import UP
 from jaxrare.distributions.tails import farthest_score
 from jaxrare.paths.scores.moves import SHIFT, Moves
 from jaxrare.paths.scores.runner import Runner
-from jaxrare.paths.scores.static import StaticRunner
 from jaxrare.tuning.causes.search import Cause, Findings
 from jaxrare.tuning.guided.climb import PATHS, Climb
 from jaxrare.tuning.weights import tempered
@@ -92,7 +91,7 @@ def relaxed(particles: Particles) -> Particles:
     climb = particles.climb
     for _ in range(_RELAXING):
         climb = climb.stirred(np.resize(np.flatnonzero(climb.margins == np.inf), PATHS), math.inf)
-    if not isinstance(climb.runner, StaticRunner):
+    if climb.runner.has_time:
         shifts = min(_SHIFTED_SCORES // (PATHS * climb.runner.size), _MOST_SHIFTS)
         climb, _ = climb.moved(Moves(math.inf, climb.next_sizes, shifts, kind=SHIFT))
     return particles._replace(climb=climb)
@@ -103,7 +102,7 @@ def jump_particles(climb: Climb, findings: Findings, generator: np.random.Genera
     runner = climb.runner
     ticks = min(math.ceil(runner.typical), runner.ticks)
     shape = (runner.ticks, runner.width)
-    batches = _BATCHES if runner.layout is None else min(_BATCHES + ticks // 8, _MOST_BATCHES)
+    batches = _BATCHES if runner.has_time else min(_BATCHES + ticks // 8, _MOST_BATCHES)
     found = [_particles(climb, (_one_jump(shape, ticks, generator) for _ in range(batches)), generator)]
     of_several_jumps = [cause for cause in findings.causes if sum(cause.counts) > 1]
     for cause in of_several_jumps[:_IMITATED_CAUSES]:

@@ -17,12 +17,12 @@ from jaxrare.distributions.tails import farthest_score
 from jaxrare.methods.guided.sampler import GUIDED_COST, NOMINAL_SHARE, Guide, Guided
 from jaxrare.paths.sampler import NO_DRAWS, Draws, Sampler
 from jaxrare.paths.scores.runner import Runner
-from jaxrare.paths.scores.static import StaticRunner
 from jaxrare.tuning.base import Emphasis, Tuning, cv2_of, too_rare
 from jaxrare.tuning.guided import mixing, networks, training
 from jaxrare.tuning.guided.evidence import Evidence
 from jaxrare.tuning.guided.neglect import Neglected, neglected_by
 from jaxrare.tuning.guided.training import Ticks
+from jaxrare.tuning.guided.unsteered import reliance_doubts
 from jaxrare.tuning.routes import fitting
 from jaxrare.tuning.routes.search import shaken_copies
 from jaxrare.tuning.weights import thin
@@ -92,6 +92,7 @@ class Learner(Tuning):
         found = self.weights.doubts(1 / NOMINAL_SHARE)
         if not self.draws or not len(self.draws.indicator):
             return found
+        found += reliance_doubts(self.evidence.shaker, self.draws)
         log_climbed = self.evidence.log_climbed
         if self.log_probability < log_climbed - _ERRORS_APART * self.evidence.log_climbed_error - _SLACK:
             found += (
@@ -179,7 +180,7 @@ def _without_route(learner: Learner, neglected: Neglected) -> Array:
     guide = learner.guide
     paths = neglected.trail.scores
     if guide.networks:  # which learn from them, though among a static model's inputs not every way
-        return paths[neglected.masses == 0] if isinstance(learner.runner, StaticRunner) else paths[:0]
+        return paths[:0] if learner.runner.has_time else paths[neglected.masses == 0]
     if learner.evidence.design_points and len(learner.history) < 2:
         # Past a design point's plane, its own route may need only to be refitted.
         return paths[~(paths @ guide.routes.directions.T >= guide.routes.planes).any(1)]

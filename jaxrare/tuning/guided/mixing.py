@@ -3,11 +3,9 @@
 import numpy as np
 from scipy import special
 
-from jaxrare.core.identity import parts_of
 from jaxrare.core.numerics import log_row_sums
 from jaxrare.core.pytree import joined, take
 from jaxrare.core.types import Array
-from jaxrare.distributions.capabilities import Bounded
 from jaxrare.methods.guided.routes import LAWS, Routes
 from jaxrare.methods.guided.sampler import Guide, Trail
 from jaxrare.paths.scores.runner import Runner
@@ -45,7 +43,7 @@ def _padded(guide: Guide, routes: Routes, shares: np.ndarray, network_shares: Ar
 def first_guide(routes: Routes, masses: np.ndarray, runner: Runner) -> Guide:
     """A guide of routes alone. Half of the paths follow the routes' rough `masses`, and half are spread evenly."""
     shares = np.outer(_FIRST_LAW_SHARES, masses / masses.sum() + 1 / len(masses))
-    routes = routes.tilted(any(isinstance(part, Bounded) for part in parts_of(runner.problem.process)))
+    routes = routes.tilted(runner.has_bounded_inputs)
     slots = take(routes, np.zeros(_slots_for(routes.size + _SPARE), int))
     empty = Guide(
         networks=(),

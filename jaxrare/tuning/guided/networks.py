@@ -14,7 +14,6 @@ from jaxrare.core.types import Array, Seed
 from jaxrare.methods.guided.sampler import Guide, Trail
 from jaxrare.paths.sampler import Draws
 from jaxrare.paths.scores.runner import Runner
-from jaxrare.paths.scores.static import StaticRunner
 from jaxrare.tuning.guided import mixing
 from jaxrare.tuning.guided.climb import PATHS
 from jaxrare.tuning.guided.evidence import Evidence, log_total
@@ -71,7 +70,7 @@ def added(
 
     unweighed = take(neglected.trail, neglected.masses == 0)
     strays = unweighed.scores[log_weights(_joined_by(routes, fits, log_masses), unweighed) > log_probability + UNSEEN]
-    if len(strays) >= _ANOTHER_WAY * PATHS and not isinstance(runner, StaticRunner):
+    if len(strays) >= _ANOTHER_WAY * PATHS and runner.has_time:
         for turn in range(_SETTLING):
             strays = shaken_copies(evidence.shaker._replace(seed=subseed(seed, _SETTLING_LABEL, turn)), strays)
         if len(strays):

@@ -27,7 +27,7 @@ def _standing_out(scores: np.ndarray) -> np.ndarray:
 
 def laid_out(runner: Runner, climb: Climb, found: Sequence[Particles]) -> Runner:
     """Orders a static model's inputs: first those that stand out in the event. Nominal draws show the others' leans."""
-    if not isinstance(runner, StaticRunner) or not found:
+    if not isinstance(runner, StaticRunner) or runner.has_time or not found:
         return runner
     scores = np.hstack([each.climb.rows.T for each in found])
     first = np.argsort(-_standing_out(scores))[:OWN]

@@ -9,6 +9,7 @@ from jaxrare.core.elementary import stored
 from jaxrare.core.numerics import floats
 from jaxrare.core.pytree import canonical
 from jaxrare.core.streams import Streams
+from jaxrare.methods.guided.coin import with_coins
 from jaxrare.methods.guided.network import FIELDS, HIDDEN, Frame, Network, outputs, score_law
 from jaxrare.paths.scores.record import UNUSED, Record
 from jaxrare.paths.scores.runner import REMAINING, Course, Memory, Runner
@@ -36,7 +37,7 @@ def _replay(
         fields = outputs(network, frame, features, kinds, number)
         lean = frame.leans[runner.kind(number) + 0]
         law = stored(lambda: score_law(fields, lean, features[REMAINING], runner.typical * runner.width), number)
-        log_ratios += sum(jnp.where(used & wanted, law.log_ratios(row), 0))
+        log_ratios += sum(jnp.where(used & wanted, with_coins(law, features, runner.edge_row).log_ratios(row), 0))
         course = runner.advance(course, row, number, streams)
         return course, runner.remember(memory, course, row, number), record, log_ratios
 

@@ -11,7 +11,6 @@ from jaxrare.core.streams import subseed
 from jaxrare.core.types import Seed
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.scores.runner import Runner
-from jaxrare.paths.scores.static import StaticRunner
 from jaxrare.tuning.base import Collect
 from jaxrare.tuning.causes.search import Findings
 from jaxrare.tuning.guided import mixing
@@ -32,6 +31,7 @@ from jaxrare.tuning.routes.design_points import distinct
 _SPARE_ROUTES = 32  # slots that design points leave for routes found later
 _SAME_WAY = 0.7  # the cosine between design points on one ridge, such as one level passed at nearby times
 _ROUTES_HOPELESS = 10.0  # what neglected paths add to cv², past which refitting the routes will not do
+_MANY_COINS = 32  # each multiplies a route's variance, so past so many the routes' rounds are wasted
 _ROUTES_SUFFICE = 3.0  # a cv² at which networks would cost more than they save
 _FEW_WAYS = 4  # a network seldom learns more among a static model's inputs,
 _MANY_ROUTES_SUFFICE = 15.0  # so there it is tried only past this cv²
@@ -68,6 +68,8 @@ def first_learner(
     learner = Learner(problem, findings, collect, subseed(seed, 0), runner, evidence, guide)
     learner = checked(learner, evidence.log_probability)
     stand_apart = points is not None and 2 * _ways(evidence) >= len(points.scores)
+    if runner.coin_share * runner.size > _MANY_COINS and evidence.groups:
+        return with_networks(learner)
     if stand_apart or learner.neglected is None or learner.neglected.cv2 <= _ROUTES_HOPELESS:
         return mended(learner)
     return with_networks(learner)
@@ -96,7 +98,7 @@ def _route_rounds(learner: Learner) -> Iterator[Learner]:
 def _needs_networks(learner: Learner) -> bool:
     if not learner.evidence.groups and not len(learner.hits.log_weight):  # they would have nothing to learn from
         return False
-    many = isinstance(learner.runner, StaticRunner) and _ways(learner.evidence) > _FEW_WAYS
+    many = not learner.runner.has_time and _ways(learner.evidence) > _FEW_WAYS
     enough = _MANY_ROUTES_SUFFICE if many else _ROUTES_SUFFICE
     return not learner.is_sound or learner.cv2 > enough
 

@@ -14,6 +14,7 @@ from jaxrare.core.deadline import check_deadline
 from jaxrare.core.numerics import epsilon, floats, matmul
 from jaxrare.core.pytree import canonical, joined
 from jaxrare.core.types import Array, Number
+from jaxrare.methods.guided.coin import with_coins
 from jaxrare.methods.guided.network import FIELDS, HIDDEN, JUMP, Fields, Frame, Network, outputs, score_law
 from jaxrare.paths.scores.record import UNUSED, Record, TickRows
 from jaxrare.paths.scores.runner import Runner
@@ -54,6 +55,7 @@ class Lessons(NamedTuple):
     scores: Number  # in a path
     last_step: Number
     penalty: Number
+    edge_row: int | None
 
 
 class Ticks(NamedTuple):
@@ -171,7 +173,8 @@ def _loss(network: Network, progress: jax.Array, lessons: Lessons) -> Number:
     ticks = TickRows.unpacked(lessons.rows[batch], len(network.last) // FIELDS)
     kinds = floats(np.arange(network.starts.shape[1])[:, None] == ticks.kinds)
     fields = outputs(network, lessons.frame, ticks.features, kinds)
-    law = score_law(fields, matmul(lessons.frame.leans, kinds), ticks.remaining, lessons.scores)
+    smooth = score_law(fields, matmul(lessons.frame.leans, kinds), ticks.remaining, lessons.scores)
+    law = with_coins(smooth, ticks.features, lessons.edge_row)
     log_ratios = jnp.where(ticks.scores != UNUSED, law.log_ratios(ticks.scores), 0)
     fitted = jnp.sum(ticks.weights * log_ratios) / _BATCH
     return lessons.penalty * _size(network) - fitted
@@ -189,8 +192,7 @@ def trained(
     check_deadline()
     steps = steps or STEPS
     batches = ticks.rows.reshape(_BATCHES, _BATCH, -1).swapaxes(1, 2)
-    lessons = canonical(
-        Lessons(batches, frame, float(runner.typical) * runner.width, steps - 1.0, _SPARSITY / ticks.worth)
-    )
+    scores = float(runner.typical) * runner.width
+    lessons = canonical(Lessons(batches, frame, scores, steps - 1.0, _SPARSITY / ticks.worth, runner.edge_row))
     found = descend(_loss, optimizer or default_optimizer(steps, _RATE), steps, canonical(network), lessons)
     return jax.tree.map(lambda leaf: np.asarray(leaf)[-math.ceil(_AVERAGED * steps) :].mean(0), found)

@@ -15,7 +15,6 @@ from scipy import special
 from jaxrare.core.pytree import take
 from jaxrare.core.types import Array, Scores
 from jaxrare.paths.scores.moves import WINDOW, Moves
-from jaxrare.paths.scores.static import StaticRunner
 from jaxrare.tuning.guided.climb import PATHS, Climb
 from jaxrare.tuning.routes.design_points import Points, descended, distinct
 
@@ -72,9 +71,8 @@ def shaken_copies(climb: Climb, paths: Array) -> Array:
     if not (inside := climb.margins == np.inf).any():  # they owed the event to noise that is not among their scores
         return paths[:0]
     parents = np.resize(np.flatnonzero(inside), PATHS)
-    has_time = not isinstance(climb.runner, StaticRunner)
     for turn in range(int(np.clip(_SHAKEN_SCORES / (PATHS * climb.runner.size), _FEWEST_SHAKES, _MOST_SHAKES))):
-        if has_time and turn % _WINDOWED_CYCLE:
+        if climb.runner.has_time and turn % _WINDOWED_CYCLE:
             climb, _ = climb.moved(Moves(math.inf, climb.next_sizes, kind=WINDOW))
         else:
             climb = climb.stirred(parents, math.inf)
@@ -102,7 +100,7 @@ def search(climb: Climb, known: Sequence[np.ndarray], log_known: float, generato
     hits = _evenly(widened, int(_WIDENED_SHARE * count), generator)
     nominal = generator.standard_normal((count - len(hits), size), np.float32)
     others = _evenly([nominal, *known], len(nominal), generator)
-    points = descended(climb.runner, np.concatenate([hits, others]))
+    points = descended(climb.runner, np.concatenate([hits, others])) if climb.runner.coin_share < 1 else None
     if points is None:
         hits = _evenly(widened, PATHS, generator)
         return Found(None, shaken_copies(climb, hits))

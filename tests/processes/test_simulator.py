@@ -1,0 +1,262 @@
+"""A user's function of a key: its law is kept, its draws are steered, and what cannot be is named."""
+
+import inspect
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from jax import lax, random
+from scipy import stats
+from support import KEY, assert_near
+
+import jaxrare as rare
+from jaxrare.processes.simulator import census, inversion, model, rules, sources
+
+# Each sampler's arguments after its key.
+STEERED = {
+    "ball": (2,),
+    "bernoulli": (0.3,),
+    "beta": (2.0, 3.0),
+    "binomial": (20, 0.3),
+    "categorical": (np.arange(3.0),),
+    "cauchy": (),
+    "chisquare": (3.0,),
+    "choice": (5,),
+    "dirichlet": (np.array([1.0, 2.0]),),
+    "double_sided_maxwell": (0.0, 1.0),
+    "exponential": (),
+    "f": (3.0, 4.0),
+    "gamma": (0.5,),
+    "generalized_normal": (3.0,),
+    "geometric": (0.2,),
+    "gumbel": (),
+    "laplace": (),
+    "loggamma": (2.0,),
+    "logistic": (),
+    "lognormal": (),
+    "maxwell": (),
+    "multinomial": (5, np.array([0.5, 0.5])),
+    "multivariate_normal": (np.zeros(2), np.eye(2)),
+    "normal": (),
+    "orthogonal": (2,),
+    "pareto": (2.0,),
+    "permutation": (4,),
+    "poisson": (3.0,),
+    "rademacher": (),
+    "randint": ((2,), -2, 5),
+    "rayleigh": (1.0,),
+    "t": (3.0,),
+    "triangular": (0.0, 1.0, 3.0),
+    "truncated_normal": (0.0, 2.0),
+    "uniform": (),
+    "wald": (1.0,),
+    "weibull_min": (1.0, 2.0),
+}
+UNSTEERED = {"bits": ()}
+NO_SAMPLERS = {"clone", "fold_in", "split", "random_gamma_p"}
+
+
+def takes_a_key(function):
+    return inspect.isfunction(function) and list(inspect.signature(function).parameters)[:1] == ["key"]
+
+
+def test_every_sampler_that_jax_exports_is_known():
+    assert {name for name, each in vars(random).items() if takes_a_key(each)} <= {*STEERED, *UNSTEERED, *NO_SAMPLERS}
+
+
+def one_of_each(table):
+    def simulate(key):
+        draws = (
+            getattr(random, name)(own, *table[name])
+            for name, own in zip(table, random.split(key, len(table)), strict=True)
+        )
+        return jnp.stack([jnp.ravel(each)[0].astype(float) for each in draws])
+
+    return simulate
+
+
+def test_steered_samplers_keep_their_laws():
+    """Building a Simulator compares each output with the original's, and the next test shows that this can fail."""
+    assert not model.listing(rare.Simulator(one_of_each(STEERED))).unsteered
+
+
+def test_a_wrong_rule_is_caught(monkeypatch):
+    monkeypatch.setitem(rules.RULES, "normal", lambda scores: scores + 0.3)
+    with pytest.raises(ValueError, match="another law"):
+        rare.Simulator(random.normal)
+
+
+def test_raw_bits_keep_their_law_and_are_named():
+    simulator = rare.Simulator(lambda key: random.normal(key) + random.bits(random.fold_in(key, 1)) % 2)
+    with pytest.warns(rare.EstimateWarning, match=r"the draw at test_simulator.py:\d+ has its right law"):
+        found = rare.estimate(KEY, simulator, rare.Final() > 5)
+    assert abs(found.value - stats.norm.sf([4, 5]).mean()) < 4 * found.std_error
+
+
+@pytest.mark.parametrize(
+    ("rule", "law", "sign"),
+    [
+        (rules.exponential, stats.expon, 1),
+        (rules.gumbel, stats.gumbel_r, 1),
+        (rules.logistic, stats.logistic, 1),
+        (rules.laplace, stats.laplace, -1),
+        (rules.cauchy, stats.cauchy, 1),
+        (lambda scores: rules.gamma(scores, np.array(2.5)), stats.gamma(2.5), 1),
+    ],
+)
+def test_rules_reach_both_far_tails(rule, law, sign):
+    tail = stats.norm.sf(9)
+    np.testing.assert_allclose(rule(sign * jnp.array([-9.0, 9.0])), [law.ppf(tail), law.isf(tail)], rtol=2e-4)
+
+
+def test_a_truncated_normal_reaches_its_far_tail_on_either_side():
+    far = stats.norm.isf(stats.norm.sf(9) * stats.norm.sf(3))
+    found = rules.truncated_normal(jnp.array([9.0, -9.0]), np.array([3, -np.inf]), np.array([np.inf, -3]))
+    np.testing.assert_allclose(found, [far, -far], rtol=1e-5)
+
+
+SCORES = np.linspace(-7.9, 7.9, 41)
+
+
+def at_scores(law):
+    return np.where(SCORES < 0, law.ppf(stats.norm.cdf(SCORES)), law.isf(stats.norm.sf(SCORES)))
+
+
+@pytest.mark.parametrize("shape", [0.3, 1.0, 7.0, 99.0, 101.0, 1e4])
+def test_a_gamma_draw_whose_shape_is_drawn_reaches_both_tails(shape):
+    ours = jax.jit(inversion.log_gamma_at)(SCORES, shape)
+    np.testing.assert_allclose(ours, np.log(at_scores(stats.gamma(shape))), atol=1e-3, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "parameters", [(0.01,), (3.0,), (390.0,), (5e3,), (1, 0.5), (40, 1e-3), (900, 0.8), (10**4, 0.3)]
+)
+def test_a_count_whose_parameters_are_drawn_reaches_both_tails(parameters):
+    rule, law = (inversion.poisson_at, stats.poisson) if len(parameters) == 1 else (inversion.binomial_at, stats.binom)
+    counts, law = np.asarray(jax.jit(rule)(SCORES, *parameters), float), law(*parameters)
+    # Each score lies in its count's cell, to a five-hundredth of a standard deviation.
+    low, high = (
+        np.where(SCORES < 0, stats.norm.ppf(law.cdf(k)), stats.norm.isf(law.sf(k))) for k in (counts - 1, counts)
+    )
+    assert np.all((low - 2e-3 <= SCORES) & (high + 2e-3 >= SCORES))
+
+
+def storm_or_calm(key):
+    weather, size = random.split(key)
+    storm = random.bernoulli(weather, 1e-9)
+    return lax.cond(storm, lambda: random.normal(size) + random.normal(size), lambda: 0.0)
+
+
+def test_a_rare_branch_with_a_key_used_twice_is_steered_and_named():
+    analysis = rare.analyze(KEY, rare.Simulator(storm_or_calm), rare.Final() > 8)
+    assert f"test_simulator.py:{storm_or_calm.__code__.co_firstlineno + 2}" in analysis.routes[0].drivers
+    assert analysis.routes[0].typical["value"] > 8
+    assert_near(rare.estimate(KEY, rare.Simulator(storm_or_calm), rare.Final() > 8), 1e-9 * stats.norm.sf(4))
+
+
+def tries(key):
+    def again(carried):
+        key, own = random.split(carried[0])
+        return key, carried[1] + 1, random.bernoulli(own, 0.3)
+
+    return lax.while_loop(lambda carried: ~carried[2], again, (key, 0, False))[1]
+
+
+def test_a_loop_of_coins_is_steered_by_its_carry_though_all_its_misses_tie():
+    def gamble(key):
+        def step(carried):
+            key, own = random.split(carried[0])
+            return key, carried[1] + jnp.where(random.uniform(own) > 0.8, 1, -1)
+
+        return lax.while_loop(lambda carried: (carried[1] > 0) & (carried[1] < 12), step, (key, 1))[1]
+
+    found = rare.estimate(KEY, rare.Simulator(gamble, while_turns=96), rare.Final() >= 12)
+    assert_near(found, 3 / (4**12 - 1))
+    assert found.samples * found.rel_error**2 < 3
+
+
+def test_a_while_loop_runs_past_its_steered_turns_and_says_when_that_matters():
+    simulator = rare.Simulator(tries, while_turns=3)
+    assert_near(rare.estimate(KEY, simulator, rare.Final() > 6, method=rare.Crude(), samples=4096), 0.7**6)
+    with pytest.warns(rare.EstimateWarning, match="raise while_turns"):
+        rare.estimate(KEY, simulator, rare.Final() > 22, rel_error=0.2)
+
+
+def test_a_key_that_depends_on_a_draw_is_named():
+    def simulate(key):
+        return random.normal(random.fold_in(key, random.randint(key, (), 0, 1000)))
+
+    assert "depends on earlier draws" in model.listing(rare.Simulator(simulate)).unsteered[0]
+
+
+def test_draws_past_the_limit_are_named(monkeypatch):
+    monkeypatch.setattr(census, "MOST_SCORES", 3)
+    listing = model.listing(rare.Simulator(lambda key: random.normal(key, (5,))))
+    assert len(listing.lines) == 3 + sources.SEED_SCORES and "first 3" in listing.unsteered[0]
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (lambda key: random.normal(key) + random.normal(random.key(1)), "does not come from its argument"),
+        (lambda key: random.normal(key) + np.random.default_rng().normal(), "NumPy's or Python's generators"),
+        (lambda key: jax.pure_callback(np.sin, jnp.zeros(()), random.normal(key)), "calls back to Python at test_sim"),
+        (lambda key: random.normal(key) + key[1] % 7, "another law"),
+        (lambda key: 1.0, "draws nothing"),
+        (lambda key: {"loss": random.normal(key)}, "a number or a vector"),
+    ],
+)
+def test_what_cannot_be_rewritten_is_refused(function, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        rare.Simulator(function)
+
+
+def combined(parts):
+    def scanned(part):
+        return lambda key: lax.scan(lambda x, own: (x / 2 + part(own), x), 0.0, random.split(key, 3))[1].sum()
+
+    def repeated(part):
+        def again(carried):
+            key, own = random.split(carried[0])
+            return key, carried[1] + 0.5 + jnp.abs(part(own))
+
+        return lambda key: lax.while_loop(lambda carried: carried[1] < 2, again, (key, 0.0))[1]
+
+    def with_a_derivative(part):
+        custom = jax.custom_jvp(lambda key, x: x * part(key))
+        custom.defjvp(lambda primals, tangents: (custom(*primals), tangents[1]))
+        return lambda key: custom(key, 2.0)
+
+    def branched(one, other):
+        return lambda key: lax.cond(random.normal(random.fold_in(key, 1)) > 0, one, other, key)
+
+    return st.one_of(
+        parts.map(jax.jit),
+        parts.map(jax.checkpoint),
+        parts.map(scanned),
+        parts.map(repeated),
+        parts.map(with_a_derivative),
+        parts.map(lambda part: lambda key: jax.vmap(part)(random.split(key, 2)).max()),
+        st.builds(branched, parts, parts),
+        st.builds(lambda one, other: lambda key: one(key) - 2 * other(key), parts, parts),
+    )
+
+
+LEAVES = st.sampled_from([random.normal, random.exponential, random.laplace, random.uniform, random.gumbel])
+
+
+@settings(max_examples=10, deadline=None, derandomize=True)
+@given(combined(combined(LEAVES)))
+def test_a_random_program_gives_its_own_value_at_its_own_scores(program):
+    """Path by path, which is stricter than comparing laws."""
+    simulator = rare.Simulator(program, while_turns=8)
+    table = model.listing(simulator).table
+    keys = random.wrap_key_data(np.stack([table.first_words, table.second_words], 1))
+    scores = np.zeros(len(table.places) + sources.SEED_SCORES)
+    scores[table.places[table.starts]] = jax.scipy.special.ndtri(jax.vmap(random.uniform)(keys))
+    np.testing.assert_allclose(
+        jax.jit(simulator.function)(scores), jax.jit(program)(random.key(census.ROOT)), atol=2e-3
+    )
