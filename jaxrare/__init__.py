@@ -31,6 +31,7 @@ from jaxrare.events.reach import Reach
 from jaxrare.events.statistics import Final, LargestJump, Max, Min, PathFunction, Statistic
 from jaxrare.insurance.capital import capital
 from jaxrare.insurance.claims import read_claims
+from jaxrare.insurance.tower import ExcessLayer
 from jaxrare.methods.big_jump import BigJump
 from jaxrare.methods.crude import Crude
 from jaxrare.methods.eigenvector import EigenvectorTilt
@@ -80,6 +81,7 @@ __all__ = [
     "EigenvectorTilt",
     "Estimate",
     "EstimateWarning",
+    "ExcessLayer",
     "Exponential",
     "ExponentialTilt",
     "Final",

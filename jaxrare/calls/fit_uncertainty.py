@@ -18,9 +18,9 @@ from jaxrare.core.deadline import OutOfTime
 from jaxrare.core.modes import host_call
 from jaxrare.core.types import Seed
 from jaxrare.distributions.fitting.fitted import FittedTail
-from jaxrare.distributions.fitting.refits import Refits
+from jaxrare.distributions.fitting.refits import Refits, at_other_thresholds
 from jaxrare.driver.amounts import INFINITE_MEAN
-from jaxrare.driver.job import Job, Measure, effort, host_seed, prepare, run_jobs
+from jaxrare.driver.job import Measure, effort, host_seed, prepare, run_jobs
 from jaxrare.engine.quantity import UNKNOWN, Quantity, Result
 from jaxrare.engine.run import STOPS, Settings
 from jaxrare.engine.stopping import Stopping
@@ -76,15 +76,18 @@ class RegionSearch:
     """Looks through the 95% likelihood region for the laws with the lowest and the highest answer."""
 
     seed: Seed
-    build: Callable[[np.ndarray], Question]
+    build: Callable[[FittedTail], Question]
     refits: Refits
     probability: float | None
     stopping: Stopping
     progress: bool | None
-    visits: list[Visit] = dataclasses.field(default_factory=list)
+    visits: list[Visit]  # to this region and to earlier ones
+
+    def _question(self, move: np.ndarray) -> Question:
+        return self.build(self.refits.law_at(move) if move.any() else self.refits.law)
 
     def visit(self, move: np.ndarray, stopping: Stopping) -> Visit:
-        process, asked = self.build(move)
+        process, asked = self._question(move)
         if self.probability is not None:
             risk = risk_of(process, asked, self.probability, self.seed, stopping, self.progress)
         else:
@@ -113,7 +116,7 @@ class RegionSearch:
         job = at.risk.job
 
         def problem_at(move: np.ndarray) -> Problem:
-            process, asked = self.build(at.move + move)
+            process, asked = self._question(at.move + move)
             if self.probability is None:
                 return Problem(process, asked)
             # With the statistics that the tuned method was compiled for, and an event that an atom cannot make certain.
@@ -134,9 +137,9 @@ class RegionSearch:
         with np.errstate(invalid="ignore"):
             return np.nan_to_num(np.subtract(above, below), posinf=_STEEP, neginf=-_STEEP)
 
-    def find_ends(self) -> None:
-        """Visits the laws at the interval's ends. The first visit must have been to the fit itself."""
-        centre = self.visits[0]
+    def find_ends(self, centre: Visit) -> None:
+        """Visits the laws at the interval's ends. `centre` is the last visit, and was to the region's own fit."""
+        first = len(self.visits) - 1
         slopes = self._slopes(centre)
         ends = [self._visit_edge(self.refits.farthest(sign * slopes), share) for sign, share in _SIDES if slopes.any()]
         is_flat = not ends or any(end.risk.level.value == centre.risk.level.value for end in ends)
@@ -146,28 +149,36 @@ class RegionSearch:
         for move in self.refits.extremes() if is_flat else ():
             self._visit_edge(move, 1 / 4)
         for sign, share in _SIDES:
-            best = (max if sign > 0 else min)(self.visits, key=lambda visit: visit.figures)
+            best = (max if sign > 0 else min)(self.visits[first:], key=lambda visit: visit.figures)
             if best is not centre and math.isfinite(best.risk.level.value) and (slopes := self._slopes(best)).any():
                 self._visit_edge(self.refits.farthest(sign * slopes), share)
 
 
-def carried(
+def _carried(
     seed: Seed,
-    build: Callable[[np.ndarray], Question],
-    refits: Refits,
+    build: Callable[[FittedTail], Question],
+    law: FittedTail,
     probability: float | None,
     stopping: Stopping,
     progress: bool | None,
-) -> tuple[FitUncertainty, Job | None]:
-    """`build(move)` gives the process, and the event or the statistic. The job is the estimate's, if sound."""
-    search = RegionSearch(seed, build, refits, probability, stopping, progress)
-    centre = search.visit(np.zeros(refits.size), stopping.share(0.5)).risk
+) -> FitUncertainty:
+    """Searches the law's own region, and then those at the other thresholds that could have been chosen."""
+    visits: list[Visit] = []
+    regions = [Refits(each) for each in (law, *at_other_thresholds(law))]
+    searches = [RegionSearch(seed, build, refits, probability, stopping, progress, visits) for refits in regions]
+    fit = np.zeros(regions[0].size)
+    centre = searches[0].visit(fit, stopping.share(0.5)).risk
     is_complete = False
     with contextlib.suppress(*STOPS):
-        if centre.status != "interrupted" and math.isfinite(centre.level.value):
-            search.find_ends()
+        for place, search in enumerate(searches):
+            search.stopping = stopping.share(1 / (len(searches) - place))
+            start = search.visit(fit, search.stopping.share(0.5)) if place else visits[0]
+            if start.risk.status == "interrupted" or not math.isfinite(start.risk.level.value):
+                break
+            search.find_ends(start)
+        else:
             is_complete = True
-    risks = [visit.risk for visit in search.visits]
+    risks = [visit.risk for visit in visits]
     levels = shortfalls = (math.nan, math.nan)
     warnings = list(centre.warnings)
     if is_complete:
@@ -187,7 +198,7 @@ def carried(
             warnings.append("the run was stopped before it found the fit's interval")
     about = effort(stopping, sum(each.samples for each in risks), centre.status, *warnings)
     for_shortfall: Any = () if probability is None else (centre.shortfall, shortfalls)
-    return FitUncertainty(centre.level, levels, *for_shortfall, **about), None if centre.warnings else centre.job
+    return FitUncertainty(centre.level, levels, *for_shortfall, **about)
 
 
 @host_call
@@ -205,7 +216,7 @@ def fit_uncertainty(
 
     `build(law)` returns (process, event) for a probability. With a `probability` it returns (process, statistic), for
     the value at risk there. The interval's ends are estimates at the two least favourable laws found within the profile
-    likelihood's region. It does not cover the choice of threshold, or of a generalised Pareto tail.
+    likelihood's region. Where `fit_tail` chose the threshold, it also spans the regions at two others that it tried.
 
     Args:
         key: A JAX PRNG key.
@@ -225,11 +236,9 @@ def fit_uncertainty(
         True
     """
     seed = host_seed(key)
-    refits = Refits(checks.instance("law", law, FittedTail, "what fit_tail returns"))
+    checks.instance("law", law, FittedTail, "what fit_tail returns")
     parts = build(law) if callable(build) else None
     if not isinstance(parts, tuple) or len(parts) != 2 or isinstance(parts[1], Statistic) == (probability is None):
         raise TypeError("build must return (process, event) from a law; or with a probability, (process, statistic)")
     stopping = Stopping(rel_error, None, max_seconds)
-    return carried(
-        seed, lambda move: build(refits.law_at(move) if move.any() else law), refits, probability, stopping, progress
-    )[0]
+    return _carried(seed, build, law, probability, stopping, progress)

@@ -2,13 +2,13 @@
 
 import atexit
 import gc
-import re
 import sys
 from collections.abc import Sequence
 from types import ModuleType
 
 from jaxrare.cli import capital_command, example_command, run_command
 from jaxrare.cli.cache import remembering_compilations
+from jaxrare.cli.flags import with_flags
 
 _COMMANDS = {"capital": capital_command, "run": run_command}
 
@@ -34,10 +34,4 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except KeyboardInterrupt:
         parser.exit(130, "interrupted\n")
     except (ValueError, TypeError, OSError, ImportError, OverflowError) as error:
-        # The library names its arguments; here they are flags.
-        flags = re.sub(
-            r"`(\w+)`",
-            lambda name: f"--{name[1].replace('_', '-')}" if hasattr(options, name[1]) else name[0],
-            str(error),
-        )
-        parser.error(" ".join(flags.split()))
+        parser.error(" ".join(with_flags(str(error), options).split()))

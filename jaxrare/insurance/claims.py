@@ -2,7 +2,7 @@
 
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxrare.insurance.amounts import MISSING, amounts_in, written
 from jaxrare.insurance.cells import grid_of
-from jaxrare.insurance.dates import date_parts, years_covered
+from jaxrare.insurance.dates import date_parts, period_of
 
 if TYPE_CHECKING:
     import pandas
@@ -45,6 +45,9 @@ class Claims:
 
     `left_out` maps each reason to the numbers of the rows, from 1, that were left out for it. Blank rows are not
     listed.
+
+    Where `years` is known, `claim_years` has each claim's calendar year, or NaN if it has no date, and `year_parts` has
+    how much of each calendar year the file covers.
     """
 
     amounts: np.ndarray
@@ -53,6 +56,8 @@ class Claims:
     years_reason: str
     left_out: dict[str, list[int]]
     notes: tuple[str, ...]  # all that a reader should know, `left_out` included
+    claim_years: np.ndarray | None = None
+    year_parts: dict[int, float] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         period = f" over {self.years:.4g} years" if self.years else ""
@@ -274,14 +279,17 @@ def read_claims(
     amounts = amounts[~totals]
     dated = [each for each in names if each != chosen and (kinds[each] == "date" or _TIME.search(_plain(names[each])))]
     dated = dated if date_column is None else [_named(names, date_column, "date_column")]
-    years, reason = years_covered(
+    period, reason = period_of(
         {names[each]: cells[each][~cells[each].str.casefold().isin(MISSING)] for each in dated}, len(amounts)
     )
     for why, rows in left_out.items():
         notes += (f"left out {_rows_in_words(rows)}: {why}",)
     if np.any(amounts <= 0):
         notes += (f"{np.sum(amounts <= 0):,} amounts are zero or negative, and were kept",)
-    return Claims(amounts, names[chosen], years, reason, left_out, notes)
+    if period is None:
+        return Claims(amounts, names[chosen], None, reason, left_out, notes)
+    claim_years = np.floor(period.times.reindex(cells.index).to_numpy(float))
+    return Claims(amounts, names[chosen], period.years, reason, left_out, notes, claim_years, period.year_parts())
 
 
 def _rows_in_words(rows: list[int]) -> str:

@@ -1,9 +1,10 @@
-"""How many years a column of dates covers."""
+"""The period that a column of dates covers, and each claim's time in it."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,8 @@ _ORDERS = {"year first": (0, 1, 2), "day first": (2, 1, 0), "month first": (2, 0
 _SERIAL_ORIGIN = np.datetime64("1899-12-30")  # of a spreadsheet's numbered days
 _PIVOT = 50  # a two-digit year from here on is in the 1900s
 _SAME = 0.01  # readings of the period that differ by no more than this share agree
+_SLACK = 0.02  # years by which dates may fall short of a whole period, as when it starts with holidays
+_MOST_GAPS = 7  # mean gaps between claims by which they may as well: chance leaves more once in a thousand files
 _LEAST_DATED = 0.5  # of the claims, for a column of dates to show their period
 _CALENDAR_YEAR = re.compile(
     r"((accident|loss|claim|calendar|occurrence|event)[ _]?)?(year|yr)|år|jahr|année", re.IGNORECASE
@@ -42,22 +45,56 @@ def _whole_years(years: np.ndarray) -> np.ndarray:
     return np.where(years < 100, years + np.where(years < _PIVOT, 2000, 1900), years)
 
 
-def _span(days: np.ndarray, claims: int) -> float:
+class Period(NamedTuple):
+    """`times` has each dated row's year with its fraction. Where only years are known, that fraction is 0."""
+
+    years: float
+    times: "pandas.Series"
+
+    def year_parts(self) -> dict[int, float]:
+        """How much of each calendar year is covered. An end that the claims nearly reach is taken as reached."""
+        first, last = self.times.min(), self.times.max()
+        start, end = math.floor(first), math.floor(last) + 1
+        if (self.times % 1).any():
+            gap = (last - first) / max(self.times.nunique() - 1, 1)
+            near = _SLACK + max(_MOST_GAPS * (last - first) / len(self.times), gap)
+            start = start if first - start <= near else first - gap
+            end = end if end - last <= near else last + gap
+        years = range(math.floor(first), math.floor(last) + 1)
+        return {year: float(min(end, year + 1) - max(start, year)) for year in years}
+
+
+def _of_years(years: "pandas.Series") -> Period:
+    return Period(float(years.max() - years.min() + 1), years)
+
+
+def _of_days(texts: "pandas.Series", distinct: "pandas.Series", days: np.ndarray, claims: int) -> Period:
     """The first and last claims fall a little inside the period, so nearly whole years are taken as whole."""
+    calendar_years = days.astype("datetime64[Y]")
+    times = 1970 + calendar_years.astype(float)
+    if len(np.unique(calendar_years)) == len(np.unique(days)) > 1:  # one date stands for each year
+        return _of_years(texts.map(dict(zip(distinct, times, strict=True))))
+    lengths = (calendar_years + np.timedelta64(1, "Y")).astype(days.dtype) - calendar_years.astype(days.dtype)
+    times += ((days - calendar_years).astype(float) + 0.5) / lengths.astype(float)
     years = float(np.ptp(days.astype(float)) + 1) / 365.25
     gap = years / max(claims - 1, 1)
-    return float(round(years)) if round(years) and -0.01 < round(years) - years <= 0.02 + 7 * gap else years + 2 * gap
+    is_whole = round(years) and -_SLACK / 2 < round(years) - years <= _SLACK + _MOST_GAPS * gap
+    return Period(
+        float(round(years)) if is_whole else years + 2 * gap, texts.map(dict(zip(distinct, times, strict=True)))
+    )
 
 
-def _readings(texts: "pandas.Series", claims: int) -> dict[str, float]:
+def _readings(texts: "pandas.Series", claims: int) -> dict[str, Period]:
     distinct = texts.drop_duplicates()
     if distinct.str.fullmatch(r"(19|20)\d\d(\.0)?").all():
-        return {"years": float(np.ptp(distinct.to_numpy().astype(float)) + 1)}
+        return {"years": _of_years(texts.astype(float))}
     if distinct.str.fullmatch(r"[1-7]\d{4}(\.\d+)?").all():
-        return {
-            "numbered days": _span(_SERIAL_ORIGIN + distinct.to_numpy().astype(float).astype("timedelta64[D]"), claims)
-        }
-    parts = [date_parts(text) for text in distinct.str.replace(_TIME, "", regex=True).drop_duplicates()]
+        days = _SERIAL_ORIGIN + distinct.to_numpy().astype(float).astype("timedelta64[D]")
+        return {"numbered days": _of_days(texts, distinct, days, claims)}
+    if distinct.str.contains(":").any():
+        texts = texts.str.replace(_TIME, "", regex=True)
+        distinct = texts.drop_duplicates()
+    parts = [date_parts(text) for text in distinct]
     if None in parts:
         return {}
     table = np.array(parts)
@@ -73,41 +110,38 @@ def _readings(texts: "pandas.Series", claims: int) -> dict[str, float]:
         )
         if sound.all():
             starts = ((_whole_years(years) - 1970) * 12 + months - 1).astype("datetime64[M]")
-            found[name] = _span(starts.astype("datetime64[D]") + (days - 1).astype("timedelta64[D]"), claims)
+            dates = starts.astype("datetime64[D]") + (days - 1).astype("timedelta64[D]")
+            found[name] = _of_days(texts, distinct, dates, claims)
     return found
 
 
-def _span_of_short_years(years: np.ndarray) -> float:
-    """The period that years of two digits cover.
-
-    They lie within one century or cross into the next, whichever is the shorter period.
-    """
-    return float(min(np.ptp(years), np.ptp(_whole_years(years))) + 1)
+def _of_short_years(years: "pandas.Series") -> Period:
+    """Years of two digits lie within one century or cross into the next, whichever is the shorter period."""
+    crossing = _of_years(years + np.where(years < _PIVOT, 2000.0, 1900.0))
+    return min(crossing, _of_years(years + 1900.0), key=lambda period: period.years)
 
 
-def years_covered(columns: Mapping[str, "pandas.Series"], claims: int) -> tuple[float | None, str]:
-    """From columns of dates with no blanks: the years if there is one reading of them, and how or why not."""
+def period_of(columns: Mapping[str, "pandas.Series"], claims: int) -> tuple[Period | None, str]:
+    """From columns of dates with no blanks: the period if there is one reading of it, and how or why not."""
     filled = {name: texts for name, texts in columns.items() if len(texts) >= _LEAST_DATED * claims}
     if columns and not filled:
         return None, f"most claims have no date in {', '.join(map(repr, columns))}"
     readings = {
-        f"{name!r} as {way}": years for name, texts in filled.items() for way, years in _readings(texts, claims).items()
+        f"{name!r} as {way}": period
+        for name, texts in filled.items()
+        for way, period in _readings(texts, claims).items()
     }
     readings = readings or {
-        f"{name!r} as years of two digits": _span_of_short_years(texts.to_numpy().astype(int))
+        f"{name!r} as years of two digits": _of_short_years(texts.astype(int))
         for name, texts in filled.items()
         if _CALENDAR_YEAR.fullmatch(name) and texts.str.fullmatch(r"\d\d?").all()
     }
     if not readings:
-        return (
-            None,
-            f"the dates in {', '.join(map(repr, columns))} could not all be read"
-            if columns
-            else "no column holds dates",
-        )
-    (how, years), *_ = readings.items()
-    if np.ptp(list(readings.values())) <= _SAME * years:
-        return years, f"from the dates, reading {how}"
+        unread = f"the dates in {', '.join(map(repr, columns))} could not all be read"
+        return None, unread if columns else "no column holds dates"
+    (how, period), *_ = readings.items()
+    if np.ptp([each.years for each in readings.values()]) <= _SAME * period.years:
+        return period, f"from the dates, reading {how}"
     return None, "the dates can be read in several ways: " + ", ".join(
-        f"{how} gives {years:.3g} years" for how, years in readings.items()
+        f"{how} gives {period.years:.3g} years" for how, period in readings.items()
     )

@@ -1,89 +1,124 @@
-"""A capital result as text and as a page. Both show the same tables."""
+"""A capital result as text and as a page. Both say the same."""
 
-import base64
-import functools
 import html
-import io
 import math
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-from jaxrare import plot
 from jaxrare.core.doubt import percent
 from jaxrare.engine.quantity import Quantity
+from jaxrare.insurance.charts import images
+from jaxrare.insurance.experience import FEWEST_YEARS
+from jaxrare.insurance.wording import money
+from jaxrare.insurance.year import SMALLEST_CHANCE
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
     from jaxrare.insurance.capital import Capital
 
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 60rem; margin: 2rem auto; padding: 0 1rem; color: #1c2733; }
-table { border-collapse: collapse; margin-bottom: 1.5rem; } h1, td { overflow-wrap: anywhere; }
-th, td { padding: .3rem 1.4rem .3rem 0; border-bottom: 1px solid #d8dee4; text-align: left; vertical-align: top; }
-td { font-variant-numeric: tabular-nums; } td:first-child { white-space: nowrap; }
-img { width: 29rem; max-width: 100%; }
+h1 { overflow-wrap: anywhere; } .lead { font-size: 1.2rem; }
+.table { overflow-x: auto; margin-bottom: 1.5rem; } table { border-collapse: collapse; }
+th, td { padding: .3rem 1.1rem .3rem 0; border-bottom: 1px solid #d8dee4; text-align: left; vertical-align: top; }
+td { font-variant-numeric: tabular-nums; } .words td:last-child { overflow-wrap: anywhere; }
+.figures td { white-space: nowrap; } img { width: 29rem; max-width: 100%; }
 .warning { background: #fff4d6; border-left: 4px solid #d9a400; padding: .5rem .8rem; }
 """
 _ERRORS = (
-    "The fit's interval is how far the data leave the figure open, and more simulation does not narrow it. It "
-    "takes the threshold and the model as right, and the claims as independent and in today's money."
+    "The fit's interval is how far the data leave the figure open, and more computing does not narrow it. It takes "
+    "the claims' sizes as independent, and the future as like the past once that is adjusted."
 )
 
 
 class Table(NamedTuple):
     title: str
-    header: tuple[str, ...]
+    header: tuple[str, ...]  # none, for a table of words
     rows: Sequence[tuple[str, ...]]
-
-
-def _money(value: float) -> str:
-    """To four digits, and never with an exponent."""
-    if not math.isfinite(value):
-        return "unbounded" if value == math.inf else "not found"
-    places = 3 - math.floor(math.log10(abs(value))) if value else 0
-    return f"{round(value, places):,.{max(places, 0)}f}"
 
 
 def _error(figure: Quantity) -> str:
     return f"± {percent(figure.rel_error)}" if 0 < figure.rel_error < math.inf else ""
 
 
-def _tables(found: "Capital") -> list[Table]:
+def _chance(chance: float | None) -> str:
+    if chance is None:
+        return ""
+    return f"{100 * chance:.3g}%" if chance >= SMALLEST_CHANCE else f"under {100 * SMALLEST_CHANCE:.0e}%"
+
+
+def _lead(found: "Capital") -> list[str]:
+    """The figure and its interval, and then how far it has been checked."""
+    low, high = map(money, found.parameter_interval)
+    figure = (
+        f"Once in {1 / found.probability:,.6g} years, the year's total{' net of the tower' * bool(found.tower)} "
+        f"passes {money(found.value_at_risk.value)}. The data leave that open from {low} to {high}, at 95%."
+    )
+    if math.isnan(found.value_at_risk.value):
+        figure = "The value at risk was not found."
+    failed = sum(not check.passed for check in found.checks)
+    if found.checks:
+        verdict = f"fails {failed} of" if failed else "passes all"
+        checked = f"It {verdict} {len(found.checks)} checks against the file's {len(found.by_year)} years."
+    else:
+        why = f"the file has fewer than {FEWEST_YEARS}" if found.by_year else found.claims.years_reason
+        checked = f"It could not be checked year by year, since {why}."
+    return [figure, f"The model is {found.model}. {checked}"]
+
+
+def _fit_rows(found: "Capital") -> list[tuple[str, str]]:
     law = found.law
     claims = found.claims
-    fit = [
+    return [
         ("claims", f"{len(claims.amounts):,} in {claims.column!r} over {found.years:.4g} years"),
         *(("note", note) for note in claims.notes),
-        ("model", found.model),
-        ("threshold", f"{_money(law.threshold)}, with {law.excesses:,} claims above it: {law.threshold_reason}"),
-        *([("policy limit", _money(law.limit))] if law.limit < math.inf else []),
+        ("threshold", f"{money(law.threshold)}, with {law.excesses:,} claims above it: {law.threshold_reason}"),
+        *([("policy limit", money(law.limit))] if law.limit < math.inf else []),
         ("tail shape", f"{law.shape:.3f} ± {law.shape_error:.3f}"),
-        ("tail scale", f"{_money(law.scale)} ± {_money(law.scale_error)}"),
+        ("tail scale", f"{money(law.scale)} ± {money(law.scale_error)}"),
     ]
+
+
+def _tables(found: "Capital") -> list[Table]:
+    period = f"1 in {1 / found.probability:,.6g}"
     figures = [
-        (name, _money(figure.value), " to ".join(map(_money, ends)), _error(figure))
+        (name, money(figure.value), " to ".join(map(money, ends)), _error(figure))
         for name, figure, ends in (
             ("value at risk", found.value_at_risk, found.parameter_interval),
             ("expected shortfall", found.expected_shortfall, found.shortfall_interval),
         )
     ]
+    tower = [
+        (row.name, money(row.expected_loss), _chance(row.attaching), _chance(row.exhausting), money(row.value_at_risk))
+        for row in found.tower
+    ]
     periods = [
-        (f"{years:,}", _money(total.value), _error(total), _money(largest))
+        (f"{years:,}", money(total.value), _error(total), money(largest))
         for years, (total, largest) in found.return_periods.items()
     ]
-    return [
-        Table("The fit", (), fit),
-        Table(
-            f"The year's total, 1 in {1 / found.probability:,.6g}",
-            ("", "estimate", "95% from the fit", "simulation error"),
-            figures,
-        ),
-        Table(
-            "Return periods, at the fitted parameters", ("years", "total", "simulation error", "largest claim"), periods
-        ),
+    checks = [(check.name, f"{'passes' if check.passed else 'FAILS'}: {check.finding}") for check in found.checks]
+    years = [
+        (
+            f"{each.year}" if each.part == 1 else f"{each.year} ({each.part:.0%} of it)",
+            f"{each.claims:,}",
+            "{:,} to {:,}".format(*each.claims_band),
+            money(each.total),
+            " to ".join(map(money, each.total_band)),
+        )
+        for each in found.by_year
     ]
+    tables = [
+        Table(f"The year's total, {period}", ("", "estimate", "95% from the fit", "numerical error"), figures),
+        Table("The tower", ("", "expected loss", "attaches", "is exhausted", period), tower),
+        Table(
+            "Return periods, at the fitted parameters", ("years", "total", "numerical error", "largest claim"), periods
+        ),
+        Table("Checks against the file's years", (), checks),
+        Table("Year by year, against the model", ("year", "claims", "95% band", "gross total", "95% band"), years),
+        Table("The fit", (), _fit_rows(found)),
+    ]
+    return [table for table in tables if table.rows]
 
 
 def as_text(found: "Capital") -> str:
@@ -92,49 +127,35 @@ def as_text(found: "Capital") -> str:
         rows = [header, *rows] if header else rows
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         blocks.append("\n".join([title, *("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]))
-    return "\n\n".join([*blocks, _ERRORS, *(f"Warning: {warning}" for warning in found.warnings)])
+    return "\n\n".join([*_lead(found), *(f"Warning: {warning}." for warning in found.warnings), *blocks, _ERRORS])
+
+
+def _marked_up(text: str) -> str:
+    return re.sub(r"`([\w-]+)`", r"<code>\1</code>", html.escape(text))
+
+
+def _html_lead(found: "Capital") -> str:
+    figure, model = map(_marked_up, _lead(found))
+    warnings = (f'<p class="warning">Warning: {_marked_up(warning)}.</p>' for warning in found.warnings)
+    return "\n".join([f'<p class="lead"><b>{figure}</b></p>', f"<p>{model}</p>", *warnings])
+
+
+def _html_table(table: Table) -> str:
+    def cells(tag: str, row: Sequence[str]) -> str:
+        return f"<tr>{''.join(f'<{tag}>{_marked_up(text)}</{tag}>' for text in row)}</tr>" if row else ""
+
+    body = cells("th", table.header) + "".join(cells("td", row) for row in table.rows)
+    kind = "figures" if table.header else "words"
+    return f'<h2>{html.escape(table.title)}</h2><div class="table {kind}"><table>{body}</table></div>'
 
 
 def as_tables(found: "Capital") -> str:
-    def cells(tag: str, row: Sequence[str]) -> str:
-        return f"<tr>{''.join(f'<{tag}>{html.escape(text)}</{tag}>' for text in row)}</tr>" if row else ""
-
-    parts = [f'<p class="warning">{html.escape(warning)}</p>' for warning in found.warnings]
-    for title, header, rows in _tables(found):
-        body = "".join(cells("td", row) for row in rows)
-        parts.append(f"<h2>{html.escape(title)}</h2><table>{cells('th', header)}{body}</table>")
-    return "\n".join([*parts, f"<p>{html.escape(_ERRORS)}</p>"])
-
-
-def _return_periods(found: "Capital", ax: "Axes") -> None:
-    totals, largest = zip(*found.return_periods.values(), strict=True) if found.return_periods else ((), ())
-    ax.plot(list(found.return_periods), [total.value for total in totals], marker=".", label="the year's total")
-    ax.plot(list(found.return_periods), largest, marker=".", label="its largest claim")
-    ax.plot([1 / found.probability] * 2, found.parameter_interval, color="C3", marker="_", label="95% from the fit")
-    ax.set(xscale="log", xlabel="return period, in years", ylabel="amount")
-    ax.legend()
+    return "\n".join([_html_lead(found), *map(_html_table, _tables(found)), f"<p>{html.escape(_ERRORS)}</p>"])
 
 
 def as_page(found: "Capital", title: str) -> str:
-    try:
-        from matplotlib.figure import Figure
-    except ImportError:
-        raise ImportError("the report's plots need matplotlib: run `pip install matplotlib`") from None
-    drawings: dict[str, Callable[[Axes], object]] = {
-        "Return periods": functools.partial(_return_periods, found),
-        "The fitted tail against the claims": functools.partial(plot.fitted_tail, found.law),
-        "Mean excess over each threshold": functools.partial(plot.mean_excess, found.law),
-        "Fitted shape at each threshold": functools.partial(plot.tail_shape, found.law),
-    }
-    images = []
-    for name, draw in drawings.items():
-        figure = Figure((5.6, 3.8), layout="constrained")
-        picture = io.BytesIO()
-        draw(figure.subplots(subplot_kw={"title": name}))
-        figure.savefig(picture, format="png", dpi=160)
-        images.append(f'<img alt="{name}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">')
     return (
         '<!doctype html>\n<html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">\n'
         f"<title>{html.escape(title)}</title><style>{_STYLE}</style>\n<h1>{html.escape(title)}</h1>\n"
-        f"{as_tables(found)}\n<h2>Plots</h2>\n{' '.join(images)}\n</html>\n"
+        f"{as_tables(found)}\n<h2>Plots</h2>\n{' '.join(images(found))}\n</html>\n"
     )

@@ -12,6 +12,7 @@ from jaxrare.cli.main import main
 from jaxrare.distributions.host import evaluate
 
 AMOUNTS = stats.lomax(3.0).rvs(1000, random_state=0)
+WITH_RECOVERIES = np.append(AMOUNTS, -1e-9)  # which no lattice holds, so they are simulated
 
 
 def chance(level):
@@ -20,6 +21,7 @@ def chance(level):
 
 
 def assert_is_the_years_quantile(level, error, years):
+    error = max(error, 2e-4 * level)  # the reference's own
     assert chance(level + 4 * error) < 1 / years < chance(level - 4 * error) and error < 0.03 * level
 
 
@@ -55,7 +57,7 @@ def test_the_command_gives_the_years_figures_and_a_page(tmp_path, capsys):
         assert_is_the_years_quantile(row["total"], row["total_error"], row["years"])
     assert -np.expm1(-10 * law.sf(century["largest_claim"])) == pytest.approx(0.01, rel=1e-4)
     page = (tmp_path / "page.html").read_text()
-    assert "&lt;i&gt;loss" in page and "<i>" not in page and page.count("data:image/png") == 4
+    assert "&lt;i&gt;loss" in page and "<i>" not in page and page.count("data:image/png") == 5
 
 
 @pytest.mark.parametrize(
@@ -65,6 +67,11 @@ def test_the_command_gives_the_years_figures_and_a_page(tmp_path, capsys):
         (["--column", "paid"], "names none"),
         (["--years", "-1"], "years must be"),
         (["--years", "x"], "invalid float"),
+        (["--years", "9", "--inflation", "0.03"], "--inflation needs each claim's year"),
+        (["--years", "9", "--exposure", "2020"], "2020=100"),
+        (["--years", "9", "--tower", "10xs5,share=80"], "write 80% as 0.8"),
+        (["--years", "9", "--tower", "10,5"], "10xs5"),
+        (["--years", "9", "--tower", "10xs5", "10xs10"], "more than all of a claim above 10"),
     ],
 )
 def test_bad_input_gives_one_line(tmp_path, capsys, arguments, message):
@@ -76,10 +83,41 @@ def test_bad_input_gives_one_line(tmp_path, capsys, arguments, message):
 
 
 @pytest.mark.parametrize("probability", [0.05, 1e-4])
-def test_plain_years_give_the_periods_that_the_tuned_sampler_does_not_reach(probability):
-    found = rare.capital(KEY, AMOUNTS, years=100, threshold=1.0, probability=probability, rel_error=0.02)
+def test_the_table_does_not_depend_on_the_probability(probability):
+    found = rare.capital(KEY, AMOUNTS, years=100, threshold=1.0, probability=probability)
     for years, (total, _) in found.return_periods.items():
         assert_is_the_years_quantile(total.value, total.std_error, years)
+
+
+def test_the_lattice_agrees_with_simulation():
+    found = rare.capital(KEY, AMOUNTS, years=100, threshold=1.0, net_of=(2, 3))
+    claim = found.law.net_of(2, 3)
+    simulated = rare.tail_risk(KEY, rare.Compound(rare.Poisson(10), claim), rare.Final(), 0.005)
+    for name in ("value_at_risk", "expected_shortfall"):
+        assert abs(getattr(found, name).value - getattr(simulated, name).value) < 4 * getattr(simulated, name).std_error
+
+
+@pytest.mark.parametrize("options", [{"years": 1e4}, {"years": 1e6}, {"years": 100, "layer": (1, 7)}])
+def test_no_total_is_below_its_largest_claim(options):
+    """With so few claims that count, the two are all but equal."""
+    found = rare.capital(KEY, AMOUNTS, threshold=1.0, **options)
+    totals = [total.value for total, _ in found.return_periods.values()]
+    assert all(total.value >= largest for total, largest in found.return_periods.values())
+    assert totals == sorted(totals) and totals[4] == found.value_at_risk.value
+
+
+def test_a_policy_limit_caps_the_claims_to_come():
+    found = rare.capital(KEY, np.minimum(AMOUNTS, 4), years=100, threshold=1.0, limit=4)
+    tail = sum_tail(lambda x: evaluate(found.law, "sf", x) * (x < 4), 10.0, found.value_at_risk.value, True, 2**12)
+    assert tail == pytest.approx(0.005, rel=0.01) and found.return_periods[1000][1] == 4
+
+
+def test_a_chosen_threshold_leaves_more_open_than_a_given_one():
+    amounts = stats.lognorm(1.5).rvs(2000, random_state=0)
+    chosen = rare.capital(KEY, amounts, years=100)
+    given = rare.capital(KEY, amounts, years=100, threshold=chosen.law.threshold)
+    assert chosen.value_at_risk == given.value_at_risk
+    assert np.ptp(chosen.parameter_interval) > np.ptp(given.parameter_interval)
 
 
 def test_the_fits_interval_reaches_past_the_fitted_tails_end():
@@ -93,12 +131,12 @@ def test_the_fits_interval_reaches_past_the_fitted_tails_end():
 
 def test_a_capital_run_that_is_cut_short_says_what_it_lacks():
     with pytest.warns(rare.EstimateWarning) as caught:
-        found = rare.capital(KEY, AMOUNTS, years=100, threshold=1.0, max_seconds=1e-3)
+        found = rare.capital(KEY, WITH_RECOVERIES, years=100, threshold=1.0, max_seconds=1e-3)
     assert not found.return_periods and any("return periods" in str(each.message) for each in caught)
 
 
 def test_the_table_gives_the_figure_that_the_run_did_not_find(monkeypatch):
     monkeypatch.setattr(finite, "_grid", lambda survey, probability: np.linspace(1, 2, finite._GRID))
     with pytest.warns(rare.EstimateWarning):
-        found = rare.capital(KEY, AMOUNTS, years=100, threshold=1.0, rel_error=0.02)
+        found = rare.capital(KEY, WITH_RECOVERIES, years=100, threshold=1.0, rel_error=0.02)
     assert_is_the_years_quantile(found.value_at_risk.value, found.value_at_risk.std_error, 200)

@@ -17,6 +17,7 @@ _LARGEST_SHARE = 0.1  # of the data in a tail: the usual rule of thumb
 _FEWEST = 30  # excesses over the highest threshold tried
 _CANDIDATES = 10  # thresholds tried, evenly spaced in the log of their excesses
 _STABLE = 1.64  # standard errors
+_RIVAL_SHARE = 0.5  # of the most excesses that are tried, above a rival threshold: `bench/capital.py` shows it enough
 _MOST_COMPARED = 20_000  # excesses on which the whole profile is searched
 _NEARBY = 8  # points on each side of its best, which are then tried on all the excesses
 
@@ -140,3 +141,10 @@ def piles(tail: np.ndarray) -> list[str]:
         for i in np.flatnonzero(counts >= least)
         if i and counts[i] >= _PILE * np.median(counts[max(i - _NEIGHBOURS, 0) : i])
     ]
+
+
+def rival_thresholds(data: np.ndarray, limit: float, chosen: float) -> list[float]:
+    """The lowest threshold that is tried, in case chance rejected it, and a higher one, in case bias went unseen."""
+    thresholds, _, _, counts = shapes_by_threshold(data, limit, _LARGEST_SHARE, _CANDIDATES)
+    higher = thresholds[np.abs(np.log(counts / (_RIVAL_SHARE * counts[0]))).argmin()]
+    return sorted({float(thresholds[0]), float(higher)} - {chosen})

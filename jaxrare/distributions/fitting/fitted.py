@@ -19,6 +19,8 @@ from jaxrare.distributions.fitting.excesses import Excesses, chosen_threshold, p
 from jaxrare.distributions.host import tail_index
 from jaxrare.distributions.support import integral_of_sf
 
+GIVEN = "it was given"  # the reason for a threshold that was not chosen from the data
+
 
 def fit_tail(
     data: ArrayLike, threshold: float | None = None, *, lower: float | None = None, limit: float | None = None
@@ -42,17 +44,26 @@ def fit_tail(
         >>> round(rare.fit_tail(losses, threshold=3.0).shape, 1)
         0.5
     """
+    law, doubts = fitted_quietly(data, threshold, lower, limit)
+    announce(doubts)
+    return law
+
+
+def fitted_quietly(
+    data: ArrayLike, threshold: float | None, lower: float | None, limit: float | None
+) -> tuple["FittedTail", tuple[str, ...]]:
+    """The law, and the warnings that are still to be raised."""
     if isinstance(data, np.ma.MaskedArray) and data.shape[1:] in ((), (1,)):
         data = data.compressed()
     data = checks.array("data", checks.concrete("data", data), 1, 2)
     if data.shape[1:] not in ((), (1,)):
         raise ValueError(f"data has {data.shape[1]} columns: give the one that holds the amounts")
     cap = math.inf if limit is None else checks.number("limit", limit, infinite=True)
-    level, reason = chosen_threshold(data.ravel(), cap) if threshold is None else (threshold, "it was given")
+    level, reason = chosen_threshold(data.ravel(), cap) if threshold is None else (threshold, GIVEN)
     law = FittedTail(data.ravel(), checks.number("threshold", level, high=cap), lower, cap, reason)
-    announce(piles(law.data[(law.data > level) & (law.data < cap)]))
-    announce([] if lower is None else piles(law.data[law.data < lower][::-1]))
-    return law
+    doubts = piles(law.data[(law.data > level) & (law.data < cap)])
+    doubts += [] if lower is None else piles(law.data[law.data < lower][::-1])
+    return law, tuple(doubts)
 
 
 class FittedTail(LogTailed, HasAtoms, Bounded, Integrable):

@@ -7,8 +7,8 @@ from scipy import special
 
 from jaxrare.core.pytree import replaced
 from jaxrare.distributions.capabilities import DOWN, UP
-from jaxrare.distributions.fitting.excesses import Excesses
-from jaxrare.distributions.fitting.fitted import FittedTail
+from jaxrare.distributions.fitting.excesses import Excesses, rival_thresholds
+from jaxrare.distributions.fitting.fitted import GIVEN, FittedTail
 from jaxrare.distributions.laws.power import GeneralizedPareto
 
 _CHI_SQUARED = 3.841459  # its 95% point, with one degree of freedom
@@ -114,3 +114,14 @@ class Refits:
         if self.law.lower_tail:
             tails["lower_tail"] = GeneralizedPareto(*self._parameters(move, 1))
         return replaced(self.law, data=data, _upper_count=float(counts[0]), _lower_count=float(counts[1]), **tails)
+
+
+def at_other_thresholds(law: FittedTail) -> list[FittedTail]:
+    """Regular fits at other thresholds that could have been chosen. There are none if the user gave the threshold."""
+    if law.threshold_reason == GIVEN:
+        return []
+    thresholds = [
+        each for each in rival_thresholds(law.data, law.limit, law.threshold) if law.lower is None or each > law.lower
+    ]
+    laws = [FittedTail(law.data, each, law.lower, law.limit, GIVEN) for each in thresholds]
+    return [each for each in laws if not math.isnan(each.shape_error)]
