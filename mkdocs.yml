@@ -6,6 +6,7 @@ nav:
       - models.md
       - estimates.md
       - decisions.md
+      - simulators.md
       - static.md
       - chains.md
       - insurance.md
