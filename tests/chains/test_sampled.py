@@ -11,6 +11,7 @@ from support import KEY, assert_near, crude
 
 import jaxrare as rare
 from jaxrare.core.identity import Identity
+from jaxrare.core.modes import broadcasting
 from jaxrare.core.pytree import take
 from jaxrare.methods.committor import sampler
 from jaxrare.methods.committor.function import LEVELS, Committor, Table
@@ -157,6 +158,7 @@ def test_max_and_min_that_can_only_have_meant_reach():
         rare.estimate(KEY, birth_and_death(lambda n: 1.0, lambda n: n), (rare.Max() >= 39) & (rare.Min() > -1))
 
 
+@broadcasting
 def test_a_gap_in_the_sampled_margins_is_no_wall():
     """Otherwise the levels below an unseen one get no chance, and the paths through them are lost in silence."""
     chain = birth_and_death(lambda size: 1.0, lambda size: 1.0 * (size > 0), horizon=50.0)

@@ -13,6 +13,7 @@ from scipy import stats
 from support import KEY, assert_near
 
 import jaxrare as rare
+from jaxrare.core.modes import broadcasting, float_width
 from jaxrare.processes.simulator import census, inversion, model, rules, sources
 
 # Each sampler's arguments after its key.
@@ -109,7 +110,8 @@ def test_raw_bits_keep_their_law_and_are_named():
 )
 def test_rules_reach_both_far_tails(rule, law, sign):
     tail = stats.norm.sf(9)
-    np.testing.assert_allclose(rule(sign * jnp.array([-9.0, 9.0])), [law.ppf(tail), law.isf(tail)], rtol=2e-4)
+    found = broadcasting(rule)(sign * jnp.array([-9.0, 9.0]))
+    np.testing.assert_allclose(found, [law.ppf(tail), law.isf(tail)], rtol=2e-4)
 
 
 def test_a_truncated_normal_reaches_its_far_tail_on_either_side():
@@ -136,7 +138,7 @@ def test_a_gamma_draw_whose_shape_is_drawn_reaches_both_tails(shape):
 )
 def test_a_count_whose_parameters_are_drawn_reaches_both_tails(parameters):
     rule, law = (inversion.poisson_at, stats.poisson) if len(parameters) == 1 else (inversion.binomial_at, stats.binom)
-    counts, law = np.asarray(jax.jit(rule)(SCORES, *parameters), float), law(*parameters)
+    counts, law = np.asarray(broadcasting(jax.jit(rule))(SCORES, *parameters), float), law(*parameters)
     # Each score lies in its count's cell, to a five-hundredth of a standard deviation.
     low, high = (
         np.where(SCORES < 0, stats.norm.ppf(law.cdf(k)), stats.norm.isf(law.sf(k))) for k in (counts - 1, counts)
@@ -181,8 +183,9 @@ def test_a_loop_of_coins_is_steered_by_its_carry_though_all_its_misses_tie():
 def test_a_while_loop_runs_past_its_steered_turns_and_says_when_that_matters():
     simulator = rare.Simulator(tries, while_turns=3)
     assert_near(rare.estimate(KEY, simulator, rare.Final() > 6, method=rare.Crude(), samples=4096), 0.7**6)
-    with pytest.warns(rare.EstimateWarning, match="raise while_turns"):
-        rare.estimate(KEY, simulator, rare.Final() > 22, rel_error=0.2)
+    with pytest.warns(rare.EstimateWarning):
+        found = rare.estimate(KEY, simulator, rare.Final() > 22, rel_error=0.2)
+    assert any("raise while_turns" in warning for warning in found.warnings)
 
 
 def test_a_key_that_depends_on_a_draw_is_named():
@@ -212,6 +215,22 @@ def test_draws_past_the_limit_are_named(monkeypatch):
 def test_what_cannot_be_rewritten_is_refused(function, message):
     with pytest.raises((ValueError, TypeError), match=message):
         rare.Simulator(function)
+
+
+def test_a_function_that_has_changed_is_refused():
+    loads = {"mean": 0.0}
+    simulator = rare.Simulator(lambda key: loads["mean"] + random.normal(key))
+    loads["mean"] = 1.0
+    with pytest.raises(ValueError, match="build a new Simulator"):
+        rare.estimate(KEY, simulator, rare.Final() > 4)
+
+
+def test_one_simulator_serves_both_widths():
+    weights = np.array([0.6, 0.8])
+    simulator = rare.Simulator(lambda key: random.normal(key, (2,)) @ weights)
+    for x64 in (True, False):
+        with float_width(x64):
+            assert_near(rare.estimate(KEY, simulator, rare.Final() > 1, method=rare.Crude()), stats.norm.sf(1))
 
 
 def combined(parts):
@@ -258,5 +277,5 @@ def test_a_random_program_gives_its_own_value_at_its_own_scores(program):
     scores = np.zeros(len(table.places) + sources.SEED_SCORES)
     scores[table.places[table.starts]] = jax.scipy.special.ndtri(jax.vmap(random.uniform)(keys))
     np.testing.assert_allclose(
-        jax.jit(simulator.function)(scores), jax.jit(program)(random.key(census.ROOT)), atol=2e-3
+        broadcasting(jax.jit(simulator.function))(scores), jax.jit(program)(random.key(census.ROOT)), atol=2e-3
     )
