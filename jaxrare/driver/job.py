@@ -254,11 +254,20 @@ def _checked(job: Job) -> Job:
     return dataclasses.replace(job, check=check)
 
 
-def _refuse_invalid(sampler: Sampler, seed: Seed, moments: Moments) -> None:
-    """Draws the first replications again, for a sampler that can say why some gave NaN."""
-    if type(sampler).refuse_invalid is not Sampler.refuse_invalid:
-        count = min(moments.count, math.ceil(_REPLAYED * moments.count / moments.invalid.max()))
-        sampler.refuse_invalid(collect(sampler, seed, count, lambda draws: draws._replace(values=None)))
+def _refusing_invalid(measure: Measure, seed: Seed) -> Focus:
+    """The measure's focus. At the first NaN it draws the replications again, for a sampler that can say why."""
+    sampler = measure.sampler
+    can_explain = type(sampler).refuse_invalid is not Sampler.refuse_invalid
+
+    def focus(moments: Moments) -> tuple[Moments, float]:
+        nonlocal can_explain
+        if can_explain and moments.invalid.any():
+            can_explain = False
+            count = min(moments.count, math.ceil(_REPLAYED * moments.count / moments.invalid.max()))
+            sampler.refuse_invalid(collect(sampler, seed, count, lambda draws: draws._replace(values=None)))
+        return measure.focus(moments)
+
+    return focus
 
 
 def run_jobs(jobs: Sequence[Job], stopping: Stopping, settings: Settings, measure: Measure, **more: Any) -> Run:
@@ -273,9 +282,8 @@ def run_jobs(jobs: Sequence[Job], stopping: Stopping, settings: Settings, measur
     if measure.readout is not None:
         fixed = canonical((measure.readout, jobs[0].request.problem.event))
         more["read"] = lambda draws: read_out(*fixed, draws._replace(details=None))
-    outcome = run(measure.sampler, seed, stopping, settings, columns=measure.columns, focus=measure.focus, **more)
-    if outcome.moments.invalid.any() and outcome.status not in ("interrupted", "max_seconds"):
-        _refuse_invalid(measure.sampler, seed, outcome.moments)
+    focus = _refusing_invalid(measure, seed)
+    outcome = run(measure.sampler, seed, stopping, settings, columns=measure.columns, focus=focus, **more)
     for job in jobs:
         if isinstance(job.check, Audit) and outcome.status not in ("interrupted", "max_seconds"):
             job.check.look_closer(outcome.moments.count)
