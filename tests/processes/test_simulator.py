@@ -217,6 +217,15 @@ def test_what_cannot_be_rewritten_is_refused(function, message):
         rare.Simulator(function)
 
 
+def test_a_long_loops_common_event_is_sampled_plainly():
+    def total(key):
+        return lax.scan(lambda total, key: (total + random.normal(key), None), 0.0, random.split(key, 225))[0]
+
+    found = rare.estimate(KEY, rare.Simulator(total), rare.Final() > 15)
+    assert_near(found, stats.norm.sf(1))
+    assert isinstance(found.method, rare.Crude)
+
+
 def test_a_function_that_has_changed_is_refused():
     loads = {"mean": 0.0}
     simulator = rare.Simulator(lambda key: loads["mean"] + random.normal(key))
