@@ -23,6 +23,7 @@ from jaxrare.paths.scores.choice import runner_for
 from jaxrare.paths.scores.runner import Runner
 from jaxrare.paths.skeleton.layout import jump_sources
 from jaxrare.paths.stopped.dynamics import runs_until_decided
+from jaxrare.processes.simulator.model import Simulator
 from jaxrare.tuning.base import NOT_RARE, Tuning
 from jaxrare.tuning.causes.search import Findings, findings_of
 from jaxrare.tuning.committor.rounds import committor_rounds, first_tuning
@@ -93,7 +94,9 @@ def _plain_is_quicker(request: Request, plain: Sampler, runner: Runner, climbs: 
     log_probability = max(climb.log_estimate - climb.log_variance for climb in climbs)
     cv2 = math.expm1(min(-log_probability, _LARGEST_LOG))
     is_seen = log_probability > math.log(_PLAIN_HITS / (request.stopping.samples or math.inf) + 1e-300)
-    guide_cost = _GUIDE_OVERHEAD_LEFT + _GUIDE_PATHS * GUIDED_COST * float(runner.typical) * runner.width
+    # Each of a guide's kernels compiles a simulator's whole rewriting again.
+    overhead = GUIDE_OVERHEAD if isinstance(request.problem.process, Simulator) else _GUIDE_OVERHEAD_LEFT
+    guide_cost = overhead + _GUIDE_PATHS * GUIDED_COST * float(runner.typical) * runner.width
     return is_seen and request.planned_samples(cv2) * plain.steps() < guide_cost
 
 

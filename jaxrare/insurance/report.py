@@ -25,6 +25,9 @@ th, td { padding: .3rem 1.1rem .3rem 0; border-bottom: 1px solid #d8dee4; text-a
 td { font-variant-numeric: tabular-nums; } .words td:last-child { overflow-wrap: anywhere; }
 .figures td { white-space: nowrap; } img { width: 29rem; max-width: 100%; }
 .warning { background: #fff4d6; border-left: 4px solid #d9a400; padding: .5rem .8rem; }
+@media (max-width: 36rem) {
+  table { font-size: .8rem; } th, td { padding-right: .5rem; } .figures td { white-space: normal; }
+}
 """
 _ERRORS = (
     "The fit's interval is how far the data leave the figure open, and more computing does not narrow it. It takes "
