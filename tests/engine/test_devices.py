@@ -79,6 +79,12 @@ def test_two_hosts_agree_with_one_and_stop_together():
 
 TOTAL = rare.RandomWalk(rare.Lomax(2.0), 5), rare.Final() > 100
 JUMPS = rare.CompoundPoisson(1.0, rare.Pareto(2.0), 10.0)
+
+
+def gamma_steps(key):
+    return jax.lax.scan(lambda x, key: (x + jax.random.gamma(key, 2.0), None), 0.0, jax.random.split(key, 4))[0]
+
+
 KERNELS = {
     "a chain": lambda: (*tandem(), rare.Crude()),
     "a committor": lambda: (*tandem(), learned_tandem()),
@@ -96,6 +102,7 @@ KERNELS = {
     "Guided": lambda: (*autoregression()[:2], rare.estimate(KEY, *autoregression()[:2]).method),
     "Splitting": lambda: (*autoregression()[:2], rare.tune(KEY, *autoregression()[:2], start=rare.Splitting()).method),
     "Crude with no path": lambda: (rare.StaticModel(jnp.sum, [rare.Lomax(2.0)] * 3), rare.Final() > 9, rare.Crude()),
+    "A simulator": lambda: (rare.Simulator(gamma_steps), rare.Final() > 9, rare.Crude()),
     "A user's product": lambda: (
         rare.Recursion(lambda x: jnp.eye(2) @ x, rare.Lomax(2.0), 5, 0.1, start=[0, 0]),
         rare.Max(weights=[1, 0]) > 9,
