@@ -184,7 +184,7 @@ def test_a_while_loop_runs_past_its_steered_turns_and_says_when_that_matters():
     simulator = rare.Simulator(tries, while_turns=3)
     assert_near(rare.estimate(KEY, simulator, rare.Final() > 6, method=rare.Crude(), samples=4096), 0.7**6)
     with pytest.warns(rare.EstimateWarning):
-        found = rare.estimate(KEY, simulator, rare.Final() > 22, rel_error=0.2)
+        found = rare.estimate(KEY, simulator, rare.Final() > 22, method=rare.Guided(), rel_error=0.2)
     assert any("raise while_turns" in warning for warning in found.warnings)
 
 
