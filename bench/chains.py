@@ -6,14 +6,13 @@
 import resource
 import sys
 import tempfile
-import time
 import warnings
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import on_every_core, print_table, warm_seconds
+from timing import on_every_core, print_table, timed, warm_seconds
 
 import jaxrare as rare
 
@@ -110,11 +109,6 @@ def by_storm(failures):
     environment.solver().force_soundness = True
     result = stormpy.model_checking(model, properties[0], environment=environment)
     return result.get_value(model.initial_states[0])
-
-
-def timed(function):
-    start = time.perf_counter()
-    return function(), time.perf_counter() - start
 
 
 def storm():

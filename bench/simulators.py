@@ -5,13 +5,12 @@
 
 import os
 import sys
-import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
-from timing import print_table
+from timing import print_table, timed
 
 import jaxrare as rare
 
@@ -29,11 +28,6 @@ def highest(key):
         return x, x
 
     return lax.scan(step, 0.0, random.split(key, 200))[1].max()
-
-
-def timed(function):
-    start = time.perf_counter()
-    return function(), time.perf_counter() - start
 
 
 def plain_loop(function, level):

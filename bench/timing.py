@@ -14,6 +14,12 @@ def on_every_core(function, paths):
         return statistics.fmean(pool.map(lambda seed: function(seed, paths // CORES), range(CORES)))
 
 
+def timed(function):
+    """The result of one call, and its seconds."""
+    start = time.perf_counter()
+    return function(), time.perf_counter() - start
+
+
 def warm_seconds(contenders, repeats=3):
     """Each contender's median time and last result. They take turns, so that a busy machine slows them alike."""
     results = {name: run() for name, run in contenders.items()}
