@@ -25,7 +25,7 @@ from jaxrare.methods.committor.sampler import SteeredWalk
 from jaxrare.methods.crude import Crude
 from jaxrare.methods.guided.sampler import Guided
 from jaxrare.methods.small_chains import solving
-from jaxrare.methods.small_chains.listing import listing_of, solved_reason
+from jaxrare.methods.small_chains.listing import listing_of
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.stopped.dynamics import ChainDynamics
 from jaxrare.paths.stopped.goal import goal_of
@@ -94,14 +94,19 @@ def _dynamics(problem: Problem) -> ChainDynamics:
     return ChainDynamics(problem, goal_of(problem.event))
 
 
+def _unsettled_doubts(habits: Habits) -> tuple[str, ...]:
+    if habits.has_settled:
+        return ()
+    return (
+        f"the chain has not forgotten its start after {habits.ticks:,} transitions, so it may be unstable or have "
+        "several closed classes, and the estimate may be far off: check that it is stable, and estimate each class "
+        "apart",
+    )
+
+
 def _set_doubts(habits: Habits, *, dwells: bool) -> tuple[str, ...]:
     """What cycles from a set may get wrong, which those from one state cannot."""
     found = []
-    if not habits.has_settled:
-        found.append(
-            f"the chain has not forgotten its start after {habits.ticks:,} transitions, so it may have no long run, "
-            "and the estimate may be far off: check that it is stable"
-        )
     if len(habits.unused):
         found.append(
             f"transition(s) {habits.unused.tolist()} are too rare to show while the chain settles, so a lasting change "
@@ -122,7 +127,7 @@ def _cycles(
     habits = habits_of(_dynamics(_problem(chain, condition)), subseed(seed, _WATCHING))
     is_common = habits.inside.mean() > _COMMON
     recurring = habits.recurring()
-    doubts: tuple[str, ...] = ()
+    doubts = _unsettled_doubts(habits) if dwells or not recurring else ()
     burn_in = 0
     if recurring or (is_common and not dwells):
         start, ticks = recurring or (chain.start, habits.ticks)
@@ -134,7 +139,7 @@ def _cycles(
         start = habits.states[np.where(habits.inside, np.inf, beyond).argmin()]
         home = Home(condition, level=level)
         ticks = burn_in = habits.burn_in
-        doubts = _set_doubts(habits, dwells=dwells)
+        doubts += _set_doubts(habits, dwells=dwells)
         reason = f"cycles from the states with a margin up to {level:g}, after {burn_in:,} transitions to settle"
 
     method = Crude() if is_common else Guided()
@@ -166,8 +171,9 @@ def _duration(
         with stopping.limit():
             listing = None if method else listing_of(_dynamics(_problem(chain, condition)), stops=not dwells)
             solve = solving.long_run if dwells else solving.mean_time
-            if listing and (exact := solve(listing)) is not None:
-                return Duration(exact, 0.0, solved_reason(listing), **effort(stopping, 0, "exact"))
+            if listing and (solution := solve(listing)):
+                about = effort(stopping, 0, "exact", *chain.doubts(sampled=False))
+                return Duration(solution.value, 0.0, solution.reason, **about)
             job, cycles = _cycles(chain, condition, seed, stopping, progress, dwells=dwells)
     except STOPS as stop:
         about = effort(

@@ -196,9 +196,12 @@ class Entry(Statistic):
         return state[1]
 
 
-def _transition_name(change: np.ndarray, number: int) -> str:
+def _transition_name(chain: MarkovChain, change: np.ndarray) -> str:
     moved = np.flatnonzero(change)
     effects = ", ".join(f"x[{place}] {change[place]:+d}" for place in moved)
+    if callable(chain.changes):
+        return f"the transition {effects}"
+    number = (chain.changes.reshape(chain.transitions, -1) == change).all(1).argmax()
     return f"transition {number} ({effects})"
 
 
@@ -219,9 +222,8 @@ def _routes_by_last_move(job: Job, walk: SteeredWalk, process: Process, event: E
 
     names = np.full(len(numbers), "the noise", object)
     if isinstance(process, MarkovChain):
-        changes = process.changes.reshape(len(process.changes), -1)
-        taken = (jumps.reshape(len(numbers), 1, -1) == changes).all(2).argmax(1)
-        names = np.array([_transition_name(change, number) for number, change in enumerate(changes)])[taken]
+        changes, taken = np.unique(jumps.reshape(len(numbers), -1).astype(int), axis=0, return_inverse=True)
+        names = np.array([_transition_name(process, change) for change in changes])[taken]
     groups = sorted((names == name for name in np.unique(names)), key=lambda own: -weights[own].sum())
     of_median_length = [np.flatnonzero(own)[np.argsort(lengths[own])[own.sum() // 2]] for own in groups]
     typical = recorded_paths(job, process, event, numbers[of_median_length], int(lengths[of_median_length].max()))

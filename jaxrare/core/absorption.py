@@ -56,6 +56,7 @@ def _unlinked(rates: "csr_array", generator: np.random.Generator) -> np.ndarray:
     return degrees < least_beside
 
 
+@np.errstate(over="ignore", divide="ignore", invalid="ignore")  # a total too large for a float is inf or NaN
 def collected_from_first(rates: "csr_array", exits: np.ndarray, rewards: np.ndarray) -> np.ndarray | None:
     """`collected` from the first state, for sparse rates with no diagonal. None if too many entries fill in."""
     from scipy.sparse import diags_array  # slow to import

@@ -1,11 +1,15 @@
-"""`jax.jit` with the compiler options that jaxrare's kernels need."""
+"""`jax.jit` with the compiler options that jaxrare's kernels need, and a bound on the programs that are kept."""
 
 import functools
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import numpy as np
+
+from jaxrare.core.deadline import charged_to
+from jaxrare.core.modes import current_modes, local_devices, platform
 
 # jaxlib 0.10.2 hands sums over broadcasts to a library that gets part of a large batch wrong. Plain products are safe.
 _SAFE = ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT")
@@ -19,6 +23,10 @@ _QUICK = (
     ("xla_llvm_disable_expensive_passes", True),
     ("xla_cpu_parallel_codegen_split_count", 8),  # each part has a cost of its own
 )
+# A model takes some six programs, each of a few megabytes and fifty memory maps. Linux allows 65,530 maps.
+_MOST_PROGRAMS = 64
+_PROGRAMS: dict[Hashable, jax.stages.Compiled] = {}  # the latest used comes last
+_LOCK = threading.Lock()
 
 
 @functools.cache
@@ -37,7 +45,7 @@ def _known(*options: tuple[str, object]) -> dict[str, object]:
 
 
 class Kernel:
-    """A jitted function, built at the first call, so that importing starts no backend.
+    """A function that is compiled at its first call with each kind of argument. Importing it starts no backend.
 
     It cannot be called inside another `jit`.
     """
@@ -48,18 +56,40 @@ class Kernel:
         self._static_argnums = static_argnums
         self._quick_compile = quick_compile
 
-    @functools.cached_property
     def _jitted(self) -> jax.stages.Wrapped:
+        """JAX keeps what it compiles for as long as the function lives, so each program has a function of its own."""
         wanted = (_SAFE, _WIDE, *_QUICK) if self._quick_compile else (_SAFE, _WIDE)
-        options = _known(*wanted) if jax.default_backend() == "cpu" else None
-        return jax.jit(self._function, static_argnums=self._static_argnums, compiler_options=options or None)
+        options = _known(*wanted) if platform() == "cpu" else None
+        own = functools.wraps(self._function)(lambda *arguments: self._function(*arguments))
+        return jax.jit(own, static_argnums=self._static_argnums, compiler_options=options or None)
+
+    def _traced(self, arguments: tuple[object, ...]) -> list[object]:
+        return [each for place, each in enumerate(arguments) if place not in self._static_argnums]
 
     def compiled(self, *arguments: object) -> jax.stages.Compiled:
         """A program that takes the arguments that are not static."""
-        return self._jitted.lower(*arguments).compile()
+        leaves, structure = jax.tree.flatten(self._traced(arguments))
+        static = tuple(arguments[place] for place in self._static_argnums)
+        kind = self, static, structure, tuple(map(_kind_of, leaves)), current_modes()
+        with _LOCK:
+            program = _PROGRAMS.pop(kind, None)
+        if program is None:
+            with charged_to("compiling"):
+                program = self._jitted().lower(*arguments).compile()
+        with _LOCK:
+            _PROGRAMS[kind] = program
+            if len(_PROGRAMS) > _MOST_PROGRAMS:
+                del _PROGRAMS[next(iter(_PROGRAMS))]
+        return program
 
     def __call__(self, *arguments: object) -> Any:
-        return self._jitted(*arguments)
+        return self.compiled(*arguments)(*self._traced(arguments))
+
+
+def _kind_of(leaf: object) -> Hashable:
+    """An array that is spread over devices, or lies on another than the default, needs a program of its own."""
+    is_placed = isinstance(leaf, jax.Array) and leaf.devices() != {local_devices()[0]}
+    return jax.typeof(leaf), leaf.sharding if isinstance(leaf, jax.Array) and is_placed else None
 
 
 def kernel(function: Callable[..., Any], static_argnums: tuple[int, ...] = (), *, quick_compile: bool = True) -> Kernel:

@@ -1,4 +1,4 @@
-"""A time limit that reaches every loop on the host, however deep."""
+"""A time limit that reaches every loop on the host, however deep, and an account of where the time went."""
 
 import contextlib
 import contextvars
@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 
 _END = contextvars.ContextVar("end", default=math.inf)
+_ACCOUNT: contextvars.ContextVar[dict[str, float] | None] = contextvars.ContextVar("account", default=None)
 
 
 class OutOfTime(Exception):
@@ -35,3 +36,27 @@ def seconds_left() -> float:
 def until_out_of_time() -> contextlib.AbstractContextManager[None]:
     """Ends a block quietly at the deadline, where its work so far is worth keeping."""
     return contextlib.suppress(OutOfTime)
+
+
+@contextlib.contextmanager
+def accounting(account: dict[str, float]) -> Iterator[None]:
+    """Adds the seconds of each piece of work in a block to the account, under its name."""
+    token = _ACCOUNT.set(account)
+    try:
+        yield
+    finally:
+        _ACCOUNT.reset(token)
+
+
+@contextlib.contextmanager
+def charged_to(work: str) -> Iterator[None]:
+    """Names what a block does. The time of a named block within it is charged to that one alone."""
+    account = _ACCOUNT.get()
+    if account is None:
+        yield
+        return
+    began = time.perf_counter() - sum(account.values())
+    try:
+        yield
+    finally:
+        account[work] = account.get(work, 0.0) + time.perf_counter() - sum(account.values()) - began

@@ -17,15 +17,19 @@ class EstimateWarning(UserWarning):
     """
 
 
-def announce(messages: Iterable[str]) -> None:
-    """Raises warnings at the user's own line."""
-    level = 1
+def users_line() -> int:
+    """The `stacklevel` at which the caller's warning points at the user's own code."""
+    level = 0
     frame = sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(("jaxrare.", "contextlib")):
         level = level + 1
         frame = frame.f_back
+    return level
+
+
+def announce(messages: Iterable[str]) -> None:
     for message in messages:
-        warnings.warn(message, EstimateWarning, stacklevel=level)
+        warnings.warn(message, EstimateWarning, stacklevel=users_line())
 
 
 def percent(share: float) -> str:

@@ -4,6 +4,7 @@ JAX knows a function by its address, so it would miss a change to a global, a cl
 function reads. Here the code is traced afresh. The digest keys every compilation, and tells stored estimates apart.
 """
 
+import contextlib
 import functools
 import gc
 import hashlib
@@ -18,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core import jaxprs
-from jaxrare.core.modes import broadcasting, is_float64
+from jaxrare.core.modes import broadcasting, float_width, is_float64
 from jaxrare.core.pytree import Pytree, canonical, key_words
 from jaxrare.core.types import Shape
 
@@ -86,6 +87,21 @@ def traced_shape(name: str, function: Callable[[], object]) -> tuple[int, ...]:
 def trace_array(name: str, function: Callable[..., object], *arguments: object) -> Trace:
     """Traces a function whose result, perhaps a list, is read as one array."""
     return trace(name, (lambda *values: jnp.asarray(function(*values))) if callable(function) else function, *arguments)
+
+
+def loses_a_constant(function: Callable[..., object], *arguments: object) -> bool:
+    """Whether the function holds a number that is too small for float32, and becomes 0 as JAX reads it."""
+    try:
+        with np.errstate(under="raise"):  # which catches NumPy's arrays
+            narrow = _program("function", function, *arguments)
+    except FloatingPointError:
+        return True
+    # Python's numbers show only in a wider trace. The narrow one is still held, so that arrays keep their width.
+    with contextlib.suppress(Exception), float_width(True):
+        wide = jaxprs.read(_program("function", function, *arguments)[0])
+        constants = [np.abs(each) for each in (wide.constants if wide and narrow else ())]
+        return any(np.any((each > 0) & (each < np.finfo(np.float32).tiny)) for each in constants)
+    return False
 
 
 def is_ours(kind: type) -> bool:

@@ -23,10 +23,30 @@ def float_width(x64: bool) -> contextlib.AbstractContextManager[object]:
     return (jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")).enable_x64(x64)
 
 
+def local_devices() -> list[jax.Device]:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
+
+
+def platform() -> str:
+    """Where kernels run. `jax.default_backend` would ignore a default device."""
+    return local_devices()[0].platform
+
+
+def current_modes() -> tuple[object, ...]:
+    """Those of JAX's settings that change what a function is compiled to."""
+    names = ("jax_enable_x64", "jax_default_matmul_precision", "jax_default_prng_impl", "jax_threefry_partitionable")
+    return local_devices()[0], *(getattr(jax.config, name, None) for name in names)
+
+
+def on_cpu() -> contextlib.AbstractContextManager[object]:
+    return jax.default_device(jax.local_devices(backend="cpu")[0])
+
+
 @contextlib.contextmanager
 def on_host() -> Iterator[None]:
     """Float64 on the CPU, whatever the default device: a TPU has no float64."""
-    with float_width(True), jax.default_device(jax.local_devices(backend="cpu")[0]), jax.ensure_compile_time_eval():
+    with float_width(True), on_cpu(), jax.ensure_compile_time_eval():
         yield
 
 

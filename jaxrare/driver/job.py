@@ -39,6 +39,7 @@ from jaxrare.paths.columns import Readout, read_out
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws, Known, Sampler, Unsuited
 from jaxrare.processes.base import Process
+from jaxrare.processes.capabilities import Doubting
 from jaxrare.processes.properties import is_endless
 from jaxrare.processes.simulator.model import Simulator, unsteered_doubts
 from jaxrare.tuning.base import Emphasis
@@ -142,9 +143,12 @@ class Job:
         if self.check is not None and moments.count:
             found = self.check.judge(moments.count, float(moments.values[0]), moments.take([0]).std_error([1.0]))
         guesses = guess_doubts(self.request.problem, float(moments.values[0]), moments.take([0]).std_error([1.0]))
+        guesses += diagnostics.bound_doubts(moments, self.sampler.log_most())
         process = self.request.problem.process
         if isinstance(process, Simulator) and not isinstance(self.choice.method, Crude):
             guesses = *guesses, *unsteered_doubts(process)
+        if isinstance(process, Doubting):
+            guesses = *guesses, *process.doubts(sampled=not isinstance(self.sampler, Known))
         return found._replace(warnings=(*self.warnings, *guesses, *self.choice.doubts(moments), *found.warnings))
 
     def doubts(self, outcome: Run, focus: Focus) -> tuple[str, ...]:

@@ -4,11 +4,14 @@ import math
 
 from scipy.special import betaincinv, ndtri
 
-from jaxrare.core.doubt import percent
+from jaxrare.core.doubt import percent, wider_floats
 from jaxrare.engine.moments import Moments
 
 CONFIDENCE = 0.95
+OUTSIDE = (1 - CONFIDENCE) / 2  # the chance of falling below an interval, and that of passing it
 Z = float(ndtri(0.5 + CONFIDENCE / 2))
+_ERRORS_ABOVE = 5  # by which an estimate may pass a bound,
+_BOUND_SLACK = 0.05  # and by so much more in logs, since a bound may come from a quadrature
 _FEW_HITS = 30  # effective ones, below which the mean is far from normal
 _TOP_VALUE_SHARE = 0.02  # of the estimate: a weight with less may dominate the variance harmlessly
 
@@ -17,14 +20,13 @@ def interval(moments: Moments, std_error: float, weight_bound: float) -> tuple[f
     """The 95% interval: normal with hits enough, and otherwise Clopper and Pearson's for the chance of a hit."""
     hits = float(moments.hits[0])
     count = moments.count
-    tail = (1 - CONFIDENCE) / 2
     if not count:
         return 0.0, 1.0
-    most = 1.0 if hits == count else float(betaincinv(hits + 1, count - hits, 1 - tail))
+    most = 1.0 if hits == count else float(betaincinv(hits + 1, count - hits, 1 - OUTSIDE))
     value = float(moments.values[0])
     spread = Z * std_error
     if weight_bound == 1 and math.isclose(value * count, hits, rel_tol=1e-5):
-        return float(betaincinv(hits, count - hits + 1, tail)) if hits else 0.0, most
+        return float(betaincinv(hits, count - hits + 1, OUTSIDE)) if hits else 0.0, most
     # Weights are skewed to the right, so a run more often lacks a large one than has one too many: allow for it.
     one_more = math.exp(min(moments.log_scale[0], 0)) / count
     upper = value + spread + one_more if moments.effective_hits[0] >= _FEW_HITS else max(weight_bound * most, value)
@@ -66,3 +68,14 @@ def doubts(moments: Moments, status: str, error: float, target: float | None, gi
     elif target is not None and error > target and status in ("samples", "max_seconds"):
         found.append(f"{status} ran out at a relative error of {percent(error)}, short of {percent(target)}: {more}")
     return found
+
+
+def bound_doubts(moments: Moments, log_most: float) -> tuple[str, ...]:
+    """Warns if the first column, a probability, is above a bound on it by more than its error."""
+    excess = moments.log_values[0] - log_most
+    if not moments.hits[0] or excess <= _ERRORS_ABOVE * moments.rel_errors[0] + _BOUND_SLACK:
+        return ()
+    return (
+        f"the estimate is above {math.exp(log_most):.3g}, which the method's own bound rules out, so rounding has "
+        f"broken its weights: {wider_floats('choose another method')}",
+    )

@@ -19,6 +19,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrare.core.compile import kernel
 from jaxrare.core.deadline import OutOfTime, check_deadline, seconds_left
+from jaxrare.core.modes import local_devices
 from jaxrare.core.pytree import Same, canonical, joined, take
 from jaxrare.core.streams import Streams, stored_words
 from jaxrare.core.types import Seed
@@ -59,11 +60,6 @@ def draw_batch(sampler: Sampler, seed: jax.Array, first: jax.Array, lanes: int, 
 _draw_quickly_compiled, _draw_optimised = (
     kernel(draw_batch, (3, 4), quick_compile=quick_compile) for quick_compile in (True, False)
 )
-
-
-def local_devices() -> list[jax.Device]:
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
 
 
 def hardware_of(devices: list[jax.Device]) -> Hardware:

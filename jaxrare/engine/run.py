@@ -10,13 +10,13 @@ from typing import NamedTuple
 import jax
 
 from jaxrare.core import checks
-from jaxrare.core.deadline import OutOfTime, deadline, seconds_left
+from jaxrare.core.deadline import OutOfTime, accounting, charged_to, deadline, seconds_left
 from jaxrare.core.doubt import percent
 from jaxrare.core.types import Seed
 from jaxrare.engine.execute import Batches
 from jaxrare.engine.hosts import exchange
 from jaxrare.engine.moments import Moments, reduce_batch
-from jaxrare.engine.progress import progress_bar
+from jaxrare.engine.progress import Forecast, progress_bar
 from jaxrare.engine.stopping import Stopping
 from jaxrare.paths.sampler import Draws, Sampler
 
@@ -125,7 +125,14 @@ def run(
         # A single CPU's batches are the host's already.
         on_host = batches.workers > 0 and (settings.quick_compile or steps > _STEPS_A_COLUMN * columns)
         results = batches.stream(ranges, lambda draws, wanted: reduce_batch(read(draws), wanted, on_host=on_host))
-        with deadline(stopping.deadline()), contextlib.closing(results), progress_bar(settings.progress) as show:
+        forecast = Forecast(stopping.deadline())
+        with (
+            deadline(stopping.deadline()),
+            accounting(stopping.account),
+            charged_to("sampling"),
+            contextlib.closing(results),
+            progress_bar(settings.progress) as show,
+        ):
             for parts in results:
                 reason = reason or ("max_seconds" if seconds_left() <= 0 else None)
                 added, reason = exchange(sum((Moments.unpack(*part) for part in parts), nothing), reason)
@@ -135,7 +142,8 @@ def run(
                     history.append(total)
                 if status := stopping.verdict(watched, error, steps) or reason:
                     break
-                show(stopping.share_done(watched, error), f"{total.count:,} samples, error {percent(error)}")
+                share, left = forecast.update(total.count, stopping.samples_needed(watched, error))
+                show(share, f"{total.count:,} samples, error {percent(error)}{left}")
                 if callback is not None and callback(total):
                     reason = "callback"
                     if jax.process_count() == 1:  # otherwise the other hosts must hear of it first

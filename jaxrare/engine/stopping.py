@@ -3,12 +3,13 @@
 import contextlib
 import math
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import jax
 
 from jaxrare.core import checks
-from jaxrare.core.deadline import deadline
+from jaxrare.core.deadline import accounting, deadline
 from jaxrare.engine.moments import Moments
 
 DEFAULT_REL_ERROR = 0.01
@@ -27,6 +28,7 @@ class Stopping:
     max_seconds: float | None = None
     started: float = field(default_factory=time.perf_counter)
     least_samples: float = MIN_SAMPLES  # before the error alone can stop a run
+    account: dict[str, float] = field(default_factory=dict)  # the seconds that each kind of work has taken
     _first_precise: float = math.inf
 
     def __post_init__(self) -> None:
@@ -38,6 +40,8 @@ class Stopping:
             self.samples = checks.count("samples", self.samples, high=2**62)
         if self.max_seconds is not None:
             self.max_seconds = checks.positive("max_seconds", self.max_seconds, infinite=True)
+        if self.max_seconds == math.inf:
+            self.max_seconds = None
 
     @property
     def seconds(self) -> float:
@@ -52,9 +56,17 @@ class Stopping:
     def deadline(self, share: float = 1.0) -> float:
         return self.started + share * (self.max_seconds or math.inf)
 
-    def limit(self, share: float = 1.0) -> contextlib.AbstractContextManager[None]:
+    @contextlib.contextmanager
+    def limit(self, share: float = 1.0) -> Iterator[None]:
         """A deadline for work before sampling. Hosts must do that alike, so with several it ignores the clock."""
-        return deadline(self.deadline(share) if jax.process_count() == 1 else math.inf)
+        with deadline(self.deadline(share) if jax.process_count() == 1 else math.inf), accounting(self.account):
+            yield
+
+    def spending(self) -> str:
+        """Where the time went, in words."""
+        ranked = sorted(self.account.items(), key=lambda pair: -pair[1])
+        parts = [f"{seconds:.2g} s on {work}" for work, seconds in ranked if seconds > self.seconds / 20]
+        return f"of its {self.seconds:.2g} s it spent {', '.join(parts)}" if parts else f"it took {self.seconds:.2g} s"
 
     def verdict(self, moments: Moments, error: float, steps: float) -> str | None:
         """A reason to stop that depends only on the sums, so that every host sees it at once."""
@@ -74,8 +86,10 @@ class Stopping:
         hopeless = moments.hits.min() == 0 and moments.count >= min(_PATIENCE_STEPS / steps, _PATIENCE_SAMPLES)
         return "no_hits" if hopeless and self.max_seconds is None else None
 
-    def share_done(self, moments: Moments, error: float) -> float:
-        shares = [moments.count / (self.samples or math.inf), self.seconds / (self.max_seconds or math.inf)]
-        if self.rel_error is not None and error > 0:
-            shares.append(min((self.rel_error / error) ** 2, moments.effective_hits.min() / MIN_EFFECTIVE_HITS))
-        return min(max(shares), 1.0)
+    def samples_needed(self, moments: Moments, error: float) -> float:
+        """A forecast of the count at which the run will stop, but for the clock."""
+        needed = self.samples or math.inf
+        if self.rel_error is None or not 0 < error < math.inf:
+            return needed
+        for_hits = MIN_EFFECTIVE_HITS / moments.effective_hits.min()
+        return min(needed, max(moments.count * max((error / self.rel_error) ** 2, for_hits), self.least_samples))

@@ -14,24 +14,24 @@ from numpy.typing import ArrayLike
 from jaxrare.calls.risk.ultimate import Risk
 from jaxrare.core import checks
 from jaxrare.core.modes import host_call
-from jaxrare.distributions.fitting.fitted import FittedTail
 from jaxrare.driver.amounts import INFINITE_MEAN
 from jaxrare.driver.job import effort, host_seed
-from jaxrare.engine.quantity import Quantity, Result, plain
+from jaxrare.engine.quantity import Quantity, plain
 from jaxrare.engine.stopping import Stopping
 from jaxrare.insurance.claims import Claims, read_claims
 from jaxrare.insurance.experience import Basis
 from jaxrare.insurance.figures import Solver, Terms, TowerRow, tower_rows
-from jaxrare.insurance.history import Check, PastYear, checks_of, past_years
+from jaxrare.insurance.history import checks_of, past_years
 from jaxrare.insurance.model import Model, model_of, years_at_the_ends
 from jaxrare.insurance.report import as_page, as_tables, as_text
+from jaxrare.insurance.summary import CapitalFigures
 from jaxrare.insurance.tower import ExcessLayer
 from jaxrare.insurance.wording import model_in_words, money
 from jaxrare.insurance.year import SMALLEST_CHANCE
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Capital(Result):
+class Capital(CapitalFigures):
     """A year's capital figures.
 
     The year's `value_at_risk` and `expected_shortfall` at `probability`, each with its numerical error.
@@ -41,21 +41,6 @@ class Capital(Result):
     `checks` tests the model against the file's years, which `by_year` sets beside the model's bands. `tower` has a row
     for the gross year, for each layer, and for the net year.
     """
-
-    claims: Claims
-    years: float
-    law: FittedTail
-    model: str
-    probability: float
-    value_at_risk: Quantity
-    parameter_interval: tuple[float, float]
-    expected_shortfall: Quantity
-    shortfall_interval: tuple[float, float]
-    return_periods: dict[int, tuple[Quantity, float]]
-    checks: tuple[Check, ...] = ()
-    by_year: tuple[PastYear, ...] = ()
-    tower: tuple[TowerRow, ...] = ()
-    target_year: int | None = None
 
     def __repr__(self) -> str:
         return as_text(self)

@@ -11,14 +11,13 @@ from scipy import special
 
 from jaxrare import plot
 from jaxrare.distributions.fitting.fitted import FittedTail
+from jaxrare.engine.diagnostics import OUTSIDE
+from jaxrare.insurance.summary import CapitalFigures
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
-    from jaxrare.insurance.capital import Capital
-
-_BAND = (0.025, 0.975)
 _SHORT = ((1e9, "bn"), (1e6, "m"), (1e3, "k"), (0, ""))
 
 
@@ -39,7 +38,7 @@ def _plain_ticks(axis: "Axis") -> None:
     axis.set_major_formatter(ticker.FuncFormatter(_short))
 
 
-def _return_periods(found: "Capital", ax: "Axes") -> None:
+def _return_periods(found: CapitalFigures, ax: "Axes") -> None:
     periods = list(found.return_periods)
     totals = [total.value for total, _ in found.return_periods.values()]
     ax.plot(periods, totals, marker=".", label="the year's total")
@@ -70,10 +69,8 @@ def _quantiles(law: FittedTail, ax: "Axes") -> None:
     claims = law.data[: -law.excesses - 1 : -1]
     ranks = np.arange(1, len(claims) + 1)
 
-    def quantiles(chances: np.ndarray) -> np.ndarray:
-        return law.threshold - law.scale * np.log(chances) * special.exprel(-law.shape * np.log(chances))
-
-    fitted, low, high = (quantiles(special.betaincinv(ranks, ranks[::-1], each)) for each in (0.5, *_BAND))
+    chances = special.betaincinv(ranks, ranks[::-1], np.array([[0.5], [OUTSIDE], [1 - OUTSIDE]]))
+    fitted, low, high = law.passed_in_tail(chances)
     ax.fill_between(fitted, low, high, alpha=0.25, linewidth=0, label="the model's 95% band")
     ax.plot(fitted, fitted, color="0.5", linewidth=1)
     ax.plot(fitted[claims < law.limit], claims[claims < law.limit], ".", markersize=4, color="C0", label="claims")
@@ -84,7 +81,7 @@ def _quantiles(law: FittedTail, ax: "Axes") -> None:
     ax.legend(loc="upper left")
 
 
-def images(found: "Capital") -> list[str]:
+def images(found: CapitalFigures) -> list[str]:
     """Each plot as an HTML element that holds its own picture."""
     try:
         from matplotlib.figure import Figure

@@ -28,6 +28,7 @@ _LABEL = re.compile(
     r"(^|\W)(id|no|nr|num|number|ref|reference|index|row|rownames|key|code|zip|postcode|policy|month|day)$|^#?$|^unnamed"
 )
 _TIME = re.compile(r"\b(date|dato|datum|fecha|data|year|yr|år|jahr|année|occurred|reported)\b|date$")
+_AS_OF = re.compile(r"\b((year|yr) )?to date\b|\b(reported|occurred)\b")  # beside a word for money, these name no time
 _TOTAL = re.compile(
     r"\W*((grand|sub|overall)[ -]?)?(totale?s?|sum|summe|summa|suma|somme|gesamt\w*|totaa?lt?|i "
     r"alt|合計|合计|итого|average|mean|count)\b",
@@ -66,6 +67,13 @@ class Claims:
 
 def _plain(name: str) -> str:
     return " ".join(re.sub(r"[_.]|(?<=[a-z])(?=[A-Z])", " ", name).casefold().split())
+
+
+def _names_a_time(name: str) -> bool:
+    """Whether a column's name says that it holds dates or years, as "Loss Date" does and "Paid to Date" does not."""
+    name = _plain(name)
+    is_money = _AMOUNT.search(name) or _MONEY.search(name)
+    return bool(_TIME.search(_AS_OF.sub("", name) if is_money else name))
 
 
 def _kind(text: str) -> str:
@@ -128,13 +136,14 @@ def _amount_column(cells: "pandas.DataFrame", names: dict[int, str], kinds: dict
         column
         for column, name in names.items()
         if kinds[column] == "number"
-        and not (_LABEL.search(_plain(name)) or _TIME.search(_plain(name)) or _counts_rows(cells[column]))
+        and not (_LABEL.search(_plain(name)) or _names_a_time(name) or _counts_rows(cells[column]))
     ]
     amounts = [
         column
         for column in names
         if _AMOUNT.search(_plain(names[column]))
-        and not (_LABEL.search(_plain(names[column])) or _TIME.search(_plain(names[column])))
+        and kinds[column] != "date"
+        and not (_LABEL.search(_plain(names[column])) or _names_a_time(names[column]))
     ]
     money = [column for column in numeric if column in amounts or _MONEY.search(_plain(names[column]))]
     # A column that is named as the amounts but holds text is a fault to report, not one to pass over.
@@ -277,7 +286,7 @@ def read_claims(
     totals = _totals(cells, chosen, amounts)
     cells = leave_out("a total", totals)
     amounts = amounts[~totals]
-    dated = [each for each in names if each != chosen and (kinds[each] == "date" or _TIME.search(_plain(names[each])))]
+    dated = [each for each in names if each != chosen and (kinds[each] == "date" or _names_a_time(names[each]))]
     dated = dated if date_column is None else [_named(names, date_column, "date_column")]
     period, reason = period_of(
         {names[each]: cells[each][~cells[each].str.casefold().isin(MISSING)] for each in dated}, len(amounts)

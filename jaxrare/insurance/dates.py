@@ -18,12 +18,15 @@ _NUMERIC = re.compile(r"(\d{1,4})\s*[-/.年 ]\s*(\d{1,2})\s*[-/.月 ]\s*(\d{1,4}
 _NAMED = re.compile(
     r"(?:\w+,\s+)?(?:(\d{1,2})\w{0,2}[-. ]+([a-z]{3})\w*|([a-z]{3})\w*[. ]+(\d{1,2})\w{0,2})[-,. ]+(\d{4}|\d\d)"
 )
+_WITHIN_YEAR = rf"(q[1-4]|\d\d?|{'|'.join(_MONTHS)})"
+_WITHOUT_DAY = re.compile(rf"(\d{{4}})(?:[-/ ]|(?=q)){_WITHIN_YEAR}|{_WITHIN_YEAR}[a-z]*[-/ ](\d{{4}})")
 _ORDERS = {"year first": (0, 1, 2), "day first": (2, 1, 0), "month first": (2, 0, 1)}
 _SERIAL_ORIGIN = np.datetime64("1899-12-30")  # of a spreadsheet's numbered days
 _PIVOT = 50  # a two-digit year from here on is in the 1900s
 _SAME = 0.01  # readings of the period that differ by no more than this share agree
 _SLACK = 0.02  # years by which dates may fall short of a whole period, as when it starts with holidays
 _MOST_GAPS = 7  # mean gaps between claims by which they may as well: chance leaves more once in a thousand files
+_FEWEST_PERIODS = 3  # distinct dates on one day of the month, for that to be no chance
 _LEAST_DATED = 0.5  # of the claims, for a column of dates to show their period
 _CALENDAR_YEAR = re.compile(
     r"((accident|loss|claim|calendar|occurrence|event)[ _]?)?(year|yr)|år|jahr|année", re.IGNORECASE
@@ -41,6 +44,16 @@ def date_parts(text: str) -> tuple[int, int, int] | None:
     return None
 
 
+def _month_parts(text: str) -> tuple[int, int, int] | None:
+    """The first day of a month or a quarter that is written with no day, as 2015-03 and Q1 2015 are."""
+    if not (found := _WITHOUT_DAY.fullmatch(text.lower())):
+        return None
+    year, within = found[1] or found[4], found[2] or found[3]
+    if within in _MONTHS:
+        return int(year), _MONTHS.index(within) + 1, 1
+    return int(year), 3 * int(within[1]) - 2 if within[0] == "q" else int(within), 1
+
+
 def _whole_years(years: np.ndarray) -> np.ndarray:
     return np.where(years < 100, years + np.where(years < _PIVOT, 2000, 1900), years)
 
@@ -50,12 +63,15 @@ class Period(NamedTuple):
 
     years: float
     times: "pandas.Series"
+    grain: float = 0.0  # the years that one date stands for, where claims are dated by the month or the quarter
 
     def year_parts(self) -> dict[int, float]:
         """How much of each calendar year is covered. An end that the claims nearly reach is taken as reached."""
         first, last = self.times.min(), self.times.max()
         start, end = math.floor(first), math.floor(last) + 1
-        if (self.times % 1).any():
+        if self.grain:
+            start, end = (round(12 * each) / 12 for each in (first - self.grain / 2, last + self.grain / 2))
+        elif (self.times % 1).any():
             gap = (last - first) / max(self.times.nunique() - 1, 1)
             near = _SLACK + max(_MOST_GAPS * (last - first) / len(self.times), gap)
             start = start if first - start <= near else first - gap
@@ -68,12 +84,28 @@ def _of_years(years: "pandas.Series") -> Period:
     return Period(float(years.max() - years.min() + 1), years)
 
 
+def _months_apart(days: np.ndarray) -> int:
+    """How many months each date stands for, if claims are dated by the month, the quarter or the half year; or 0."""
+    days = np.unique(days)
+    months = days.astype("datetime64[M]")
+    is_last = (days + np.timedelta64(1, "D")).astype(months.dtype) != months
+    if len(days) < _FEWEST_PERIODS or not (is_last.all() or len(np.unique(days - months)) == 1):
+        return 0
+    return math.gcd(12, *np.diff(months).astype(int).tolist())
+
+
 def _of_days(texts: "pandas.Series", distinct: "pandas.Series", days: np.ndarray, claims: int) -> Period:
     """The first and last claims fall a little inside the period, so nearly whole years are taken as whole."""
     calendar_years = days.astype("datetime64[Y]")
     times = 1970 + calendar_years.astype(float)
     if len(np.unique(calendar_years)) == len(np.unique(days)) > 1:  # one date stands for each year
         return _of_years(texts.map(dict(zip(distinct, times, strict=True))))
+    if months := _months_apart(days):
+        numbers = days.astype("datetime64[M]").astype(int) // months
+        times = 1970 + (numbers + 0.5) * months / 12
+        return Period(
+            float(np.ptp(numbers) + 1) * months / 12, texts.map(dict(zip(distinct, times, strict=True))), months / 12
+        )
     lengths = (calendar_years + np.timedelta64(1, "Y")).astype(days.dtype) - calendar_years.astype(days.dtype)
     times += ((days - calendar_years).astype(float) + 0.5) / lengths.astype(float)
     years = float(np.ptp(days.astype(float)) + 1) / 365.25
@@ -94,7 +126,7 @@ def _readings(texts: "pandas.Series", claims: int) -> dict[str, Period]:
     if distinct.str.contains(":").any():
         texts = texts.str.replace(_TIME, "", regex=True)
         distinct = texts.drop_duplicates()
-    parts = [date_parts(text) for text in distinct]
+    parts = [date_parts(text) or _month_parts(text) for text in distinct]
     if None in parts:
         return {}
     table = np.array(parts)
@@ -112,7 +144,8 @@ def _readings(texts: "pandas.Series", claims: int) -> dict[str, Period]:
             starts = ((_whole_years(years) - 1970) * 12 + months - 1).astype("datetime64[M]")
             dates = starts.astype("datetime64[D]") + (days - 1).astype("timedelta64[D]")
             found[name] = _of_days(texts, distinct, dates, claims)
-    return found
+    # The first days of months also read as twelve days of each January, which no file of claims means.
+    return {name: period for name, period in found.items() if period.grain} or found
 
 
 def _of_short_years(years: "pandas.Series") -> Period:

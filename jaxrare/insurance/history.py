@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxrare.engine.diagnostics import OUTSIDE
 from jaxrare.insurance.counts import Counts, chance_of_at_most
 from jaxrare.insurance.experience import FEWEST_YEARS, centred_ranks, trend_score
 from jaxrare.insurance.model import SPREAD_LEVEL, Model
@@ -17,7 +18,6 @@ _LEVEL = 0.01  # the chance below which a check fails: all together, they warn o
 _MATERIAL = 0.02  # of the figure: a large file shows flaws that move it by less
 _ODD_SIZES = 0.1  # by which one year's mean claim must differ: over ten years or more, less is lost among the others
 _ODD = "look in that year for one event behind many claims, or give `exposure`, `inflation` or a `trend`"
-_BAND = 0.025  # a year's chance of falling below its band, and of passing it
 
 
 class Check(NamedTuple):
@@ -28,6 +28,13 @@ class Check(NamedTuple):
     p_value: float
     finding: str
     figure_change: float | None = None
+    is_minor: bool = False  # whether it passed only because the flaw that it found is too small to matter
+
+    @property
+    def verdict(self) -> str:
+        if not self.passed:
+            return "FAILS"
+        return "a minor flaw" if self.is_minor else "passes"
 
 
 class PastYear(NamedTuple):
@@ -51,8 +58,8 @@ def past_years(model: Model) -> list[PastYear]:
     for place, number in enumerate(past.years.tolist()):
         year = gross._replace(rate=model.counts.means[place])
         total = float(totals[place])
-        bands = year.lattice_to(_BAND)
-        lattice = bands if total < bands.level_passed(_BAND) else year.lattice(1.1 * total or 1.0)
+        bands = year.lattice_to(OUTSIDE)
+        lattice = bands if total < bands.level_passed(OUTSIDE) else year.lattice(1.1 * total or 1.0)
         most = year.rate + 10 * math.sqrt(year.rate + year.contagion * year.rate**2)  # Chebyshev's bound, at 1%
         chances = chance_of_at_most(np.arange(most + 1), year.rate, year.contagion)
         found.append(
@@ -60,9 +67,9 @@ def past_years(model: Model) -> list[PastYear]:
                 number,
                 float(past.parts[place]),
                 int(model.counts.observed[place]),
-                (int(np.sum(chances < _BAND)), int(np.sum(chances < 1 - _BAND))),
+                (int(np.sum(chances < OUTSIDE)), int(np.sum(chances < 1 - OUTSIDE))),
                 total,
-                (bands.level_passed(1 - _BAND), bands.level_passed(_BAND)),
+                (bands.level_passed(1 - OUTSIDE), bands.level_passed(OUTSIDE)),
                 lattice.chance_of_reaching(total),
                 1 - lattice.chance_above(total),
             )
@@ -88,10 +95,11 @@ class _Examination(NamedTuple):
             change = self._figure(answered) / self._figure(self.model.of_claims_from(least)) - 1
         except (ValueError, ZeroDivisionError):  # the options cannot be fitted to this file
             return Check(name, False, chance, f"{finding}, by an amount that could not be measured: {cure}")
-        figure = "the figure" if least is None else f"the figure for claims from {money(least)} up"
+        effect = f"allowing for that {'raises' if change > 0 else 'lowers'} the figure by"
+        counted = "" if least is None else f" (counting only claims of {money(least)} or more)"
         if abs(change) < _MATERIAL:
-            return Check(name, True, chance, f"{finding}, but that moves {figure} by only {change:+.1%}", change)
-        return Check(name, False, chance, f"{finding}; allowing for it moves {figure} by {change:+.0%}: {cure}", change)
+            return Check(name, True, chance, f"{finding}, but {effect} only {abs(change):.1%}{counted}", change, True)
+        return Check(name, False, chance, f"{finding}, and {effect} {abs(change):.0%}{counted}: {cure}", change)
 
     def count_trend(self) -> Check:
         name = "trend in the counts"
@@ -170,22 +178,18 @@ class _Examination(NamedTuple):
         return self._failed(name, chance, f"{finding}, so it looks under-reported", cure, last_year=year - 1)
 
 
-def _totals(years: list[PastYear], gross_figure: float) -> Check:
+def _totals(years: list[PastYear]) -> Check:
     name = "each year's total"
     worst = min(years, key=lambda year: min(year.chance_of_more, year.chance_of_less))
     is_high = worst.chance_of_more < worst.chance_of_less
     nearer = max(min(worst.chance_of_more, worst.chance_of_less), SMALLEST_CHANCE)
     chance = min(2 * len(years) * nearer, 1.0)  # Bonferroni's bound
     period = f"{'over ' * (nearer == SMALLEST_CHANCE)}{float(f'{1 / nearer:.2g}'):,.0f} years"
-    finding = f"the model {'passes' if is_high else 'undercuts'} the total of {worst.year}, {money(worst.total)},"
-    finding += f" once in {period}"
+    finding = f"{worst.year} had a total of {money(worst.total)}, and the model gives one as "
+    finding += f"{'high' if is_high else 'low'} once in {period}"
     if chance >= _LEVEL:
         return Check(name, True, chance, f"{finding}; no year is more unusual")
-    beyond = abs(worst.total - worst.total_band[is_high]) / gross_figure
-    finding += f", and it lies outside its band by {beyond:.0%} of the gross figure"
-    return (
-        Check(name, True, chance, finding) if beyond < _MATERIAL else Check(name, False, chance, f"{finding}: {_ODD}")
-    )
+    return Check(name, False, chance, f"{finding}: {_ODD}")
 
 
 def _sizes(model: Model) -> Check:
@@ -206,7 +210,7 @@ def _sizes(model: Model) -> Check:
         f"the claims of {year} differ in size from the rest, which would move such a year's total by {change:+.0%}"
     )
     if abs(change) < _ODD_SIZES:
-        return Check(name, True, chance, finding)
+        return Check(name, True, chance, finding, is_minor=True)
     return Check(name, False, chance, f"{finding}: {_ODD}")
 
 
@@ -216,6 +220,5 @@ def checks_of(model: Model, years: list[PastYear], payment: Payment, probability
         return []
     examination = _Examination(model, payment, probability)
     size_trend = examination.size_trend()
-    gross_figure = model.year(Payment.within(0, math.inf)).risk(probability)[0] or math.nan
     found = [examination.count_trend(), examination.count_spread(), examination.last_year(), size_trend]
-    return [*found, *([_sizes(model)] if size_trend.passed else []), _totals(years, gross_figure)]
+    return [*found, *([_sizes(model)] if size_trend.passed else []), _totals(years)]

@@ -4,18 +4,15 @@ import html
 import math
 import re
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from jaxrare.core.doubt import percent
 from jaxrare.engine.quantity import Quantity
 from jaxrare.insurance.charts import images
 from jaxrare.insurance.experience import FEWEST_YEARS
+from jaxrare.insurance.summary import CapitalFigures
 from jaxrare.insurance.wording import money
 from jaxrare.insurance.year import SMALLEST_CHANCE
-
-if TYPE_CHECKING:
-    from jaxrare.insurance.capital import Capital
-
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 60rem; margin: 2rem auto; padding: 0 1rem; color: #1c2733; }
@@ -51,7 +48,7 @@ def _chance(chance: float | None) -> str:
     return f"{100 * chance:.3g}%" if chance >= SMALLEST_CHANCE else f"under {100 * SMALLEST_CHANCE:.0e}%"
 
 
-def _lead(found: "Capital") -> list[str]:
+def _lead(found: CapitalFigures) -> list[str]:
     """The figure and its interval, and then how far it has been checked."""
     low, high = map(money, found.parameter_interval)
     figure = (
@@ -62,15 +59,17 @@ def _lead(found: "Capital") -> list[str]:
         figure = "The value at risk was not found."
     failed = sum(not check.passed for check in found.checks)
     if found.checks:
-        verdict = f"fails {failed} of" if failed else "passes all"
-        checked = f"It {verdict} {len(found.checks)} checks against the file's {len(found.by_year)} years."
+        minor = sum(check.is_minor for check in found.checks)
+        verdict = f"fails {failed or 'none'} of" if failed or minor else "passes all"
+        checked = f"It {verdict} {len(found.checks)} checks against the file's {len(found.by_year)} years"
+        checked += f", and {minor} found a flaw too small to matter." if minor else "."
     else:
         why = f"the file has fewer than {FEWEST_YEARS}" if found.by_year else found.claims.years_reason
         checked = f"It could not be checked year by year, since {why}."
     return [figure, f"The model is {found.model}. {checked}"]
 
 
-def _fit_rows(found: "Capital") -> list[tuple[str, str]]:
+def _fit_rows(found: CapitalFigures) -> list[tuple[str, str]]:
     law = found.law
     claims = found.claims
     return [
@@ -83,7 +82,7 @@ def _fit_rows(found: "Capital") -> list[tuple[str, str]]:
     ]
 
 
-def _tables(found: "Capital") -> list[Table]:
+def _tables(found: CapitalFigures) -> list[Table]:
     period = f"1 in {1 / found.probability:,.6g}"
     figures = [
         (name, money(figure.value), " to ".join(map(money, ends)), _error(figure))
@@ -100,7 +99,7 @@ def _tables(found: "Capital") -> list[Table]:
         (f"{years:,}", money(total.value), _error(total), money(largest))
         for years, (total, largest) in found.return_periods.items()
     ]
-    checks = [(check.name, f"{'passes' if check.passed else 'FAILS'}: {check.finding}") for check in found.checks]
+    checks = [(check.name, f"{check.verdict}: {check.finding}") for check in found.checks]
     years = [
         (
             f"{each.year}" if each.part == 1 else f"{each.year} ({each.part:.0%} of it)",
@@ -124,7 +123,7 @@ def _tables(found: "Capital") -> list[Table]:
     return [table for table in tables if table.rows]
 
 
-def as_text(found: "Capital") -> str:
+def as_text(found: CapitalFigures) -> str:
     blocks = []
     for title, header, rows in _tables(found):
         rows = [header, *rows] if header else rows
@@ -137,7 +136,7 @@ def _marked_up(text: str) -> str:
     return re.sub(r"`([\w-]+)`", r"<code>\1</code>", html.escape(text))
 
 
-def _html_lead(found: "Capital") -> str:
+def _html_lead(found: CapitalFigures) -> str:
     figure, model = map(_marked_up, _lead(found))
     warnings = (f'<p class="warning">Warning: {_marked_up(warning)}.</p>' for warning in found.warnings)
     return "\n".join([f'<p class="lead"><b>{figure}</b></p>', f"<p>{model}</p>", *warnings])
@@ -152,11 +151,11 @@ def _html_table(table: Table) -> str:
     return f'<h2>{html.escape(table.title)}</h2><div class="table {kind}"><table>{body}</table></div>'
 
 
-def as_tables(found: "Capital") -> str:
+def as_tables(found: CapitalFigures) -> str:
     return "\n".join([_html_lead(found), *map(_html_table, _tables(found)), f"<p>{html.escape(_ERRORS)}</p>"])
 
 
-def as_page(found: "Capital", title: str) -> str:
+def as_page(found: CapitalFigures, title: str) -> str:
     return (
         '<!doctype html>\n<html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">\n'
         f"<title>{html.escape(title)}</title><style>{_STYLE}</style>\n<h1>{html.escape(title)}</h1>\n"

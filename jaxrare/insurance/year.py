@@ -99,8 +99,7 @@ class Year(NamedTuple):
         if rank >= law.excesses:
             claim = law.data[-1 - int(rank)] if rank < len(law.data) else 0.0
         else:
-            hazard = math.log(law.excesses / rank)
-            claim = law.threshold + law.scale * hazard * special.exprel(law.shape * hazard)
+            claim = law.passed_in_tail(rank / law.excesses)
         return float(self.payment.on(self.scale * claim))
 
     def chance_of_a_claim_above(self, level: float) -> float:

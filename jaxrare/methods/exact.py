@@ -12,7 +12,7 @@ from jaxrare.events.events import Condition, conjunctions
 from jaxrare.events.statistics import Extreme, Final, LargestJump, Linear
 from jaxrare.methods.base import Method, Trusted
 from jaxrare.methods.small_chains import solving
-from jaxrare.methods.small_chains.listing import listing_of, solved_reason
+from jaxrare.methods.small_chains.listing import listing_of
 from jaxrare.paths.linear import Increments, half_space
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Known, Sampler, Solved, Unsuited
@@ -127,9 +127,9 @@ def _solved(problem: Problem) -> Solved | None:
         return None
     goal = goal_of(problem.event)
     listing = goal and listing_of(ChainDynamics(problem, goal), stops=not goal.at_end)
-    if not listing or (value := solving.probability(listing, chain.horizon)) is None:
+    if not listing or not (solution := solving.probability(listing, chain.horizon)):
         return None
-    return Solved(min(value, 1.0), solved_reason(listing))
+    return Solved(solution.value, solution.reason, solution.lost)
 
 
 def bind(method: Method, problem: Problem) -> Sampler:

@@ -71,6 +71,10 @@ class Sampler(Pytree):
         """No replication exceeds this."""
         return math.inf
 
+    def log_most(self) -> float:
+        """The log of a bound on the probability, which the method has worked out without sampling."""
+        return 0.0
+
     def rounding(self) -> float:
         """The relative error to which its log weights are computed."""
         return 4 * epsilon()
@@ -97,9 +101,13 @@ class Known(Sampler):
 class Solved(Known):
     """A probability that was worked out, and varies smoothly with the model's numbers."""
 
-    def __init__(self, value: float, why: str) -> None:
+    def __init__(self, value: float, why: str, lost: float = 0.0) -> None:
         super().__init__(value, why)
         self.log_value = math.log(value) if value else -math.inf
+        self.lost = lost
+
+    def relative_bias(self) -> float:
+        return self.lost
 
     def draw(self, streams: Streams) -> Draws:
         return Draws(jnp.full(streams.lanes, self.log_value), jnp.ones(streams.lanes))

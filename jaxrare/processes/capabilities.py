@@ -161,3 +161,11 @@ class Pathless:
     def inputs_at(self, scores: jax.Array) -> tuple[list[jax.Array], jax.Array]:
         """The inputs, and all their coordinates as normal scores of their own margins."""
         raise NotImplementedError
+
+
+class Doubting:
+    """A model that knows where it may differ from what its user wrote."""
+
+    def doubts(self, *, sampled: bool) -> tuple[str, ...]:
+        """Its warnings, for an answer that was `sampled` or else worked out."""
+        raise NotImplementedError

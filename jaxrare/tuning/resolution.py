@@ -11,7 +11,7 @@ from jaxrare.core import checks
 from jaxrare.core.compile import kernel
 from jaxrare.core.doubt import wider_floats
 from jaxrare.core.identity import parts_of
-from jaxrare.core.modes import float_width, is_float64
+from jaxrare.core.modes import float_width, is_float64, on_cpu
 from jaxrare.core.numerics import epsilon, fits, floats, smallest
 from jaxrare.core.pytree import Pytree, Static, canonical
 from jaxrare.core.streams import Channel, Streams
@@ -93,7 +93,7 @@ def _loses_steps(problem: Problem) -> bool | None:
     ticks = typical_horizon(process) * (sum(clock.rates) if isinstance(clock, Arrivals) else 1)
     count = np.int32(min(math.ceil(ticks), checks.MAX_STEPS))
     narrow = canonical(process)
-    with float_width(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+    with float_width(True), on_cpu():
         try:
             shares = _lost_shares(narrow, count, Static(problem.code))
         except Exception:  # a program that cannot be widened

@@ -11,7 +11,7 @@ from chain_models import birth_and_death
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse, stats
-from support import KEY
+from support import KEY, assert_near, crude
 
 import jaxrare as rare
 from jaxrare.core.absorption import collected, collected_from_first
@@ -146,3 +146,112 @@ def test_a_faulty_rate_on_the_way_names_its_transition_and_state(method):
     chain = birth_and_death(lambda n: jnp.sqrt(2.5 - n), lambda n: n, horizon=5.0)
     with pytest.raises(ValueError, match="gives nan for transition 0, whose change is 1, in the state 3"):
         rare.estimate(KEY, chain, rare.Max() >= 9, method=method)
+
+
+def erlang_loss(load, lines):
+    return birth_and_death(lambda busy: load * (busy < lines), lambda busy: busy)
+
+
+@pytest.mark.parametrize(("load", "lines"), [(900.0, 1100), (9500.0, 10_000)])
+def test_a_deep_chain_whose_start_is_too_rare_for_a_float(load, lines):
+    blocking = rare.long_run(KEY, erlang_loss(load, lines), lambda busy: busy == lines)
+    exact = stats.poisson.pmf(lines, load) / stats.poisson.cdf(lines, load)
+    assert (blocking.value, blocking.status) == (exactly(exact), "exact")
+
+
+def test_an_unbounded_count_is_cut_where_that_loses_nothing():
+    queue = birth_and_death(lambda size: 1.0, lambda size: 3.0 * (size > 0))
+    found = rare.long_run(KEY, queue, lambda size: size >= 30)
+    assert found.value == exactly(3.0**-30) and "nearest" in found.reason
+
+
+@broadcasting
+def test_a_cut_that_the_chain_reaches_is_not_taken():
+    """The second count runs away, so every path meets the edge while the first has yet to decide the event."""
+    chain = rare.MarkovChain([0, 0], [[1, 0], [0, 1]], lambda counts: jnp.array([1e-6, 1.0]), horizon=1e6)
+    with pytest.raises(Unsuited):
+        Exact().sampler(Problem(chain, rare.Reach(lambda counts: counts[0] >= 1)))
+
+
+def test_a_stiff_chain_over_a_long_time():
+    def rates(state):
+        worn, phase = state
+        return jnp.array([(14 - worn) * 1e-7, 5.0 * (phase < 9), 5.0 * (phase == 9)])
+
+    chain = rare.MarkovChain([0, 0], [[1, 0], [0, 1], [0, -9]], rates, horizon=1e5)
+    found = rare.estimate(KEY, chain, rare.Reach(lambda state: state[0] >= 8))
+    assert (found.value, found.status) == (exactly(stats.binom.sf(7, 14, -math.expm1(-0.01))), "exact")
+
+
+def test_a_rate_of_minus_zero_never_fires():
+    chain = rare.MarkovChain(4, [-2], lambda count: jnp.array([0.5 * count * (count - 1)]), horizon=5.0)
+    with pytest.warns(rare.EstimateWarning, match="none of"):
+        assert rare.estimate(KEY, chain, rare.Final() < 0, method=rare.Crude(), samples=2000).value == 0
+
+
+def test_a_product_of_rates_is_kept_and_a_flushed_constant_is_told():
+    def race(rate):
+        chain = rare.MarkovChain(0, [1, 2], lambda state: (state == 0) * jnp.array([0.5, rate(state)]))
+        return rare.estimate(KEY, chain, rare.Reach(lambda state: state == 2)).value
+
+    assert race(lambda state: (1e-25 * (state + 1)) ** 2) == exactly(2e-50)
+    with pytest.warns(rare.EstimateWarning, match="float64"):
+        race(lambda state: 5e-55)
+
+
+def test_changes_that_depend_on_the_state():
+    def changes(size):
+        return jnp.array([1, -size])
+
+    chain = rare.MarkovChain(0, changes, lambda size: jnp.array([1.0 * (size < 60), 1.0]), horizon=3.0)
+    assert rare.long_run(KEY, chain, lambda size: size >= 40).value == exactly(0.5**40)
+    assert_near(crude(chain, rare.Final() >= 3, 20_000), rare.estimate(KEY, chain, rare.Final() >= 3).value)
+
+
+def random_rates(seed, size):
+    """Sparse, over twenty decades, and with a ring through every state."""
+    generator = np.random.default_rng(seed)
+    links = (generator.random((size, size)) < 0.3) | np.roll(np.eye(size, dtype=bool), 1, 1)
+    return 10 ** generator.uniform(-20, 0, (size, size)) * links * (1 - np.eye(size)) / size
+
+
+@given(st.integers(0, 10**6), st.booleans(), st.sampled_from([3, 10**9]))
+def test_a_random_matrix_against_mpmath(seed, is_stepped, horizon):
+    size = 6
+    rates = random_rates(seed, size)
+    matrix = rates + np.diag(is_stepped - rates.sum(1))
+    chain = rare.MarkovChain.from_matrix(1, sparse.csr_array(matrix) if seed % 2 else matrix, horizon)
+    with mpmath.workdps(300):
+        generator = mpmath.matrix(rates) - mpmath.diag([mpmath.fsum(row) for row in rates])
+        later = (mpmath.eye(size) + generator) ** horizon if is_stepped else mpmath.expm(generator * horizon)
+        mean_time = mpmath.lu_solve(-generator[:-1, :-1], mpmath.ones(size - 1, 1))[1]
+        balance = generator.T
+        balance[0, :] = mpmath.ones(1, size)
+        share = mpmath.lu_solve(balance, mpmath.eye(size)[:, 0])[size - 1]
+    assert rare.estimate(KEY, chain, rare.Final() >= size - 1).value == exactly(float(later[1, size - 1]))
+    assert rare.mean_time(KEY, chain, is_last).value == exactly(float(mean_time))
+    assert rare.long_run(KEY, chain, is_last).value == exactly(float(share))
+
+
+def is_last(state):
+    return state == 5
+
+
+@pytest.mark.parametrize("method", [rare.Crude(), pytest.param(rare.Guided(), marks=pytest.mark.slow)])
+def test_sampled_paths_in_discrete_time_count_steps(method):
+    steps = np.array([[0.6, 0.4, 0, 0], [0.5, 0.2, 0.3, 0], [0, 0, 0, 1], [0, 0, 0, 1]])
+    chain = rare.MarkovChain.from_matrix(0, steps, horizon=3)
+    assert_near(rare.estimate(KEY, chain, rare.Max() >= 3, method=method, rel_error=0.02), 0.4 * 0.3)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "message"),
+    [
+        ([[0.5, 0.4], [0, 1]], "row 0 of matrix adds to 0.9"),
+        ([[1, -1], [0, 0]], "only its diagonal"),
+        ([[1, 0]], "square"),
+    ],
+)
+def test_a_bad_matrix_is_named(matrix, message):
+    with pytest.raises(ValueError, match=message):
+        rare.MarkovChain.from_matrix(0, matrix)

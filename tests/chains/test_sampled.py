@@ -169,3 +169,15 @@ def test_a_gap_in_the_sampled_margins_is_no_wall():
     visits = visits._replace(place=sizes.reshape(visits.place.shape).astype(visits.place.dtype))
     table = lumped(dynamics, surroundings_of(dynamics, visits, np.zeros(2, np.uint32)), np.zeros(STATES))
     assert table.log_values[0, -1] > math.log(0.3)
+
+
+def test_a_sampled_long_run_of_two_closed_classes_says_so():
+    def rates(state):
+        regime, waiting = state
+        arrivals = jnp.where(regime == 1, 0.3, 0.6) * (regime > 0)
+        return jnp.array([1.0 * (regime == 0), 1.0 * (regime == 0), arrivals, 1.0 * (waiting > 0)])
+
+    chain = rare.MarkovChain([0, 0], [[1, 0], [2, 0], [0, 1], [0, -1]], rates)
+    assert rare.long_run(KEY, chain, lambda state: state[1] >= 3).value == pytest.approx((0.3**3 + 0.6**3) / 2)
+    with pytest.warns(rare.EstimateWarning, match="closed classes"):
+        rare.long_run(KEY, chain, lambda state: state[1] >= 3, method=rare.Guided(), rel_error=0.05)

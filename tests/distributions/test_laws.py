@@ -131,6 +131,8 @@ def test_a_pile_at_a_limit_is_told_and_rounding_is_not():
     data = stats.lomax(2.0).rvs(20_000, random_state=0)
     with pytest.warns(rare.EstimateWarning, match="policy limit"):
         rare.fit_tail(np.minimum(data, 20), 3.0)
+    settled = np.where((data > 3) & (np.arange(len(data)) % 2 == 0), 2 * np.round(data / 2), data)
+    assert rare.fit_tail(settled, 3.0).shape == pytest.approx(0.5, abs=0.15)
     assert rare.fit_tail(np.round(data), 3.5).shape == pytest.approx(0.5, abs=0.15)
 
 

@@ -133,3 +133,28 @@ def test_a_mostly_empty_date_and_a_number_that_is_not_money_are_passed_over(tmp_
     ]
     claims = read(tmp_path, "Date,Closing date,AGE,PAID\n" + "".join(rows))
     assert (claims.column, claims.years) == ("PAID", 3)
+
+
+@pytest.mark.parametrize("name", ["Paid to Date", "Reported Loss", "Incurred year to date"])
+def test_amounts_named_like_a_date_are_no_dates(tmp_path, name):
+    rows = [f"{day},{size},{250 * (1 + i % 3)}\n" for i, (day, size) in enumerate(zip(DATES, AMOUNTS, strict=True))]
+    (path := tmp_path / "claims.csv").write_text(f"Date Reported,{name},Deductible\n" + "".join(rows))
+    found = rare.read_claims(path)
+    assert (found.column, found.years) == (name, 3)
+
+
+@pytest.mark.parametrize(
+    "date",
+    [
+        lambda day: f"{day.year}-{(day.month - 1) // 3 * 3 + 1:02d}-01",
+        lambda day: f"01/{(day.month - 1) // 3 * 3 + 1:02d}/{day.year}",
+        lambda day: f"{day:%Y-%m}-15",
+        lambda day: str(pd.Period(day, "Q").end_time.date()),
+        lambda day: f"{day.year}Q{(day.month + 2) // 3}",
+        lambda day: f"{day:%b %Y}",
+    ],
+)
+def test_dates_by_month_or_quarter_cover_whole_years(tmp_path, date):
+    (path := tmp_path / "claims.csv").write_text(table(date=date))
+    found = rare.read_claims(path)
+    assert (found.years, found.year_parts) == (3, {2019: 1, 2020: 1, 2021: 1})

@@ -124,7 +124,7 @@ def test_a_year_of_many_large_claims_is_pointed_out(file_of):
 
 def test_a_total_that_the_model_cannot_make_is_pointed_out(with_counts):
     found = capital(with_counts(STEADY * np.where(YEARS == 2012, 4, 1)), poisson=True)
-    assert "the total of 2012" in failures(found)["each year's total"].finding
+    assert "2012 had a total" in failures(found)["each year's total"].finding
 
 
 @pytest.mark.parametrize(
@@ -167,3 +167,10 @@ def test_the_command_leads_with_the_figure_and_names_its_flags(with_counts, tmp_
     page = (tmp_path / "page.html").read_text()
     assert page.index("Once in 200 years") < page.index("Warning: the counts grow") < page.index("<table>")
     assert page.count("data:image/png") == 7
+
+
+def test_a_year_that_the_model_all_but_rules_out_fails_however_small_its_total(with_counts):
+    exposure = {year: 20 * 1.25 ** (year - 2005) for year in range(2005, 2022)}
+    counts = [round(exposure[year]) for year in YEARS]
+    found = capital(with_counts([1, *counts[1:]]), exposure=exposure, poisson=True)
+    assert "2005" in failures(found)["each year's total"].finding and "passes all" not in repr(found)

@@ -12,6 +12,7 @@ from jaxrare.distributions.laws.power import GeneralizedPareto
 MIN_EXCESSES = 10  # fewer cannot settle two parameters
 _PILE = 3  # equal values at the far end that make a pile: enough to bend the fit
 _PILE_SHARE = 0.05  # of the tail, that makes a pile elsewhere
+_PAST_A_LIMIT = 0.5  # a limit stops at least a third of the claims that reach it; a round figure lets most go past
 _NEIGHBOURS = 4  # smaller values, whose counts show whether rounding explains a pile
 _LARGEST_SHARE = 0.1  # of the data in a tail: the usual rule of thumb
 _FEWEST = 30  # excesses over the highest threshold tried
@@ -130,16 +131,17 @@ def chosen_threshold(data: np.ndarray, limit: float) -> tuple[float, str]:
 
 
 def piles(tail: np.ndarray) -> list[str]:
-    """Values, given from the threshold outwards, that repeat far more than their neighbours, as rounding would not."""
+    """Values, given from the threshold outwards, that repeat far more than their neighbours, and that few pass."""
     values, counts = np.unique(tail, return_counts=True)
     if not tail[0] < tail[-1]:
         values, counts = values[::-1], counts[::-1]
     least = np.append(np.full(len(counts) - 1, max(_PILE_SHARE * len(tail), 2 * _PILE)), _PILE)
+    beyond = len(tail) - np.cumsum(counts)
     return [
         f"{counts[i]:,} of the {len(tail):,} values in the tail are exactly {values[i]:g}, as if capped at a policy "
         "limit, and a tail fitted through them is wrong: give `limit` if it is one"
         for i in np.flatnonzero(counts >= least)
-        if i and counts[i] >= _PILE * np.median(counts[max(i - _NEIGHBOURS, 0) : i])
+        if i and counts[i] >= _PILE * np.median(counts[:i][-_NEIGHBOURS:]) and counts[i] > _PAST_A_LIMIT * beyond[i]
     ]
 
 

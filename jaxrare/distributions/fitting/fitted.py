@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from jaxrare.core import checks
 from jaxrare.core.doubt import announce
@@ -161,6 +162,11 @@ class FittedTail(LogTailed, HasAtoms, Bounded, Integrable):
             with np.errstate(invalid="ignore"):
                 total += self._lower_count * (self.lower - self.lower_tail.mean())
         return total / len(self.data)
+
+    def passed_in_tail(self, chance: ArrayLike) -> np.ndarray:
+        """The level that a value above the threshold passes with this chance, in float64."""
+        hazard = -np.log(chance)
+        return self.threshold + self.scale * hazard * special.exprel(self.shape * hazard)
 
     def support(self) -> tuple[float, float]:
         least = self.data[0]

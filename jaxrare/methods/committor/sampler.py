@@ -83,7 +83,7 @@ class SteeredWalk(Walk):
             return steered if self.at_end or self.stops_on_entry else select(walker.hit, plain, steered)
 
         log_ratio += self._roulette(walker.log_weight + log_ratio + chosen(log_preferences), randoms, number)
-        wait = self.dynamics.wait(randoms.noise, choice, randoms.wait / total_of(rates))
+        wait = self.dynamics.wait(randoms.noise, choice, randoms.wait, total_of(rates))
         return Move(choice, opened > 0, wait, jnp.where(opened > 0, log_ratio, -jnp.inf))
 
     def log_speed(self, walker: Walker, log_ahead: jax.Array) -> jax.Array:

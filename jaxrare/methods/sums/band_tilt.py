@@ -30,6 +30,8 @@ from jaxrare.paths.scores.runner import SCORE_COST
 
 _SLICES = 4096  # of each half of a law, for the host's quadrature
 _BANDS = 128  # of each half, for the sampler
+_STEEPEST = 1e11  # theta × level, past which float64 loses the bound in the difference of two such numbers
+_MOST_LOG_GROWTH = 50.0  # which takes a bounded count to its end, and leaves a float32 weight its digits
 _DEPTH = 200.0  # in log probability, where the slices end
 
 
@@ -53,7 +55,12 @@ def _slices(terms: Sum) -> tuple[np.ndarray, np.ndarray]:
         edges = _slice_edges()
         values = np.concatenate([evaluate(terms.law, side, (edges[1:] + edges[:-1]) / 2) for side in (DOWN, UP)])
         log_masses = np.tile(np.log(-np.diff(np.exp(edges))), 2)
-    return np.minimum(values, max(terms.level, 0) if support_of(terms.law)[0] >= 0 else 1e30), log_masses
+    if support_of(terms.law)[0] < 0:
+        return np.minimum(values, 1e30), log_masses
+    enough = max(terms.level, 0)
+    # The slice that the level falls in passes it in part, so a steep tilt must not leave it out.
+    is_cut = not isinstance(terms.law, Atoms) and values.min() < enough < values.max()
+    return np.where(values >= (values[values < enough].max() if is_cut else enough), enough, values), log_masses
 
 
 def _saddle_point(terms: Sum, values: np.ndarray, log_masses: np.ndarray) -> float:
@@ -65,6 +72,7 @@ def _saddle_point(terms: Sum, values: np.ndarray, log_masses: np.ndarray) -> flo
 
     middle = -math.log(np.abs(values) @ np.exp(log_masses) or 1)
     grid = middle + np.arange(-30.0, 30.0)
+    grid = grid[np.exp(grid) * abs(terms.level) < _STEEPEST]
     # Past the saddle point a bound can fall again for ever, where the level is the sum's very largest value.
     bounds = np.array([log_bound(each) for each in grid])
     best = grid[np.argmax(bounds <= bounds.min() + 1e-3)]
@@ -91,12 +99,13 @@ class BandTiltSampler(SumSampler):
         theta = _saddle_point(terms, values, log_masses) if theta is None else theta
         log_tilted = log_masses + theta * values
         log_mgf = float(logsumexp(log_tilted))
-        self.log_scale = float(terms.count.log_pgf(np.array(log_mgf)))
-        self.log_bound = self.log_scale - theta * terms.level  # Chernoff's, on the probability and on each weight
-        log_growth = min(log_mgf, 0 if type(terms.count) is Count else 50)  # a fixed count does not grow
-        if not terms.count.mean * math.exp(log_growth) < checks.MAX_STEPS * 2:
+        self.log_bound = float(terms.count.log_pgf(np.array(log_mgf))) - theta * terms.level  # Chernoff's
+        # A count is tilted by each term's generating function. A fixed one is not, and its weight needs none of it.
+        log_growth = 0.0 if type(terms.count) is Count else min(log_mgf, _MOST_LOG_GROWTH)
+        self.log_scale = float(terms.count.log_pgf(np.array(log_growth)))
+        self.terms = replaced(terms, count=terms.count.tilted(log_growth))
+        if not self.terms.count.mean < checks.MAX_STEPS * 2:
             raise Unsuited("the tilted sum has too many terms")
-        self.terms = replaced(terms, count=terms.count.tilted(log_mgf))
         if isinstance(terms.law, Atoms):
             padding = (0, (1 << (len(values) - 1).bit_length()) - len(values))
             log_masses, log_tilted = (
@@ -113,7 +122,7 @@ class BandTiltSampler(SumSampler):
             log_masses = log_tops.ravel() + np.log1p(-floors)
             more = {"log_tops": log_tops.ravel(), "floors": floors}
         starts, log_chances = _chances(log_tilted)
-        self.bands = Bands(starts, np.maximum(log_masses - log_chances - log_mgf, -1e30), **more)
+        self.bands = Bands(starts, np.maximum(log_masses - log_chances - log_growth, -1e30), **more)
 
     def start(self, streams: Streams) -> Partial:
         zeros = jnp.zeros(streams.lanes)
@@ -135,6 +144,9 @@ class BandTiltSampler(SumSampler):
 
     def finish(self, state: Partial) -> Draws:
         return Draws(self.log_scale + state.kept[1], self.terms.passed_by(state.total))
+
+    def log_most(self) -> float:
+        return self.log_bound
 
     def steps(self) -> float:
         return SCORE_COST * super().steps()

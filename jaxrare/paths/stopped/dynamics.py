@@ -88,8 +88,8 @@ class Dynamics(Pytree):
         """The log preference for each option, from one row a lean."""
         raise NotImplementedError
 
-    def wait(self, noise: jax.Array, choice: jax.Array, at_total_rate: jax.Array) -> jax.Array:
-        """How long the tick takes, given a wait that was drawn for the total of the rates."""
+    def wait(self, noise: jax.Array, choice: jax.Array, exponential: jax.Array, total: jax.Array) -> jax.Array:
+        """How long the tick takes, given a standard exponential and the total of the rates."""
         raise NotImplementedError
 
     def followed(self, carry: Carry, after: Any, noise: jax.Array, choice: jax.Array, time: jax.Array) -> Carry:
@@ -106,7 +106,7 @@ class ChainDynamics(Dynamics):
 
     def __init__(self, problem: Problem, goal: Goal | None) -> None:
         super().__init__(problem, goal)
-        self.options = self.leans = len(self.chain.changes)
+        self.options = self.leans = self.chain.transitions
         self.horizon = self.chain.horizon
         self._is_timed = self.horizon < math.inf
 
@@ -130,11 +130,14 @@ class ChainDynamics(Dynamics):
         return rates / jnp.maximum(total_of(rates), smallest())
 
     def neighbours(self, place: jax.Array, noise: jax.Array | None = None) -> jax.Array:
-        after = place[..., None, :] + jnp.asarray(self.chain.changes).T[..., None]
+        after = place[..., None, :] + jnp.moveaxis(jax.vmap(self.chain.changes_at, -1, -1)(place), 0, -2)
         return after.reshape(*place.shape[:-1], -1)
 
     def moved(self, place: jax.Array, noise: jax.Array | None, choice: jax.Array) -> jax.Array:
-        return place + jnp.take(self.chain.changes.T, choice, -1, mode="clip")
+        def change(counts: jax.Array, choice: jax.Array) -> jax.Array:
+            return jnp.take(self.chain.changes_at(counts), choice, 0, mode="clip")
+
+        return place + jax.vmap(change, -1, -1)(place, choice)
 
     def view(self, place: jax.Array) -> View:
         if self.goal is None:
@@ -145,8 +148,8 @@ class ChainDynamics(Dynamics):
     def leaning(self, noise: jax.Array, leans: Array) -> jax.Array:
         return jnp.asarray(leans)
 
-    def wait(self, noise: jax.Array, choice: jax.Array, at_total_rate: jax.Array) -> jax.Array:
-        return at_total_rate
+    def wait(self, noise: jax.Array, choice: jax.Array, exponential: jax.Array, total: jax.Array) -> jax.Array:
+        return self.chain.stay(exponential / total, total)
 
     def followed(self, carry: Any, after: Any, noise: jax.Array, choice: jax.Array, time: jax.Array) -> Carry:
         def one(carry: Any, after: Position) -> Carry:
@@ -221,9 +224,9 @@ class LatticeDynamics(Dynamics):
     def leaning(self, noise: jax.Array, leans: Array) -> jax.Array:
         return jnp.sum(noise * leans[:, None], 0)
 
-    def wait(self, noise: jax.Array, choice: jax.Array, at_total_rate: jax.Array) -> jax.Array:
+    def wait(self, noise: jax.Array, choice: jax.Array, exponential: jax.Array, total: jax.Array) -> jax.Array:
         duration = self._tick(self._chosen(noise, choice), 1.0).duration
-        return jnp.ones_like(at_total_rate) if duration is None else duration
+        return jnp.ones_like(total) if duration is None else duration
 
     def followed(self, carry: Carry, after: Any, noise: jax.Array, choice: jax.Array, time: jax.Array) -> Carry:
         return fold.advance(self.problem, carry, self._tick(self._chosen(noise, choice), time))
@@ -262,7 +265,9 @@ def choice_among(rates: jax.Array, uniform: jax.Array) -> jax.Array:
 def runs_until_decided(problem: Problem) -> bool:
     """Whether a problem is a set to reach: for a chain, or for any plain process with no horizon."""
     if isinstance(problem.process, MarkovChain):
-        return goal_of(problem.event) is not None
+        # A steered chain waits in continuous time, so one in discrete time must have no horizon to wait for.
+        is_timed_in_steps = problem.process.counts_steps and not is_endless(problem.process)
+        return goal_of(problem.event) is not None and not is_timed_in_steps
     is_reach = isinstance(problem.event, Condition) and isinstance(problem.event.statistic, Reaching)
     return is_reach and is_endless(problem.process) and is_plain(problem.process)
 

@@ -93,9 +93,9 @@ class Walk(RefillSampler):
 
     def move(self, walker: Walker, rates: jax.Array, randoms: Randoms, number: jax.Array) -> Move:
         choice = choice_among(rates, randoms.choice)
-        wait = self.dynamics.wait(randoms.noise, choice, randoms.wait / total_of(rates))
+        wait = self.dynamics.wait(randoms.noise, choice, randoms.wait, total_of(rates))
         left = self.dynamics.horizon - walker.time
-        return Move(choice, wait < left, jnp.minimum(wait, left), 0.0)
+        return Move(choice, (wait <= left) & (wait < jnp.inf), jnp.minimum(wait, left), 0.0)
 
     def step(self, state: Walker, randoms: Randoms, number: jax.Array) -> Walker:
         dynamics = self.dynamics
