@@ -32,13 +32,10 @@ from jaxrare.events.statistics import Final, LargestJump, Max, Min, PathFunction
 from jaxrare.insurance.capital import capital
 from jaxrare.insurance.claims import read_claims
 from jaxrare.insurance.tower import ExcessLayer
-from jaxrare.methods.big_jump import BigJump
 from jaxrare.methods.crude import Crude
 from jaxrare.methods.eigenvector import EigenvectorTilt
-from jaxrare.methods.guided.sampler import Guided
 from jaxrare.methods.ruin.lyapunov import LyapunovMixture
 from jaxrare.methods.ruin.pollaczek_khinchine import PollaczekKhinchine
-from jaxrare.methods.splitting import Splitting
 from jaxrare.methods.sums.asmussen_binswanger import AsmussenBinswanger
 from jaxrare.methods.sums.asmussen_kroese import AsmussenKroese
 from jaxrare.methods.sums.dupuis_leder_wang import DupuisLederWang
@@ -62,6 +59,9 @@ from jaxrare.processes.models.random_walk import RandomWalk
 from jaxrare.processes.models.recursion import Recursion
 from jaxrare.processes.models.static import StaticModel
 from jaxrare.processes.simulator.model import Simulator
+from jaxrare.tuning.guided.method import Guided
+from jaxrare.tuning.mixture.big_jump import BigJump
+from jaxrare.tuning.splitting import Splitting
 
 __all__ = [
     "Arrivals",

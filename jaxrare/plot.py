@@ -17,9 +17,9 @@ from jaxrare.core.modes import host_call
 from jaxrare.distributions.fitting.excesses import shapes_by_threshold
 from jaxrare.distributions.fitting.fitted import FittedTail
 from jaxrare.distributions.host import evaluate
-from jaxrare.engine.diagnostics import Z
+from jaxrare.engine.moments import Z
 from jaxrare.engine.result import Estimate
-from jaxrare.methods.big_jump import BigJump
+from jaxrare.tuning.mixture.big_jump import BigJump
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

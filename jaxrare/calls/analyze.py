@@ -15,7 +15,8 @@ from jaxrare.core.modes import host_call
 from jaxrare.core.types import Seed
 from jaxrare.distributions.host import tail_index
 from jaxrare.driver.job import host_seed
-from jaxrare.engine.result import html_table
+from jaxrare.engine.quantity import Result
+from jaxrare.engine.stopping import Stopping
 from jaxrare.events.events import Event
 from jaxrare.paths.fluid import FluidPaths
 from jaxrare.paths.problem import Problem
@@ -31,7 +32,7 @@ _SHOWN_ROUTES = 6  # in the summary, which should fit on a screen
 
 
 @dataclass(frozen=True, repr=False)
-class Analysis:
+class Analysis(Result):
     """How an event happens.
 
     `routes` lists the ways into the event, the likeliest first, and `reliability_index` is the whole event's.
@@ -52,6 +53,10 @@ class Analysis:
     approximation_error: float
     summary: str
     _find_routes: Callable[[], list[Route]] = dataclasses.field(default=list, compare=False)
+    samples: int = dataclasses.field(default=0, kw_only=True, compare=False)
+    status: str = dataclasses.field(default="analysed", kw_only=True, compare=False)
+    seconds: float = dataclasses.field(default=0.0, kw_only=True, compare=False)
+    warnings: tuple[str, ...] = dataclasses.field(default=(), kw_only=True)
 
     @property
     def routes(self) -> list[Route]:
@@ -70,11 +75,11 @@ class Analysis:
     def __repr__(self) -> str:
         return self.summary
 
-    def _repr_html_(self) -> str:
+    def _rows(self) -> dict[str, object]:
         if self.jumps is None:
             finding, *routes = self.summary.splitlines()
-            return html_table({"finding": finding} | {f"route {number}": line for number, line in enumerate(routes, 1)})
-        return html_table({"finding": self.summary, "sources": ", ".join(self.sources), "causes": self.causes})
+            return {"finding": finding} | {f"route {number}": line for number, line in enumerate(routes, 1)}
+        return {"finding": self.summary, "sources": ", ".join(self.sources), "causes": self.causes}
 
 
 @host_call
@@ -103,10 +108,13 @@ def analyze(key: jax.Array, process: Process, event: Event) -> Analysis:
         [(('load',), 5.0), (('wind',), 5.5)]
     """
     seed = host_seed(key, process, event)
-    find_routes = functools.cache(host_call(lambda: routes_into(seed, process, event)))
-    found = dataclasses.replace(big_jumps(seed, process, event), _find_routes=find_routes)
+    stopping = Stopping()
+    searched = functools.cache(host_call(lambda: routes_into(seed, process, event)))
+    found = dataclasses.replace(big_jumps(seed, process, event), _find_routes=lambda: searched().routes)
     if found.jumps is not None:
-        return found
+        return dataclasses.replace(found, seconds=stopping.seconds)
+    _, samples, warnings = searched()
+    found = dataclasses.replace(found, samples=samples, warnings=warnings, seconds=stopping.seconds)
     if not found.routes:
         return dataclasses.replace(found, summary=f"{found.summary}No way into the event was found: it may not happen.")
     finding = f"{found.summary}Its reliability index is {found.reliability_index:.3g}, by {len(found.routes)} route(s)."

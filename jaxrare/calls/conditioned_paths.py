@@ -12,19 +12,23 @@ from scipy.special import logsumexp
 from jaxrare.core import checks
 from jaxrare.core.compile import kernel
 from jaxrare.core.modes import host_call
-from jaxrare.core.pytree import canonical, replaced
+from jaxrare.core.pytree import canonical, take
 from jaxrare.core.streams import Streams, subseed
+from jaxrare.core.types import Array, Scores
 from jaxrare.driver.job import SAMPLING, Job, effort, host_seed, prepare
-from jaxrare.engine.execute import collect
+from jaxrare.engine.execute import collect_paths
 from jaxrare.engine.moments import Moments, reduce_batch
 from jaxrare.engine.quantity import Result
 from jaxrare.engine.stopping import Stopping
 from jaxrare.events.events import Event
 from jaxrare.events.recorder import MAX_POINTS, PointCount, Recorder
 from jaxrare.paths.problem import Problem
-from jaxrare.paths.sampler import Draws, Sampler
+from jaxrare.paths.sampler import Draws, Sampler, Scored
+from jaxrare.paths.scores.choice import model_of
+from jaxrare.paths.scores.model import ScoreModel
 from jaxrare.processes.base import Process
 from jaxrare.processes.capabilities import Pathless
+from jaxrare.processes.models.static import StaticModel
 
 _TRIAL = 4096  # paths, whose weights show how many candidates are needed
 _MOST_CANDIDATES = 2**22  # their weights are all held in memory
@@ -67,11 +71,29 @@ class Points(Result):
 
 
 @kernel
-def _replay(sampler: Sampler, seed: jax.Array, numbers: jax.Array) -> Any:
-    return sampler.draw(Streams.numbered(seed, numbers, jnp.zeros_like(numbers))).values[-1]
+def _replay(sampler: Sampler, seed: jax.Array, numbers: jax.Array) -> Draws:
+    return sampler.draw(Streams.numbered(seed, numbers, jnp.zeros_like(numbers)))
 
 
-def _drawn_again(job: Job, sampler: Sampler, numbers: np.ndarray) -> Any:
+@kernel
+def recorded_at(model: ScoreModel, scores: Scores, streams: Streams | None) -> Any:
+    """What a model whose last statistic is a `Recorder` makes of these scores."""
+    return model.outcome(scores, streams).values[-1]
+
+
+@kernel
+def _inputs_at(problem: Problem, scores: Scores) -> tuple[list[Array], Array, Array]:
+    process = problem.process
+    assert isinstance(process, StaticModel)
+    return jax.vmap(lambda own: (*process.inputs_at(own), process.observe(own)))(scores)
+
+
+def inputs_at(problem: Problem, scores: Scores) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+    """A static model's inputs, their own normal scores and its values: one row a point."""
+    return jax.tree.map(lambda leaf: np.array(leaf, float), _inputs_at(*canonical((problem, scores))))
+
+
+def _drawn_again(job: Job, sampler: Sampler, numbers: np.ndarray) -> Draws:
     return jax.device_get(_replay(canonical(sampler), subseed(job.seed, SAMPLING), numbers.astype(np.uint32)))
 
 
@@ -87,28 +109,28 @@ class Recorded(NamedTuple):
     jumps: list[np.ndarray]
 
 
-def recorded_paths(job: Job, process: Process, event: Event, numbers: np.ndarray, longest: int) -> Recorded:
-    """Draws the job's replications with these numbers again, and keeps their points. None has more than `longest`."""
-    recorder = Recorder(min(1 << longest.bit_length(), MAX_POINTS), float(_stride(longest)))
-    counts, parts = _drawn_again(job, job.choice.method.sampler(Problem(process, event, [recorder])), numbers)
+def recorded_paths(job: Job, process: Process, event: Event, paths: np.ndarray | Scored, longest: int) -> Recorded:
+    """Keeps the points of paths, given by their scores or as the job's replications. None has more than `longest`."""
+    problem = Problem(process, event, [Recorder(min(1 << longest.bit_length(), MAX_POINTS), float(_stride(longest)))])
+    if isinstance(paths, np.ndarray):
+        counts, parts = _drawn_again(job, job.choice.method.sampler(problem), paths).values[-1]
+    else:
+        counts, parts = jax.device_get(recorded_at(*canonical((model_of(problem), paths.scores, paths.streams))))
     return Recorded(*([np.array(row[: int(n)], float) for row, n in zip(part, counts, strict=True)] for part in parts))
 
 
-def _candidates(job: Job, count: int) -> tuple[np.ndarray, np.ndarray, int]:
-    """Log weights, numbers of points, and how many paths met the cap on their length."""
-    draws = collect(
-        job.sampler,
+def _candidates(job: Job, count: int) -> Draws:
+    """Paths whose values are their numbers of points. A population's come with their scores, as none can be drawn alone."""
+    pooled = job.sampler.pooled
+    draws = collect_paths(
+        job.sampler.showing_scores() if pooled else job.sampler,
         subseed(job.seed, SAMPLING),
         count,
-        lambda draws: draws._replace(values=draws.values[-1], details=None),
+        lambda draws: draws._replace(values=draws.values[-1], details=draws.details if pooled else None),
     )
     with np.errstate(divide="ignore"):
         log_weights = draws.log_weight.astype(float) + np.log(np.fmax(draws.indicator.astype(float), 0))
-    return (
-        np.nan_to_num(log_weights, nan=-np.inf, neginf=-np.inf),
-        draws.values,
-        0 if draws.unfinished is None else int(draws.unfinished.sum()),
-    )
+    return draws._replace(log_weight=np.nan_to_num(log_weights, nan=-np.inf, neginf=-np.inf))
 
 
 @host_call
@@ -139,23 +161,24 @@ def conditioned_paths(key: jax.Array, process: Process, event: Event, count: int
     ).needs_paths()
     if job.choice.stop:
         raise KeyboardInterrupt
-    choice = job.choice
     generator = np.random.default_rng(seed)
-    log_weights = _candidates(job, _TRIAL)[0]
+    log_weights = _candidates(job, _TRIAL).log_weight
     if (log_total := logsumexp(log_weights)) == -np.inf:
         raise ValueError("no path in the event was found: check that it can happen")
-    log_bound = math.log(choice.sampler.weight_bound() or math.inf)
+    log_bound = math.inf if job.sampler.pooled else math.log(job.sampler.weight_bound() or math.inf)
     for_rejection = (count + 6 * math.sqrt(count) + 10) * 1.2 * _TRIAL * math.exp(min(log_bound - log_total, 50))
     for_resampling = _CANDIDATES_A_PATH * count * _TRIAL * math.exp(logsumexp(2 * log_weights) - 2 * log_total)
     exact = for_rejection <= min(20 * for_resampling, _MOST_CANDIDATES)
     size = max(math.ceil(for_rejection if exact else for_resampling), _TRIAL)
-    log_weights, lengths, unfinished = _candidates(job, min(size, _MOST_CANDIDATES))
+    candidates = _candidates(job, min(size, _MOST_CANDIDATES))
+    log_weights = candidates.log_weight
+    unfinished = 0 if candidates.unfinished is None else int(candidates.unfinished.sum())
     if exact:
         chosen = np.flatnonzero(log_weights - log_bound > -generator.exponential(size=len(log_weights)))[:count]
     else:
         by_weight = np.argsort(-log_weights - generator.gumbel(size=len(log_weights)))
         chosen = by_weight[: min(count, np.isfinite(log_weights).sum())]
-    longest = 1 if pathless else int(lengths[chosen].max(initial=1))
+    longest = 1 if pathless else int(candidates.values[chosen].max(initial=1))
     stride = _stride(longest)
     faults = []
     if stride > 1:
@@ -169,9 +192,9 @@ def conditioned_paths(key: jax.Array, process: Process, event: Event, count: int
     )
     found = *job.lasting_doubts(weights).warnings, *faults
     about = effort(stopping, len(log_weights), "samples", *found)
+    kept = take(candidates.details, chosen) if job.sampler.pooled else None
     if pathless:
-        sampler: Any = choice.method.sampler(Problem(process, event))
-        sampler = replaced(sampler, runner=replaced(sampler.runner, shows_inputs=True))
-        inputs, scores, values = jax.tree.map(lambda leaf: np.array(leaf, float), _drawn_again(job, sampler, chosen))
+        kept = kept or _drawn_again(job, job.sampler.showing_scores(), chosen).details
+        inputs, scores, values = inputs_at(job.request.problem, kept.scores)
         return Points(inputs, values, scores, bool(exact), **about)
-    return Paths(*recorded_paths(job, process, event, chosen, longest), bool(exact), **about)
+    return Paths(*recorded_paths(job, process, event, kept or chosen, longest), bool(exact), **about)

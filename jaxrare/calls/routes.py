@@ -11,17 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxrare.calls.conditioned_paths import recorded_paths
-from jaxrare.core.compile import kernel
+from jaxrare.calls.conditioned_paths import inputs_at, recorded_at, recorded_paths
 from jaxrare.core.doubt import announce
-from jaxrare.core.pytree import canonical, replaced, take
+from jaxrare.core.pytree import canonical, take
 from jaxrare.core.streams import subseed
 from jaxrare.core.types import Number, Seed
 from jaxrare.distributions.base import Distribution
 from jaxrare.distributions.vectors.joint import Margins
 from jaxrare.distributions.vectors.multivariate import VectorLaw
 from jaxrare.driver.job import SAMPLING, Job, prepare
-from jaxrare.engine.execute import collect
+from jaxrare.engine.execute import collect, paths_of
 from jaxrare.engine.moments import Moments, reduce_batch
 from jaxrare.engine.quantity import Quantity
 from jaxrare.engine.stopping import Stopping
@@ -29,20 +28,23 @@ from jaxrare.events.events import Event
 from jaxrare.events.recorder import MAX_POINTS, PointCount, Recorder
 from jaxrare.events.statistics import Statistic
 from jaxrare.methods.committor.sampler import SteeredWalk
-from jaxrare.methods.guided.sampler import Guided
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws
-from jaxrare.paths.scores.choice import runner_for
+from jaxrare.paths.scores.choice import model_of
 from jaxrare.paths.scores.runner import Runner
+from jaxrare.paths.stopped.dynamics import runs_until_decided
 from jaxrare.paths.stopped.goal import Goal
 from jaxrare.processes.base import Point, Process
 from jaxrare.processes.models.chain import MarkovChain
 from jaxrare.processes.models.static import StaticModel
 from jaxrare.processes.properties import horizon_of
-from jaxrare.processes.simulator.model import Simulator, listing
-from jaxrare.processes.simulator.sources import SEED_SCORES
-from jaxrare.tuning.guided.grouping import Way, ways_of
+from jaxrare.processes.simulator.layout import SEED_SCORES
+from jaxrare.processes.simulator.model import Simulator
+from jaxrare.selection.scores import ByScores
 from jaxrare.tuning.guided.learner import Learner
+from jaxrare.tuning.guided.method import Guided
+from jaxrare.tuning.splitting import Populations
+from jaxrare.tuning.ways import Way, ways_of
 
 _MOST_PATHS = 2**16  # a share of 1% then rests on hundreds of hits
 _FEWEST_PATHS = 4096  # however long they are
@@ -91,10 +93,10 @@ class Route:
         return f"{100 * self.share:.3g}% by {self.label}{index}"
 
 
-@kernel
-def _shown(runner: Runner, scores: jax.Array) -> object:
-    """What a runner that shows its inputs, or records its path, makes of these scores: one row a path."""
-    return runner.outcome_of_rows(scores).values[-1]
+class Routing(NamedTuple):
+    routes: list[Route]  # the likeliest first
+    samples: int
+    warnings: tuple[str, ...]
 
 
 def _argument_names(model: StaticModel) -> list[str]:
@@ -108,7 +110,7 @@ def _argument_names(model: StaticModel) -> list[str]:
 
 def _coordinate_names(model: StaticModel) -> list[str]:
     if isinstance(model, Simulator):
-        return list(listing(model).lines)
+        return model.lines
     return [
         f"{name}[{place}]" if isinstance(law, VectorLaw) else name
         for name, law in zip(_argument_names(model), model.inputs, strict=True)
@@ -134,7 +136,7 @@ def _leading(names: Sequence[str], squares: np.ndarray) -> tuple[str, ...]:
 def _named_inputs(model: StaticModel, inputs: Sequence[np.ndarray], value: np.ndarray) -> dict[str, np.ndarray]:
     if not isinstance(model, Simulator):
         return dict(zip(_argument_names(model), inputs, strict=True))
-    lines = np.array(listing(model).lines[:-SEED_SCORES])
+    lines = np.array(model.lines[:-SEED_SCORES])
     return {"value": value} | {line: inputs[0][:-SEED_SCORES][lines == line] for line in dict.fromkeys(lines.tolist())}
 
 
@@ -143,14 +145,12 @@ def _points(way: Way) -> np.ndarray:
     return np.array([way.typical, way.mean, way.mean if way.design_point is None else way.design_point])
 
 
-def _static_route(model: StaticModel, runner: Runner, way: Way) -> Route:
-    inputs, margin_scores, values = jax.device_get(
-        _shown(*canonical((replaced(runner, shows_inputs=True), _points(way))))
-    )
+def _static_route(model: StaticModel, problem: Problem, way: Way) -> Route:
+    inputs, margin_scores, values = inputs_at(problem, _points(way))
     typical, _, design_point = (_named_inputs(model, take(inputs, row), values[row]) for row in range(3))
     names = _coordinate_names(model)
     chance = Quantity(way.probability, way.std_error)
-    independent = len(names) == runner.size and all(isinstance(law, Distribution | Margins) for law in model.inputs)
+    independent = len(names) == len(way.mean) and all(isinstance(law, Distribution | Margins) for law in model.inputs)
     # An input can drive an event by being far out on either side, which its mean does not show.
     drivers = _leading(names, way.excess_squares if independent else margin_scores[1] ** 2)
     if way.design_point is None:
@@ -161,7 +161,7 @@ def _static_route(model: StaticModel, runner: Runner, way: Way) -> Route:
 
 
 def _path_route(runner: Runner, way: Way) -> Route:
-    counts, (times, values, _) = jax.device_get(_shown(*canonical((runner, _points(way)))))
+    counts, (times, values, _) = jax.device_get(recorded_at(*canonical((runner, _points(way), None))))
     typical, _, design_point = (
         Path(times[row, : int(count)], values[row, : int(count)]) for row, count in enumerate(counts)
     )
@@ -201,20 +201,26 @@ def _transition_name(chain: MarkovChain, change: np.ndarray) -> str:
     effects = ", ".join(f"x[{place}] {change[place]:+d}" for place in moved)
     if callable(chain.changes):
         return f"the transition {effects}"
-    number = (chain.changes.reshape(chain.transitions, -1) == change).all(1).argmax()
+    number = (chain.changes.reshape(chain.transition_count, -1) == change).all(1).argmax()
     return f"transition {number} ({effects})"
 
 
-def _routes_by_last_move(job: Job, walk: SteeredWalk, process: Process, event: Event) -> list[Route]:
+def _announced(job: Job, draws: Draws) -> tuple[str, ...]:
+    moments = Moments.unpack(*reduce_batch(draws, len(draws.log_weight), on_host=True), job.sampler.pooled)
+    announce(doubts := job.lasting_doubts(moments).warnings)
+    return doubts
+
+
+def _routes_by_last_move(job: Job, walk: SteeredWalk, process: Process, event: Event) -> Routing:
     """For paths that run until they are decided: a route for each transition by which a chain enters the event."""
     assert walk.dynamics.goal is not None
     count = int(np.clip(_MOST_STEPS / walk.steps(), _FEWEST_PATHS, _MOST_PATHS))
     followed = job.choice.method.sampler(Problem(process, event, [Entry(walk.dynamics.goal), PointCount()]))
     draws = collect(followed, subseed(job.seed, SAMPLING), count, lambda draws: draws._replace(details=None))
-    announce(job.lasting_doubts(Moments.unpack(*reduce_batch(draws, count, on_host=True))).warnings)
+    doubts = _announced(job, draws)
     numbers = np.flatnonzero((draws.indicator > 0) & np.isfinite(draws.log_weight))
     if not len(numbers):
-        return []
+        return Routing([], count, doubts)
     log_weights = draws.log_weight[numbers].astype(float)
     jumps, lengths = (each[numbers] for each in draws.values[-2:])
     weights = special.softmax(log_weights)
@@ -234,31 +240,33 @@ def _routes_by_last_move(job: Job, walk: SteeredWalk, process: Process, event: E
         error = probability * math.sqrt(max(weights[own] @ weights[own] - share**2 / count, 0))
         chance = Quantity(share * probability, error)
         routes.append(Route(share, chance, (str(names[own][0]),), None, Path(times, values), None, None, None))
-    return routes
+    return Routing(routes, count, doubts)
 
 
-def routes_into(seed: Seed, process: Process, event: Event) -> list[Route]:
-    """Learns a guide, and sorts its weighted hits by the way that they take. The likeliest comes first."""
-    job = prepare(Problem(process, event), seed, Stopping(), Guided(), audit=False)
-    learner = job.choice.tuning
+def routes_into(seed: Seed, process: Process, event: Event) -> Routing:
+    """Tunes a sampler of scores, and sorts its weighted hits by the way that they take."""
+    problem = Problem(process, event)
+    job = prepare(problem, seed, Stopping(), Guided() if runs_until_decided(problem) else ByScores(), audit=False)
+    tuning = job.choice.tuning
     if job.choice.stop:
         raise KeyboardInterrupt
     if isinstance(job.sampler, SteeredWalk):
         return _routes_by_last_move(job, job.sampler, process, event)
-    if not isinstance(learner, Learner):
-        return []
-    count = int(np.clip(_MOST_SCORES // learner.runner.size, _FEWEST_PATHS, _MOST_PATHS))
+    if not isinstance(tuning, Learner | Populations):
+        return Routing([], 0, ())
+    size = tuning.evidence.scout.model.size
+    count = job.sampler.replications_for(int(np.clip(_MOST_SCORES // size, _FEWEST_PATHS, _MOST_PATHS)))
 
-    def with_scores(draws: Draws) -> Draws:
-        return Draws(draws.log_weight, draws.indicator, details=draws.details.scores)
+    def without_record(draws: Draws) -> Draws:
+        return draws if draws.members else draws._replace(details=draws.details._replace(record=None))
 
-    draws = collect(learner.sampler(quick_compile=True), subseed(seed, SAMPLING), count, with_scores)
-    announce(job.lasting_doubts(Moments.unpack(*reduce_batch(draws, count, on_host=True))).warnings)
-    hits = take(draws, (draws.indicator > 0) & np.isfinite(draws.log_weight))
-    ways = ways_of(learner, hits.details, hits.log_weight.astype(float), count) if len(hits.indicator) else []
+    draws = collect(tuning.sampler(quick_compile=True).showing_scores(), subseed(seed, SAMPLING), count, without_record)
+    doubts = _announced(job, draws)
+    ways = ways_of(tuning, paths_of(draws), count)
     if isinstance(process, StaticModel):
-        return [_static_route(process, learner.runner, way) for way in ways]
-    points = 2 * learner.runner.ticks + 2  # in continuous time, one on each side of every jump
+        return Routing([_static_route(process, problem, way) for way in ways], count, doubts)
+    points = 2 * tuning.evidence.scout.model.ticks + 2  # in continuous time, one on each side of every jump
     recorder = Recorder(min(points + 1, MAX_POINTS), float(math.ceil(points / (MAX_POINTS - 1))))
-    runner = runner_for(Problem(process, event, [recorder]))
-    return [_path_route(runner, way) for way in ways]
+    runner = model_of(Problem(process, event, [recorder]))
+    assert isinstance(runner, Runner)
+    return Routing([_path_route(runner, way) for way in ways], count, doubts)

@@ -131,7 +131,7 @@ def sensitivity(
         raise ValueError(f"the probability has no slope to estimate, because {job.sampler.why}")
     steps = np.where(sizes > 0, _LARGEST_STEP * sizes / 4, _FIRST_STEP_FROM_ZERO)
     settings = Settings(progress=progress)
-    trial = Stopping(None, 2 * MIN_SAMPLES, max_seconds, stopping.started)
+    trial = Stopping(None, job.sampler.replications_for(2 * MIN_SAMPLES), max_seconds, stopping.started)
 
     def measure() -> Measure:
         return Measure(

@@ -1,6 +1,5 @@
 """The tail of a statistic over many levels."""
 
-import math
 from dataclasses import dataclass, replace
 
 import jax
@@ -27,7 +26,6 @@ from jaxrare.processes.base import Process
 from jaxrare.processes.properties import detrended, is_endless
 
 _AT_ONCE = 16  # levels read from one run: a fixed number, so that it compiles once
-_SPAN = math.log(100)  # of the probabilities that one tuned mixture serves
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -60,10 +58,10 @@ class TailCurve(Result):
 
 def _next_estimates(job: Job, levels: np.ndarray, settings: Settings) -> list[Estimate]:
     """Estimates the first of the levels, and as many more as a tuned method can be retuned to serve."""
-    if (hits := job.hits) is None:
+    if (hits := job.hits) is None or job.choice.tuning is None:
         return [job.estimate(job.run(settings))]
     tails = logsumexp(np.where(finest(hits.values[-1]) > levels[:_AT_ONCE, None], hits.log_weight, -np.inf), axis=1)
-    served = levels[: max(int(np.sum(tails > tails[0] - _SPAN)), 1)]
+    served = levels[: max(int(np.sum(tails > tails[0] - job.choice.tuning.log_span)), 1)]
     if len(served) > 1:
         job = job.aimed(
             lambda hits: (tails[0] - tails)[np.maximum(np.searchsorted(served, finest(hits.values[-1])) - 1, 0)]
@@ -71,7 +69,7 @@ def _next_estimates(job: Job, levels: np.ndarray, settings: Settings) -> list[Es
     readout = Exceedances(np.pad(served, (0, _AT_ONCE - len(served)), mode="edge"))
     outcome = job.run(settings, Measure(job.sampler, _AT_ONCE, readout=readout))
     # What the tuning expects is the first level's probability, so it cannot judge the others.
-    beyond = replace(job, choice=job.choice._replace(tuning=None))
+    beyond = replace(job, choice=job.choice._replace(tuning=None, rough=None))
     return [(beyond if place else job).estimate(outcome.column(place)) for place in range(len(served))]
 
 

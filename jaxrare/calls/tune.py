@@ -2,8 +2,8 @@
 
 import contextlib
 import math
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -12,16 +12,15 @@ from jaxrare.core import checks
 from jaxrare.core.doubt import announce
 from jaxrare.core.modes import host_call
 from jaxrare.core.types import Seed
-from jaxrare.driver.job import host_seed, prepare
-from jaxrare.engine.execute import collect
-from jaxrare.engine.result import html_table
+from jaxrare.driver.job import effort, host_seed, prepare
+from jaxrare.engine.quantity import Result
 from jaxrare.engine.stopping import Stopping
 from jaxrare.events.events import Event
 from jaxrare.methods.base import Learned, Method
-from jaxrare.methods.big_jump import BigJump, JumpCounts
 from jaxrare.paths.problem import Problem
 from jaxrare.processes.base import Process
-from jaxrare.tuning.mixture.pilot import ROUND, pilot_rounds
+from jaxrare.tuning.mixture.big_jump import BigJump, JumpCounts
+from jaxrare.tuning.mixture.pilot import ROUND, Pilot, pilot_rounds
 from jaxrare.tuning.mixture.surrogate import STEPS, Surrogate, descent_from, pilot_for
 
 if TYPE_CHECKING:
@@ -31,8 +30,8 @@ if TYPE_CHECKING:
 _THOROUGH = 1e-4  # tuning is done as if for a run to this error
 
 
-@dataclass(frozen=True, repr=False)
-class Tuned:
+@dataclass(frozen=True, repr=False, eq=False)
+class Tuned(Result):
     """A tuned sampler. `method` goes to `estimate`, and `cv2` is what the pilot predicts for it.
 
     `history` maps "cv2" to its value at each step of the descent, or each round of a guide. From a `BigJump` it has
@@ -44,12 +43,19 @@ class Tuned:
     history: dict[str, np.ndarray]
     surrogate: Surrogate | None
     warnings: tuple[str, ...]
+    samples: int = field(default=0, kw_only=True)
+    status: str = field(default="tuned", kw_only=True)
+    seconds: float = field(default=0.0, kw_only=True)
 
     def __repr__(self) -> str:
         return f"Tuned({self.method}, cv2={self.cv2:.3g})"
 
-    def _repr_html_(self) -> str:
-        return html_table({"method": self.method, "predicted cv²": f"{self.cv2:.3g}"}, self.warnings)
+    def _rows(self) -> dict[str, object]:
+        return {"method": self.method, "predicted cv²": f"{self.cv2:.3g}"}
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values for JSON or pandas, with the method's description in its place."""
+        return super().to_dict() | {"method": str(self.method), "surrogate": None}
 
 
 @host_call
@@ -90,42 +96,50 @@ def tune(
         raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.1); got {optimizer!r}")
     steps = None if steps is None else checks.count("steps", steps, high=100_000)
     if start is None or isinstance(start, Learned):
-        tuned = _best_sampler(problem, seed, start and type(start)(), optimizer, steps)
-    else:
-        first = checks.instance("start", start, BigJump, "rare.BigJump(0.5, 0.05, 2), or else Guided() or Splitting()")
-        tuned = _best_big_jump(problem, seed, first, optimizer, steps or STEPS)
-    announce(tuned.warnings)
-    return tuned
+        return _best_sampler(problem, seed, start and start.afresh(), optimizer, steps)
+    first = checks.instance("start", start, BigJump, "rare.BigJump(0.5, 0.05, 2), or else Guided() or Splitting()")
+    return _best_big_jump(problem, seed, first, optimizer, steps or STEPS)
 
 
 def _best_sampler(
     problem: Problem, seed: Seed, start: Method | None, optimizer: "Optimizer | None", steps: int | None
 ) -> Tuned:
-    job = prepare(problem, seed, Stopping(_THOROUGH), start, audit=False, whole_paths=True, finish=False)
+    stopping = Stopping(_THOROUGH)
+    job = prepare(problem, seed, stopping, start, audit=False, whole_paths=True, finish=False)
     method = job.choice.method
     tuning = job.choice.tuning
     if job.choice.stop and tuning is None:
         raise KeyboardInterrupt
+    doubts = *job.warnings, *job.choice.doubts
     if tuning is None or job.choice.stop:
-        return Tuned(method, tuning.cv2 if tuning else math.nan, {"cv2": np.zeros(0)}, None, job.warnings)
+        about = effort(stopping, tuning.samples if tuning else 0, job.choice.stop or "tuned", *doubts)
+        return Tuned(method, tuning.cv2 if tuning else math.nan, {"cv2": np.zeros(0)}, None, **about)
     cv2 = np.zeros(0)
     with contextlib.suppress(KeyboardInterrupt):
         tuning, cv2 = tuning.finished(optimizer, steps or tuning.usual_steps)
-    return Tuned(tuning.method, tuning.cv2, {"cv2": cv2}, None, (*job.warnings, *tuning.doubts()))
+    about = effort(stopping, tuning.samples, "tuned", *dict.fromkeys([*doubts, *tuning.doubts()]))
+    return Tuned(tuning.method, tuning.cv2, {"cv2": cv2}, None, **about)
 
 
-def _fitted_surrogate(problem: Problem, seed: Seed, method: BigJump) -> tuple[Surrogate, tuple[str, ...]]:
-    first, union = pilot_for(problem, method, collect, seed, ROUND)
-    *_, pilot = pilot_rounds(first)
-    return Surrogate(pilot, union), pilot.doubts()
+def _fitted_surrogate(problem: Problem, seed: Seed, method: BigJump) -> tuple[Surrogate, Pilot]:
+    union = method.sampler(problem).union
+    *_, pilot = pilot_rounds(pilot_for(problem, union, seed, ROUND))
+    return Surrogate(pilot, union), pilot
 
 
 def _best_big_jump(problem: Problem, seed: Seed, start: BigJump, optimizer: "Optimizer | None", steps: int) -> Tuned:
-    objective, doubts = _fitted_surrogate(problem, seed, start)
-    history = descent_from(objective, start, optimizer, steps)
+    stopping = Stopping()
+    objective, pilot = _fitted_surrogate(problem, seed, start)
+    history = descent_from(objective, start.gamma, float(start.w), optimizer, steps)
     best = int(np.nanargmin(history["cv2"]))
     method = BigJump(history["gamma"][best].tolist(), history["w"][best], start.jumps)
-    return Tuned(method, float(history["cv2"][best]), history, objective, doubts)
+    return Tuned(
+        method,
+        float(history["cv2"][best]),
+        history,
+        objective,
+        **effort(stopping, pilot.samples, "tuned", *pilot.doubts()),
+    )
 
 
 @host_call
@@ -150,6 +164,6 @@ def surrogate(key: jax.Array, process: Process, event: Event, jumps: JumpCounts)
     """
     seed = host_seed(key, process, event)
     problem = Problem(process, event)
-    objective, doubts = _fitted_surrogate(problem, seed, BigJump(1.0, 0.5, jumps))
-    announce(doubts)
+    objective, pilot = _fitted_surrogate(problem, seed, BigJump(1.0, 0.5, jumps))
+    announce(pilot.doubts())
     return objective

@@ -192,11 +192,11 @@ class Identity(NamedTuple):
     basis: str = ""
 
     @classmethod
-    def of(cls, parts: list[object], code: str) -> "Identity":
+    def of(cls, parts: list[object], code: str, manner: str = "") -> "Identity":
         description = hashlib.sha256(described(parts, by_name=True)).hexdigest()[:16]
         if not code or not is_sure(code):
             return cls(description)
-        basis = f"jax {jax.__version__}, {jax.dtypes.canonicalize_dtype(float)}"
+        basis = f"jax {jax.__version__}, {jax.dtypes.canonicalize_dtype(float)}{manner}"
         return cls(description, digest_of(code, described(parts, by_name=False)), basis)
 
     def comparable(self, other: "Identity") -> bool:

@@ -6,15 +6,19 @@ for a program that it cannot read.
 
 import functools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxrare.core.pytree import key_words
+from jaxrare.core.types import Array
 
 _UNKNOWN_TURNS = 100  # assumed of a loop that ends on a condition
+_READING_LITTLE = ("gather", "slice", "dynamic_slice")
+_DEAR = ("sort", "eigh", "eig", "svd", "qr", "lu", "cholesky")
+_DEAR_WORK = 300  # for each number that these take, which a CPU does not vectorise
 CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}  # where each keeps its body
 CALLBACKS = ("pure_callback", "io_callback")
 
@@ -39,41 +43,42 @@ def _equations(program: Any) -> Any:
     return getattr(program, "jaxpr", program).eqns
 
 
-def _constants(part: Any) -> Iterator[np.ndarray]:
+def constants_in(part: Any) -> Iterator[np.ndarray]:
     """Every array in a program, down through the programs that it calls. Stored digests depend on the order."""
     from jax.extend.core import Literal  # slow to import
 
     if isinstance(part, tuple | list):
         for each in part:
-            yield from _constants(each)
+            yield from constants_in(each)
     elif hasattr(part, "eqns"):
-        yield from _constants(list(getattr(part, "consts", ())))
-        yield from _constants(list(getattr(part, "jaxpr", part).outvars))
+        yield from constants_in(list(getattr(part, "consts", ())))
+        yield from constants_in(list(getattr(part, "jaxpr", part).outvars))
         for equation in _equations(part):
-            yield from _constants([*equation.invars, *equation.params.values()])
+            yield from constants_in([*equation.invars, *equation.params.values()])
     elif isinstance(part, Literal):
-        yield from _constants(part.val)
+        yield from constants_in(part.val)
     elif hasattr(part, "__array__") and not isinstance(part, jax.core.Tracer | type):
         yield np.array(key_words(part))
+
+
+def work_of(equation: Any) -> float:
+    """Roughly how many numbers an equation computes."""
+    name = equation.primitive.name
+    atoms = equation.outvars if name in _READING_LITTLE else (*equation.invars, *equation.outvars)
+    size = max((getattr(each.aval, "size", 1) for each in atoms), default=0)
+    turns = _UNKNOWN_TURNS if name == "while" else equation.params.get("length", 1)
+    return size * (_DEAR_WORK if name in _DEAR else 1) + turns * _work(list(equation.params.values()))
 
 
 def _work(part: Any) -> float:
     if isinstance(part, tuple | list):
         return sum(map(_work, part))
-    if not hasattr(part, "eqns"):
-        return 0.0
-    total = 0.0
-    for equation in _equations(part):
-        if equation.outvars:
-            turns = _UNKNOWN_TURNS if equation.primitive.name == "while" else equation.params.get("length", 1)
-            total += max(getattr(each.aval, "size", 1) for each in (*equation.invars, *equation.outvars))
-            total += turns * _work(list(equation.params.values()))
-    return total
+    return sum(map(work_of, _equations(part))) if hasattr(part, "eqns") else 0.0
 
 
 def _reading(program: Any) -> Reading:
     text = re.sub(r"0x[0-9a-f]+|name=\S+", "", str(program))
-    return Reading(text, list(_constants(program)), _work(program))
+    return Reading(text, list(constants_in(program)), _work(program))
 
 
 @functools.cache
@@ -98,3 +103,19 @@ def read(program: Any) -> Reading | None:
         return _reading(program) if _sees_constants() else None
     except Exception:  # whatever a later JAX has changed
         return None
+
+
+def with_constants_as_arguments(program: Any) -> tuple[list[Array], Any]:
+    """A program's outermost constants, and the program that takes them before its own arguments."""
+    body = getattr(program, "jaxpr", program)
+    constants = list(program.consts)
+
+    def run(*values: jax.Array) -> list[jax.Array]:
+        return jax.core.eval_jaxpr(body, values[: len(constants)], *values[len(constants) :])
+
+    kinds = [jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in (*body.constvars, *body.invars)]
+    return constants, jax.make_jaxpr(run)(*kinds)
+
+
+def as_function(program: Any) -> Callable[..., list[jax.Array]]:
+    return functools.partial(jax.core.eval_jaxpr, getattr(program, "jaxpr", program), program.consts)

@@ -109,8 +109,13 @@ def normal_score(exponential: Array) -> Array:
     return xp.where(low, score, -score)
 
 
+def nearer_tail(scores: Number) -> jax.Array:
+    """The chance that a standard normal lies beyond each score, on the score's own side of zero."""
+    return jnp.maximum(0.5 * erfc(jnp.abs(scores) * math.sqrt(0.5)), smallest())
+
+
 def exponential_score(normal: Array) -> jax.Array:
-    tail = jnp.maximum(0.5 * erfc(jnp.abs(normal) * math.sqrt(0.5)), smallest())
+    tail = nearer_tail(normal)
     return jnp.where(normal < 0, -jnp.log1p(-tail), -jnp.log(tail))
 
 
@@ -119,11 +124,6 @@ def one_or_each(given: Number | Sequence[Number], count: int) -> tuple[Number, .
     if isinstance(given, Sequence) or (isinstance(given, Array) and given.ndim):
         return tuple(given)
     return (given,) * count
-
-
-def ramp(x: jax.Array) -> jax.Array:
-    """A smooth max(x, 0), for networks: it costs no exponential."""
-    return (x + jnp.sqrt(1 + x * x) - 1) / 2
 
 
 def pick(index: Index, options: Sequence[Array] | Array) -> Array:

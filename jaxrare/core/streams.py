@@ -170,6 +170,10 @@ class Streams(NamedTuple):
         first, second = self.pair(channel, counter)
         return to_normal(to_exponential(first), second)
 
+    def normal_rows(self, channel: int, count: int, first: Index = 0) -> jax.Array:
+        """So many of `central_normal` for each replication, in one row."""
+        return Streams(self.key0[:, None], self.key1[:, None]).central_normal(channel, first + np.arange(count))
+
     def choice(self, channel: int, probabilities: jax.Array, counter: Index = 0) -> jax.Array:
         """An index drawn in proportion to `probabilities`."""
         totals = jnp.cumsum(probabilities)

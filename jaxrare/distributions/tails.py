@@ -1,6 +1,5 @@
 """The tails of any law: from `LogTails` where it has them, and otherwise from its public functions."""
 
-import math
 from collections.abc import Callable
 
 import jax
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxrare.core.numerics import LOG_HALF, floats, log_complement, smallest
+from jaxrare.core.numerics import LOG_HALF, floats, log_complement, nearer_tail, smallest
 from jaxrare.core.types import Flags, Number
 from jaxrare.distributions.capabilities import DOWN, UP, Law, LogTails, OfScore
 
@@ -54,8 +53,7 @@ def at_score(law: Law, score: Number) -> jax.Array:
     largest = jnp.finfo(jnp.result_type(score)).max / 1e3  # so that a few can be added
     if isinstance(law, OfScore):
         return jnp.clip(law.at_score(jnp.clip(score, -_NEVER, _NEVER)), -largest, largest)
-    distance = jnp.maximum(0.5 * jax.lax.erfc(jnp.abs(score) * math.sqrt(0.5)), smallest())
-    return jnp.clip(value_at(law, score > 0, distance), -largest, largest)
+    return jnp.clip(value_at(law, score > 0, nearer_tail(score)), -largest, largest)
 
 
 def farthest_score() -> float:

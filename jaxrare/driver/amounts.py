@@ -11,7 +11,6 @@ from jaxrare.driver.job import Job
 from jaxrare.engine.stopping import DEFAULT_REL_ERROR
 from jaxrare.paths.columns import Readout, amounts_of
 from jaxrare.paths.sampler import Draws
-from jaxrare.tuning.growth import growth_of
 
 _INFINITE_MEAN = 0.999  # a growth of 1, but for rounding
 _INFINITE_VARIANCE = 0.5
@@ -28,7 +27,7 @@ def for_amount(job: Job, readout: Readout) -> tuple[Job, float | None]:
     hits = job.hits
     if tuning is None or hits is None:
         return job, None
-    growths, signs = growth_of(readout, tuning)
+    growths, signs = tuning.growth(readout)
     if growths.max() > _INFINITE_MEAN:
         signs = np.unique(signs[growths > _INFINITE_MEAN])
         return job, signs[0] * math.inf if len(signs) == 1 else math.nan

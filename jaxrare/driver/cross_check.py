@@ -1,18 +1,19 @@
 """Checks a method that the user chose against the one that would have been chosen for them."""
 
+import dataclasses
 import math
 
 from jaxrare.core.deadline import until_out_of_time
 from jaxrare.core.doubt import percent
 from jaxrare.core.streams import subseed
-from jaxrare.driver.audit import Finding
-from jaxrare.driver.choice import choose
-from jaxrare.driver.request import Request
 from jaxrare.engine.run import Settings, run
 from jaxrare.engine.stopping import MIN_EFFECTIVE_HITS, Stopping
+from jaxrare.methods.base import Finding
+from jaxrare.methods.request import Request
+from jaxrare.selection.automatic import choose
 
 _REL_ERROR = 0.005  # half the default error, so that the check adds little of its own
-_MOST_SAMPLES = 2**17  # so that the check does not outlast the run
+_MOST_PATHS = 2**17  # or their worth in populations, so that the check does not outlast the run
 _ERRORS_APART = 4.5  # skewed weights make large gaps commoner than normal ones
 
 
@@ -32,16 +33,19 @@ class CrossCheck:
         self.name = ""
         budget = Stopping(
             max(_REL_ERROR, (stopping.rel_error or 0) / 2),
-            _MOST_SAMPLES,
+            _MOST_PATHS,
             stopping.max_seconds and stopping.max_seconds / 2,
             stopping.started,
         )
         with until_out_of_time(), budget.limit():
             choice = choose(request._replace(stopping=budget, seed=subseed(seed, 2**21)))
+            sampler = choice.sampler
             outcome = run(
-                choice.sampler,
+                sampler,
                 subseed(seed, 2**20),
-                budget,
+                dataclasses.replace(
+                    budget, samples=sampler.replications_for(_MOST_PATHS), least_samples=sampler.fewest
+                ),
                 Settings(progress=False, quick_compile=choice.quick_compile),
             )
             if choice.stop or outcome.status == "interrupted":
@@ -50,7 +54,10 @@ class CrossCheck:
             if not moments.unfinished.any() and moments.effective_hits[0] >= MIN_EFFECTIVE_HITS:
                 self.value = float(moments.values[0])
                 self.std_error = moments.std_error([1.0])
-                self.name = type(choice.method).__name__
+                self.name = repr(choice.method).partition("(")[0]
+
+    def look_closer(self, samples: int) -> None:
+        """It has done all that it can."""
 
     def judge(self, samples: int, value: float, std_error: float) -> Finding:
         if not self.name:

@@ -11,39 +11,33 @@ import jax
 import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.deadline import check_deadline
+from jaxrare.core.deadline import charged_to, check_deadline
 from jaxrare.core.doubt import announce
 from jaxrare.core.pytree import canonical, is_traced
 from jaxrare.core.streams import seed_of, subseed
 from jaxrare.core.types import Seed
-from jaxrare.driver.audit import Audit, Finding
-from jaxrare.driver.choice import choose
 from jaxrare.driver.cross_check import CrossCheck
-from jaxrare.driver.request import TYPICAL_CV2, Choice, Request
-from jaxrare.driver.tuners import learned
+from jaxrare.driver.resolution import guess_doubts, resolution_doubts
 from jaxrare.engine import diagnostics
 from jaxrare.engine.checkpoint import Kept
 from jaxrare.engine.execute import Batches, collect
 from jaxrare.engine.moments import Moments
-from jaxrare.engine.result import ASKED_FOR, Estimate, Evidence, summarise
+from jaxrare.engine.result import Estimate, Evidence, summarise
 from jaxrare.engine.run import STOPS, Focus, Run, Settings, every_column, head_start, run, status_of
 from jaxrare.engine.stopping import Stopping
 from jaxrare.events.events import Event
 from jaxrare.events.reach import MEANT_REACH, may_mean_reach
-from jaxrare.methods.base import Learned, Method, Trusted
-from jaxrare.methods.big_jump import BigJump
-from jaxrare.methods.crude import Crude
-from jaxrare.methods.exact import bind, settled
-from jaxrare.methods.splitting import Splitting
+from jaxrare.methods.base import Check, Finding, Method
+from jaxrare.methods.exact import bind, chosen, settled
+from jaxrare.methods.request import ASKED_FOR, TYPICAL_CV2, Choice, Request
+from jaxrare.methods.tuning import Emphasis
 from jaxrare.paths.columns import Readout, read_out
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws, Known, Sampler, Unsuited
 from jaxrare.processes.base import Process
 from jaxrare.processes.capabilities import Doubting
 from jaxrare.processes.properties import is_endless
-from jaxrare.processes.simulator.model import Simulator, unsteered_doubts
-from jaxrare.tuning.base import Emphasis
-from jaxrare.tuning.resolution import guess_doubts, resolution_doubts
+from jaxrare.selection.automatic import choose
 
 # Labels of the independent uses of one key.
 SAMPLING = 0
@@ -101,9 +95,10 @@ class Job:
     request: Request
     seed: Seed
     choice: Choice
-    check: Audit | CrossCheck | None = None
+    check: Check | None = None
     warnings: tuple[str, ...] = ()
     batches: Batches | None = None  # begun during the check
+    is_given: bool = False  # whether the user chose the method
 
     @property
     def sampler(self) -> Sampler:
@@ -121,9 +116,10 @@ class Job:
         return self
 
     def aimed(self, emphasis: Emphasis, growths: np.ndarray | None = None) -> "Job":
-        tuning: Any = self.choice.tuning
-        states = itertools.chain([tuning], tuning.aimed(emphasis, growths))
-        return dataclasses.replace(self, choice=self.request.tuned(states, self.choice.reason))
+        choice = self.choice
+        assert choice.tuning is not None
+        states = itertools.chain([choice.tuning], choice.tuning.aimed(emphasis, growths))
+        return dataclasses.replace(self, choice=self.request.tuned(states, choice.reason).with_doubts(*choice.doubts))
 
     def run(self, settings: Settings, measure: Measure | None = None, **more: Any) -> Run:
         if measure is None and isinstance(self.sampler, Known):
@@ -145,19 +141,28 @@ class Job:
         guesses = guess_doubts(self.request.problem, float(moments.values[0]), moments.take([0]).std_error([1.0]))
         guesses += diagnostics.bound_doubts(moments, self.sampler.log_most())
         process = self.request.problem.process
-        if isinstance(process, Simulator) and not isinstance(self.choice.method, Crude):
-            guesses = *guesses, *unsteered_doubts(process)
+        method = self.choice.method or Method()
         if isinstance(process, Doubting):
-            guesses = *guesses, *process.doubts(sampled=not isinstance(self.sampler, Known))
-        return found._replace(warnings=(*self.warnings, *guesses, *self.choice.doubts(moments), *found.warnings))
+            guesses += process.model_doubts("solved" if isinstance(self.sampler, Known) else method.manner)
+        cure = (
+            "raise max_seconds, which ended tuning"
+            if self.choice.hurried
+            else "take many more samples, and compare keys"
+        )
+        of_method = *self.choice.tuning_doubts(), *method.run_doubts(moments, cure)
+        return found._replace(warnings=(*self.warnings, *guesses, *of_method, *found.warnings))
 
     def doubts(self, outcome: Run, focus: Focus) -> tuple[str, ...]:
+        if outcome.status == "exact":
+            return self.lasting_doubts(outcome.moments).warnings
         watched, error = focus(outcome.moments)
-        given = self.choice.reason.startswith(ASKED_FOR)
-        passing = diagnostics.doubts(watched, outcome.status, error, self.request.stopping.rel_error, given)
+        stopping = self.request.stopping
+        passing = diagnostics.doubts(
+            watched, outcome.status, error, stopping.rel_error, self.is_given, stopping.spending()
+        )
         return *self.lasting_doubts(outcome.moments).warnings, *passing
 
-    def report(self, outcome: Run, focus: Focus, *more: str) -> Effort:
+    def report(self, outcome: Run, focus: Focus = every_column, *more: str) -> Effort:
         return effort(self.request.stopping, outcome.moments.count, outcome.status, *self.doubts(outcome, focus), *more)
 
     def estimate(self, outcome: Run) -> Estimate:
@@ -174,6 +179,7 @@ class Job:
             isinstance(sampler, Known),
             sampler.rounding(),
             tuple(outcome.history),
+            self.choice.rough,
         )
         return summarise(
             evidence,
@@ -183,6 +189,8 @@ class Job:
             seconds=stopping.seconds,
             bias_bound=sampler.relative_bias(),
             target=stopping.rel_error,
+            given=self.is_given,
+            spending=stopping.spending(),
         )
 
 
@@ -209,23 +217,21 @@ def prepare(
     checkpoint is used in place of tuning. `how` is for `Request`.
     """
     request = Request(problem, subseed(seed, TUNING), stopping, **{"whole_paths": bool(problem.extras), **how})
-    job = Job(request, seed, Choice(Method(), Sampler(), "none was chosen in time"))
+    job = Job(request, seed, Choice(None, Sampler(), "none was chosen in time"), is_given=method is not None)
     try:
         with stopping.limit():
-            bare = isinstance(method, Learned) and not method.ready and not settled(problem)
-            if method is not None and not bare:
-                job = Job(request, seed, Choice(method, bind(checked_method(method), problem), ASKED_FOR))
+            if method is not None and checked_method(method).ready:  # so that a stopped run can name it
+                job = dataclasses.replace(job, choice=chosen(method, request))
             check_deadline()
             job = dataclasses.replace(job, warnings=(*resolution_doubts(problem), *_meaning_doubts(problem)))
-            if method is None or bare:
+            if job.choice.method is None:
                 job = dataclasses.replace(job, choice=_tuned(request, method, kept))
-                if not isinstance(method, Splitting):
-                    return job
-            trusted = isinstance(job.sampler, Known) or (isinstance(method, Trusted) and method.trusted_on(problem))
-            if trusted or not audit:
+            # A method that was tuned here and now has had its checks.
+            is_own = method is None or job.choice.tuning is not None or job.choice.stop
+            if is_own or isinstance(job.sampler, Known) or job.choice.method.trusted_on(problem) or not audit:
                 return job
             # Under a clock the check comes first: the run's compilation would take from its share.
-            if settings is None or stopping.max_seconds or job.choice.stop:
+            if settings is None or stopping.max_seconds:
                 return _checked(job)
             own = dataclasses.replace(settings, quick_compile=job.choice.quick_compile)
             samples = request.planned_samples(TYPICAL_CV2)
@@ -244,14 +250,14 @@ def _meaning_doubts(problem: Problem) -> tuple[str, ...]:
 def _tuned(request: Request, method: Method | None, kept: Kept | None) -> Choice:
     if kept is not None:
         sampler = bind(kept.method, request.problem)
-        return Choice(kept.method, sampler, kept.reason, least_samples=kept.least_samples, kept_doubts=kept.doubts)
-    return choose(request) if method is None else learned(request, method)
+        return Choice(kept.method, sampler, kept.reason, least_samples=kept.least_samples, doubts=kept.doubts)
+    return choose(request) if method is None else chosen(method, request)
 
 
 def _checked(job: Job) -> Job:
-    method = job.choice.method
     try:
-        check = Audit(job.request, method) if isinstance(method, BigJump) else CrossCheck(job.request)
+        with charged_to("checking"):
+            check = job.choice.method.own_check(job.request) or CrossCheck(job.request)
     except Unsuited:
         reason = f"{ASKED_FOR}, and no other method applies to check it"
         return dataclasses.replace(job, choice=job.choice._replace(reason=reason))
@@ -289,6 +295,6 @@ def run_jobs(jobs: Sequence[Job], stopping: Stopping, settings: Settings, measur
     focus = _refusing_invalid(measure, seed)
     outcome = run(measure.sampler, seed, stopping, settings, columns=measure.columns, focus=focus, **more)
     for job in jobs:
-        if isinstance(job.check, Audit) and outcome.status not in ("interrupted", "max_seconds"):
+        if job.check is not None and outcome.status not in ("interrupted", "max_seconds"):
             job.check.look_closer(outcome.moments.count)
     return outcome

@@ -18,27 +18,31 @@ import jax
 import numpy as np
 
 from jaxrare.core.files import write_atomically
-from jaxrare.core.identity import digest_of, is_sure
+from jaxrare.core.identity import Identity, digest_of, exact_numbers, is_sure
 from jaxrare.core.modes import is_float64
+from jaxrare.core.pytree import Pytree, replaced
 from jaxrare.core.types import Seed
+from jaxrare.distributions.laws.light import Normal
+from jaxrare.distributions.vectors.joint import Margins
 from jaxrare.engine import storage
 from jaxrare.engine.hosts import from_first_host
 from jaxrare.engine.moments import Moments
 from jaxrare.engine.result import Estimate
-from jaxrare.methods.base import Method
 from jaxrare.paths.problem import Problem
+from jaxrare.processes.capabilities import Pathless
 from jaxrare.processes.properties import detrended
 
 FORMAT = 2
 _KIND = "jaxrare checkpoint"
 _EVERY_SECONDS = 2.0  # little is lost to a crash, and little spent on writing
+_MOST_EARLIER_SCORES = 8194  # that a simulator could have
 _HOLE = 2**40  # replications that several hosts skip, since an interrupted one leaves gaps among the last
 
 
 class Kept(NamedTuple):
     """What a resumed run needs in place of tuning."""
 
-    method: Method
+    method: Pytree
     reason: str
     least_samples: float
     doubts: tuple[str, ...]
@@ -60,6 +64,25 @@ def _width_of(state: Mapping[str, Any], stored: Estimate) -> str | None:
     return next((width for width in ("float32", "float64") if width in clues), None)
 
 
+def _is_earlier_simulator(state: Mapping[str, Any], stored: Estimate, problem: Problem) -> bool:
+    """Whether the run is of a simulator with this name and event, from a release that digested its rewritten code.
+
+    Such a release described it by its number of scores too, which was not always today's.
+    """
+    then = stored.evidence.problem
+    process, event = problem.asked.value
+    if not isinstance(process, Pathless) or not process.digest_basis or not then.code:
+        return False
+    if then.basis + process.digest_basis != problem.identity.basis:
+        return False
+    law = Normal(0.0, 1.0)
+    for count in (sum(process.sizes), *range(1, _MOST_EARLIER_SCORES + 1)):
+        parts = [replaced(process, inputs=(Margins("inputs", [law] * count),)), count, event]
+        if Identity.of(parts, "").description == then.description:
+            return state.get("numbers") in (None, exact_numbers(parts))
+    return False
+
+
 def _mismatch(state: Mapping[str, Any], stored: Estimate, problem: Problem, numbers: str) -> str | None:
     """Why the stored sums may not be this problem's."""
     then = stored.evidence.problem
@@ -68,6 +91,8 @@ def _mismatch(state: Mapping[str, Any], stored: Estimate, problem: Problem, numb
         return f"was made in another float width, {width}, whose rounding may have changed its sums"
     if not is_sure(problem.code):
         return "may be of another problem, since part of this model's code is hidden from JAX, as a callback's is"
+    if _is_earlier_simulator(state, stored, problem):
+        return None
     if then.code and now.code and then.basis != now.basis:
         return f"may be of another problem, since its model's code can be compared only under {then.basis}"
     if then.code != now.code or not then.matches(now):
@@ -134,6 +159,11 @@ class Checkpoint:
         self.first = state["next"]
         if state.get("source") == storage.source_digest():
             self.kept = storage.decoded(state["tuned"])
+        if stored.evidence.problem.basis not in ("", problem.identity.basis):
+            self.doubts = (
+                f"checkpoint {self.path} is from an earlier jaxrare, and knows this simulator only by its name and "
+                "event: if its code has changed, the stored sums are of another problem, so delete the file",
+            )
         if version == 1 and np.any(detrended(problem.asked.value[0])[1]):
             self.doubts = (
                 f"checkpoint {self.path} has format 1, which knows numbers only to float32's precision, and this model "

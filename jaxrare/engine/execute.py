@@ -200,3 +200,19 @@ def collect(sampler: Sampler, seed: Seed, count: int, reader: Callable[[Any], An
     ranges = ((first, min(batches.size, count - first)) for first in range(0, count, batches.size))
     results = batches.stream(ranges, lambda draws, wanted: (wanted, reader(draws)))
     return joined(*(take(part, slice(size)) for some in results for size, part in some))
+
+
+def paths_of(draws: Draws) -> Draws:
+    """Replications as weighted paths: the members of populations come as paths of their own, in order."""
+    if draws.members is None:
+        return draws
+    members = draws.members._replace(log_weight=draws.members.log_weight + draws.log_weight[:, None])
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), members)
+
+
+def collect_paths(
+    sampler: Sampler, seed: Seed, paths: int, reader: Callable[[Draws], Draws] = lambda draws: draws
+) -> Draws:
+    """`collect`, for about so many weighted paths."""
+    count = sampler.replications_for(paths)
+    return reader(paths_of(collect(sampler, seed, count))) if sampler.pooled else collect(sampler, seed, count, reader)

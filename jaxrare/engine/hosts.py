@@ -14,10 +14,12 @@ def exchange(moments: Moments, reason: str | None) -> tuple[Moments, str | None]
         return moments, reason
     from jax.experimental import multihost_utils
 
-    message = np.concatenate([[_REASONS.index(reason), moments.count], moments.pack()])
+    message = np.concatenate([[_REASONS.index(reason), moments.pooled, moments.count], moments.pack()])
     # Sent as words, because JAX would narrow float64.
     messages = np.array(multihost_utils.process_allgather(message.view(np.uint32))).view(np.float64)
-    total = sum((Moments.unpack(int(row[1]), row[2:]) for row in messages), Moments.empty(len(moments.mean)))
+    total = sum(
+        (Moments.unpack(int(row[2]), row[3:], bool(row[1])) for row in messages), Moments.empty(len(moments.mean))
+    )
     return total, _REASONS[int(messages[:, 0].max())]
 
 

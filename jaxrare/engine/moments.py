@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from jaxrare.core.compile import kernel
 from jaxrare.core.numerics import product
@@ -13,11 +14,15 @@ from jaxrare.core.pytree import numpy_for
 from jaxrare.core.types import Array, Index
 from jaxrare.paths.sampler import Draws
 
+OUTSIDE = 0.025  # the chance of falling below a 95% interval, and that of passing it
+Z = float(special.ndtri(1 - OUTSIDE))
+_SKEW_ALLOWANCE = 0.3  # populations are skewed, so a low mean comes with a low spread. `bench/splitting.py` checks it
+_HITS_A_POPULATION = 8  # in the rules for having enough, which then ask for a dozen populations
 _NO_SCALE = -1e30  # the log scale of a column with no hits: -inf would make NaNs
 _WEIGHTLESS = math.log(1e-6)  # beside the batch's largest weight
 
 
-def _sums(log_weight: Array, indicator: Array, unfinished: Array | None, wanted: Index) -> Array:
+def _sums(log_weight: Array, indicator: Array, unfinished: Array | None, met_nan: Array | None, wanted: Index) -> Array:
     xp = numpy_for(log_weight, indicator)
     used = (xp.arange(len(indicator)) < wanted)[:, None]
     indicator, log_weight = (column.reshape(len(indicator), -1).astype(float) for column in (indicator, log_weight))
@@ -34,6 +39,7 @@ def _sums(log_weight: Array, indicator: Array, unfinished: Array | None, wanted:
     mean = xp.sum(scaled, axis=0) / wanted
     centred = xp.where(used, scaled - mean, 0)
     cut = used & (False if unfinished is None else unfinished.reshape(len(indicator), -1))
+    invalid |= used & (False if met_nan is None else met_nan[:, None])
     counts = [xp.sum(xp.broadcast_to(flags, indicator.shape), axis=0) for flags in (cut, invalid, hit)]
     return xp.concatenate([*counts, log_scale, mean, product(centred.T, centred).ravel()])
 
@@ -43,11 +49,11 @@ _sums_on_device = kernel(_sums)
 
 def reduce_batch(draws: Draws, wanted: int, *, on_host: bool = False) -> tuple[int, Array]:
     """Sums a batch. The host saves a compilation, and the device a copy."""
+    parts = draws.log_weight, draws.indicator, draws.unfinished, draws.met_nan
     if not on_host:
-        return wanted, _sums_on_device(draws.log_weight, draws.indicator, draws.unfinished, np.int32(wanted))
+        return wanted, _sums_on_device(*parts, np.int32(wanted))
     with np.errstate(all="ignore"):
-        log_weight, indicator, unfinished = jax.device_get((draws.log_weight, draws.indicator, draws.unfinished))
-        return wanted, _sums(log_weight, indicator, unfinished, wanted)
+        return wanted, _sums(*jax.device_get(parts), wanted)
 
 
 @dataclass(frozen=True)
@@ -64,6 +70,7 @@ class Moments:
     log_scale: np.ndarray
     mean: np.ndarray
     squares: np.ndarray  # products of deviations from the mean, summed
+    pooled: bool = False  # whether each replication is a whole population. Few of those then make an error bar
 
     @classmethod
     def empty(cls, columns: int = 1) -> "Moments":
@@ -71,12 +78,12 @@ class Moments:
         return cls(0, zeros, zeros, zeros, zeros + _NO_SCALE, zeros, np.zeros((columns, columns)))
 
     @classmethod
-    def unpack(cls, count: int, packed: ArrayLike) -> "Moments":
+    def unpack(cls, count: int, packed: ArrayLike, pooled: bool = False) -> "Moments":
         packed = np.asarray(packed, np.float64)
         columns = round((math.sqrt(25 + 4 * len(packed)) - 5) / 2)  # five rows, then a square
         rows = packed.reshape(-1, columns)
         unfinished, invalid, hits, log_scale, mean, *squares = rows
-        return cls(count, unfinished, invalid, hits, log_scale, mean, np.array(squares))
+        return cls(count, unfinished, invalid, hits, log_scale, mean, np.array(squares), pooled)
 
     def pack(self) -> np.ndarray:
         return np.vstack([self.unfinished, self.invalid, self.hits, self.log_scale, self.mean, self.squares]).ravel()
@@ -98,6 +105,7 @@ class Moments:
             log_scale,
             self.mean * mine + gap * (other.count / count),
             squares + np.outer(gap, gap) * (self.count * other.count / count),
+            self.pooled and other.pooled,
         )
 
     def take(self, columns: list[int]) -> "Moments":
@@ -109,6 +117,7 @@ class Moments:
             self.log_scale[columns],
             self.mean[columns],
             self.squares[np.ix_(columns, columns)],
+            self.pooled,
         )
 
     def rescaled(self, log_factor: float) -> "Moments":
@@ -123,19 +132,28 @@ class Moments:
         with np.errstate(divide="ignore"):
             return np.log(np.maximum(self.mean, 0)) + self.log_scale
 
+    @property
+    def caution(self) -> float:
+        """What errors are multiplied by: the spread of a few populations is itself a guess, as Student's law allows for."""
+        if not self.pooled or self.count < 2:
+            return 1.0
+        return float(special.stdtrit(self.count - 1, 1 - OUTSIDE)) / Z * (1 + _SKEW_ALLOWANCE / math.sqrt(self.count))
+
     def std_error(self, gradient: ArrayLike) -> float:
         """The standard error of gradient·values, which by the delta method is that of any smooth function."""
         if self.count < 2:
             return math.inf
         direction = np.asarray(gradient) * np.exp(self.log_scale)
         size = float(np.abs(direction).max()) or 1.0
-        return size * math.sqrt(
-            max(direction / size @ self.squares @ (direction / size), 0) / (self.count * (self.count - 1))
+        return (
+            self.caution
+            * size
+            * math.sqrt(max(direction / size @ self.squares @ (direction / size), 0) / (self.count * (self.count - 1)))
         )
 
     @property
     def rel_errors(self) -> np.ndarray:
-        spread = np.sqrt(np.diag(self.squares) / max(self.count * (self.count - 1), 1))
+        spread = self.caution * np.sqrt(np.diag(self.squares) / max(self.count * (self.count - 1), 1))
         return np.divide(
             spread, np.abs(self.mean), out=np.full_like(spread, np.inf), where=(self.mean != 0) & (self.count > 1)
         )
@@ -148,14 +166,16 @@ class Moments:
     @property
     def broken(self) -> np.ndarray:
         """The columns in which most paths were NaN or were cut short."""
-        return self.invalid + self.unfinished > self.count / 2
+        return self.invalid * (not self.pooled) + self.unfinished > self.count / 2
 
     @property
     def effective_hits(self) -> np.ndarray:
         """How many equal weights would carry as much information."""
-        return self.count / (1 + self.cv2)
+        return self.count / (1 + self.cv2) * (_HITS_A_POPULATION if self.pooled else 1)
 
     @property
     def top_variance_share(self) -> np.ndarray:
         """How much of the sample variance the largest replication accounts for."""
+        if self.pooled:  # among so few, one always accounts for much, and `caution` allows for it
+            return np.zeros_like(self.mean)
         return (1 - np.abs(self.mean)) ** 2 / np.maximum(np.diag(self.squares), 1e-9)

@@ -1,12 +1,27 @@
 """A number with its error, and results made of several."""
 
 import dataclasses
+import html
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from jaxrare.engine.diagnostics import Z
-from jaxrare.engine.result import finite_or_none, html_table
+from jaxrare.engine.moments import Z
+
+
+def html_table(rows: Mapping[str, object], warnings: Sequence[str] = ()) -> str:
+    cells = "".join(
+        f'<tr><th style="text-align:left">{html.escape(name)}</th>'
+        f'<td style="text-align:left">{html.escape(str(text))}</td></tr>'
+        for name, text in [*rows.items(), *(("warning", warning) for warning in warnings)]
+    )
+    return f"<table>{cells}</table>"
+
+
+def finite_or_none(value: float) -> float | None:
+    """JSON has no infinity."""
+    return float(value) if math.isfinite(value) else None
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,9 +76,12 @@ class Result:
     def _effort(self) -> str:
         return f"{self.samples:,} samples, {self.seconds:.1f} s, stopped on {self.status}"
 
+    def _alarm(self) -> str:
+        return f", {len(self.warnings)} WARNING(S)" if self.warnings else ""
+
     def __repr__(self) -> str:
-        doubt = f", {len(self.warnings)} WARNING(S)" if self.warnings else ""
-        return f"{'; '.join(f'{name} {value}' for name, value in self._rows().items())} ({self._effort()}{doubt})"
+        rows = "; ".join(f"{name} {value}" for name, value in self._rows().items())
+        return f"{rows} ({self._effort()}{self._alarm()})"
 
     def _repr_html_(self) -> str:
         return html_table({**self._rows(), "run": self._effort()}, self.warnings)

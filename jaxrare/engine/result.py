@@ -1,34 +1,35 @@
 """An estimate of a probability, and how estimates are stored and merged."""
 
-import html
+import dataclasses
 import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxrare.core.doubt import announce, percent
 from jaxrare.core.identity import Identity
 from jaxrare.engine import diagnostics
-from jaxrare.engine.moments import Moments
+from jaxrare.engine.moments import Moments, Z
+from jaxrare.engine.quantity import Result, finite_or_none
 
-FORMAT = 2  # format 1 knew a problem by its description alone, and is still written where that says all
-ASKED_FOR = "it was asked for"
+# Format 2 adds a digest of the user's code, and format 3 populations and rough figures. The lowest that will do is written.
+FORMAT = 3
+_FEW_POOLED_HITS = 16  # those of three populations
 _ERRORS_APART = 5  # many pairs may be compared, so chance must rarely reach it
 
 
-def html_table(rows: Mapping[str, object], warnings: Sequence[str] = ()) -> str:
-    cells = "".join(
-        f'<tr><th style="text-align:left">{html.escape(name)}</th>'
-        f'<td style="text-align:left">{html.escape(str(text))}</td></tr>'
-        for name, text in [*rows.items(), *(("warning", warning) for warning in warnings)]
-    )
-    return f"<table>{cells}</table>"
+class Rough(NamedTuple):
+    """A search's figure for a probability. Its error is in logs, and is wide enough to allow for bias."""
 
+    log_value: float
+    log_error: float
 
-def finite_or_none(value: float) -> float | None:
-    """JSON has no infinity."""
-    return float(value) if math.isfinite(value) else None
+    def outweighs(self, moments: Moments) -> bool:
+        """Whether a run says less than this does: it has too few hits, or is so much lower that it has missed a part."""
+        if moments.effective_hits[0] < (_FEW_POOLED_HITS if moments.pooled else diagnostics.FEW_HITS):
+            return bool(moments.rel_errors[0] > self.log_error or not moments.pooled)
+        return bool(moments.log_values[0] < self.log_value - Z * self.log_error - _ERRORS_APART * moments.rel_errors[0])
 
 
 @dataclass(frozen=True)
@@ -44,16 +45,18 @@ class Evidence:
     exact: bool = False
     rounding: float = 0.0  # the relative error of a log weight, which no number of samples removes
     history: tuple[Moments, ...] = ()  # the sums on the way
+    rough: Rough | None = None  # which stands in for the run where it outweighs it
 
 
 @dataclass(frozen=True, repr=False)
-class Estimate:
+class Estimate(Result):
     """A probability with its error.
 
     `value`, `log_value`, `std_error`, `rel_error` and the 95% `interval` are Python floats. `samples` counts the
     replications behind the value, `hits` those in the event, and `cv2` is the relative variance of one. `status`
     says what stopped the run, `method` what sampled it, and `reason` why that method. Read `warnings` before
-    trusting the rest. `bias_bound` is the most that a truncated horizon can have cost, as a share of the value.
+    trusting the rest. `bias_bound` is the most that a truncated horizon can have cost, as a share of the value. `calls`
+    counts those of an `External` function.
 
     Examples:
         >>> result = rare.estimate(jax.random.key(0), rare.RandomWalk(rare.Lomax(2.0), 5), rare.Final() > 100)
@@ -66,44 +69,47 @@ class Estimate:
     std_error: float
     rel_error: float
     interval: tuple[float, float]
-    samples: int
     hits: int
     cv2: float
-    status: str
-    warnings: tuple[str, ...]
     method: object
     reason: str
-    seconds: float
     bias_bound: float
     evidence: Evidence = field(compare=False)
+    calls: int | None = None
 
     def __repr__(self) -> str:
-        doubt = f", {len(self.warnings)} WARNING(S)" if self.warnings else ""
-        name = self.method.split("(")[0] if isinstance(self.method, str) else type(self.method).__name__
+        if not self.samples and self.evidence.rough is None and not self.evidence.exact:
+            return f"no estimate ({self._effort()}{self._alarm()})"
+        name = str(self.method).partition("(")[0]
         return (
             f"{self._headline()} (95%: {self.interval[0]:.3g} to {self.interval[1]:.3g}; {self.samples:,} samples, "
-            f"{name}, {self.seconds:.1f} s, stopped on {self.status}{doubt})"
+            f"{name}, {self.seconds:.1f} s, stopped on {self.status}{self._alarm()})"
         )
 
     def _headline(self) -> str:
         if self.value == 0 and self.log_value > -math.inf:
             return f"exp({self.log_value:.3f}) ± {percent(self.rel_error)}"
+        if self.evidence.rough is not None:
+            return f"roughly {self.value:.1g}"
+        if not self.samples and not self.evidence.exact:
+            return "no estimate"
         return f"{self.value:.4g} ± {percent(self.rel_error)}" if math.isfinite(self.rel_error) else f"{self.value:.4g}"
 
-    def _repr_html_(self) -> str:
-        rows = {
-            "probability": self._headline(),
-            "95% interval": f"{self.interval[0]:.4g} to {self.interval[1]:.4g}",
-            "samples": f"{self.samples:,} in {self.seconds:.1f} s, stopped on {self.status}",
-            "method": self.method,
-            "why": self.reason,
-        }
-        return html_table(rows, self.warnings)
+    def _rows(self) -> dict[str, object]:
+        interval = f"{self.interval[0]:.4g} to {self.interval[1]:.4g}"
+        chosen = {} if self.method is None else {"method": self.method}
+        return {"probability": self._headline(), "95% interval": interval, **chosen, "why": self.reason}
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values for JSON or pandas. An infinite number becomes None, and the method its description."""
         evidence = self.evidence
         code = {"code": evidence.problem.code, "basis": evidence.problem.basis} if evidence.problem.code else {}
+        later = {
+            "pooled": evidence.moments.pooled,
+            "rough": evidence.rough and list(evidence.rough),
+            "calls": self.calls,
+        }
+        later = {name: value for name, value in later.items() if value}
         numbers = ("value", "log_value", "std_error", "rel_error", "cv2", "seconds", "bias_bound")
         return {
             **{name: finite_or_none(getattr(self, name)) for name in numbers},
@@ -111,13 +117,14 @@ class Estimate:
             "interval": list(self.interval),
             "warnings": list(self.warnings),
             "method": str(self.method),
-            "format": FORMAT if code else 1,
+            "format": FORMAT if later else 2 if code else 1,
             "evidence": {
                 "sums": evidence.moments.pack().tolist(),
                 "weight_bound": finite_or_none(evidence.weight_bound),
                 "missed": evidence.missed,
                 "problem": evidence.problem.description,
                 **code,
+                **later,
                 "seeds": list(evidence.seeds),
                 "lasting_warnings": list(evidence.lasting_warnings),
                 "exact": evidence.exact,
@@ -135,7 +142,7 @@ class Estimate:
             )
         kept = stored["evidence"]
         evidence = Evidence(
-            Moments.unpack(stored["samples"], kept["sums"]),
+            Moments.unpack(stored["samples"], kept["sums"], kept.get("pooled", False)),
             kept["weight_bound"] or math.inf,
             kept["missed"],
             Identity(kept["problem"], kept.get("code", ""), kept.get("basis", "")),
@@ -143,9 +150,10 @@ class Estimate:
             tuple(kept["lasting_warnings"]),
             kept["exact"],
             kept["rounding"],
+            rough=Rough(*kept["rough"]) if "rough" in kept else None,
         )
         about = {name: stored[name] for name in ("status", "method", "reason", "seconds", "bias_bound")}
-        return summarise(evidence, warnings=stored["warnings"], **about)
+        return summarise(evidence, warnings=stored["warnings"], calls=kept.get("calls"), **about)
 
 
 def summarise(
@@ -158,12 +166,19 @@ def summarise(
     bias_bound: float = 0.0,
     target: float | None = None,
     warnings: Sequence[str] | None = None,
+    given: bool = False,
+    spending: str = "",
+    calls: int | None = None,
 ) -> Estimate:
+    """`given` says that the user chose the method, and `spending` where the time went."""
     moments = evidence.moments
     value = float(moments.values[0])
     rel_error = float(moments.rel_errors[0])
     std_error = moments.std_error([1.0])
     cv2 = float(moments.cv2[0])
+    log_value = float(moments.log_values[0])
+    if evidence.rough is not None and (evidence.exact or not evidence.rough.outweighs(moments)):
+        evidence = dataclasses.replace(evidence, rough=None)
     if evidence.exact:
         low = value
         high = value
@@ -172,14 +187,24 @@ def summarise(
         cv2 = 0.0
         doubts = []
     else:
-        doubts = diagnostics.doubts(moments, status, rel_error, target, reason.startswith(ASKED_FOR))
+        doubts = diagnostics.doubts(moments, status, rel_error, target, given, spending)
         if value > 0 and rel_error < (floor := evidence.rounding * (1 + abs(math.log(value)))):
             rel_error = floor
             std_error = floor * value
         low, high = diagnostics.interval(moments, std_error, evidence.weight_bound)
+    if evidence.rough is not None:
+        sampled = f", where the run gives {value:.2g}" if moments.hits[0] else ""
+        log_value, rel_error = evidence.rough
+        value = math.exp(log_value)
+        std_error = value * rel_error
+        low, high = value * math.exp(-Z * rel_error), value * math.exp(Z * rel_error)
+        doubts.append(
+            f"the value and its interval are the search's rough figure{sampled}, since the run has too few hits or has "
+            "missed a way into the event: allow more time, and leave `method` out"
+        )
     return Estimate(
         value=value,
-        log_value=float(moments.log_values[0]),
+        log_value=log_value,
         std_error=std_error,
         rel_error=rel_error,
         interval=(float(low), float(min(high + evidence.missed + bias_bound * value, 1.0))),
@@ -193,6 +218,7 @@ def summarise(
         seconds=seconds,
         bias_bound=bias_bound,
         evidence=evidence,
+        calls=calls,
     )
 
 
@@ -242,6 +268,7 @@ def merge(*estimates: Estimate | Mapping[str, Any]) -> Estimate:
         tuple(dict.fromkeys([*(each for part in parts for each in part.lasting_warnings), *_discord(runs)])),
         all(part.exact for part in parts),
         max(part.rounding for part in parts),
+        rough=max((part.rough for part in parts if part.rough), default=None),
     )
     seconds = sum(each.seconds for each in runs)
     bias_bound = max(each.bias_bound for each in runs)
@@ -252,6 +279,7 @@ def merge(*estimates: Estimate | Mapping[str, Any]) -> Estimate:
         reason=runs[-1].reason,
         seconds=seconds,
         bias_bound=bias_bound,
+        calls=sum(each.calls or 0 for each in runs) or None,
     )
     announce(result.warnings)
     return result

@@ -135,7 +135,9 @@ def run(
         ):
             for parts in results:
                 reason = reason or ("max_seconds" if seconds_left() <= 0 else None)
-                added, reason = exchange(sum((Moments.unpack(*part) for part in parts), nothing), reason)
+                added, reason = exchange(
+                    sum((Moments.unpack(*part, sampler.pooled) for part in parts), nothing), reason
+                )
                 total += added
                 watched, error = focus(total)
                 if not history or total.count >= _HISTORY_GROWTH * history[-1].count:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.pytree import Pytree, is_traced, replaced
+from jaxrare.core.pytree import Pytree, is_traced, numpy_for, replaced
 from jaxrare.core.types import Number
 from jaxrare.events.capabilities import Monotone, is_stock
 
@@ -70,7 +70,7 @@ class Condition(Event):
 
     def judge(self, values: Iterator[jax.Array]) -> tuple[jax.Array, jax.Array]:
         value = next(values)
-        margin = jnp.where(value == self.level, 0, self.sign * (value - self.level))
+        margin = numpy_for(value, self.level).where(value == self.level, 0, self.sign * (value - self.level))
         return _RELATIONS[self.relation](value, self.level), margin
 
     def __repr__(self) -> str:

@@ -11,7 +11,7 @@ from scipy import special
 
 from jaxrare import plot
 from jaxrare.distributions.fitting.fitted import FittedTail
-from jaxrare.engine.diagnostics import OUTSIDE
+from jaxrare.engine.moments import OUTSIDE
 from jaxrare.insurance.summary import CapitalFigures
 
 if TYPE_CHECKING:

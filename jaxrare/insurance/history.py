@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxrare.engine.diagnostics import OUTSIDE
+from jaxrare.engine.moments import OUTSIDE
 from jaxrare.insurance.counts import Counts, chance_of_at_most
 from jaxrare.insurance.experience import FEWEST_YEARS, centred_ranks, trend_score
 from jaxrare.insurance.model import SPREAD_LEVEL, Model

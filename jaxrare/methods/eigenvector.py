@@ -15,7 +15,7 @@ from jaxrare.core.streams import Channel, Streams
 from jaxrare.core.types import Array
 from jaxrare.events.events import Condition
 from jaxrare.events.joint import JointMax
-from jaxrare.methods.base import Method, Trusted
+from jaxrare.methods.base import Trusted
 from jaxrare.paths import fold
 from jaxrare.paths.linear import single_passage
 from jaxrare.paths.problem import Problem
@@ -26,7 +26,7 @@ from jaxrare.processes.helpers.spectrum import Spectrum
 from jaxrare.processes.models.markov_fluid import MarkovFluid
 
 
-class EigenvectorTilt(Method, Trusted):
+class EigenvectorTilt(Trusted):
     """For `JointMax`, `Max` or `Min` against a level on a `MarkovFluid`: the chain tilted by θ*, until first entry.
 
     The chain starts in proportion to the stationary law times the eigenvector, so its start adds no variance.

@@ -1,6 +1,8 @@
 """Events with no sampling: the drift, the laws' supports or an infinite level decides them, or a small chain."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from jaxrare.events.capabilities import is_stock
 from jaxrare.events.events import Condition, conjunctions
 from jaxrare.events.statistics import Extreme, Final, LargestJump, Linear
 from jaxrare.methods.base import Method, Trusted
+from jaxrare.methods.request import ASKED_FOR, Choice, Request
 from jaxrare.methods.small_chains import solving
 from jaxrare.methods.small_chains.listing import listing_of
 from jaxrare.paths.linear import Increments, half_space
@@ -24,8 +27,10 @@ from jaxrare.processes.properties import is_endless, linear_map
 _ROUNDING = 4 * float(np.finfo(np.float32).eps)  # in either width, since a law's numbers may have come from float32
 
 
-class Exact(Method, Trusted):
+class Exact(Trusted):
     """What an estimate names as its method when nothing had to be sampled."""
+
+    manner = "solved"
 
     def sampler(self, problem: Problem) -> Sampler:
         if (known := settled(problem) or _solved(problem)) is None:
@@ -132,9 +137,23 @@ def _solved(problem: Problem) -> Solved | None:
     return Solved(solution.value, solution.reason, solution.lost)
 
 
-def bind(method: Method, problem: Problem) -> Sampler:
+@contextlib.contextmanager
+def _refusals_explained(method: Method) -> Iterator[None]:
     try:
-        return settled(problem) or method.sampler(problem)
+        yield
     except Unsuited as error:
-        advice = "Leave `method` out to have one chosen"
-        raise Unsuited(f"method {type(method).__name__} does not apply: {error}. {advice}") from None
+        name = repr(method).partition("(")[0]
+        raise Unsuited(f"method {name} does not apply: {error}. Leave `method` out to have one chosen") from None
+
+
+def bind(method: Method, problem: Problem) -> Sampler:
+    """The method's sampler, unless the answer needs none."""
+    with _refusals_explained(method):
+        return settled(problem) or method.sampler(problem)
+
+
+def chosen(method: Method, request: Request) -> Choice:
+    """The same, after whatever tuning the method needs."""
+    with _refusals_explained(method):
+        known = settled(request.problem)
+        return Choice(method, known, ASKED_FOR) if known else method.chosen_for(request)

@@ -16,7 +16,7 @@ from jaxrare.core.pytree import select
 from jaxrare.core.streams import Channel, Streams
 from jaxrare.core.types import Tally, Values
 from jaxrare.distributions.laws.special import normal_above
-from jaxrare.methods.base import Method, Trusted
+from jaxrare.methods.base import Trusted
 from jaxrare.paths import fold
 from jaxrare.paths.linear import HalfSpace, single_passage
 from jaxrare.paths.problem import Problem
@@ -34,7 +34,7 @@ _PANELLED = 256  # steps, below which one product is quicker
 _PANELS = 4  # four skip three quarters of the factor's zeros
 
 
-class TargetBridge(Method, Trusted):
+class TargetBridge(Trusted):
     """For `Max` or `Min` against a level on a Gaussian process: picks a time to be past the level, and bridges to it.
 
     An infinite horizon is cut where the rest can add at most the share `bias` to the probability; the estimate's

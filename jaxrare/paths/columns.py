@@ -51,7 +51,13 @@ def read_out(readout: Readout, event: Event, draws: Draws) -> Draws:
             columns = fold.debiased(correction, jax.vmap(readout)(event.judge(iter(levels))[0], levels))
         return jnp.where(jnp.isnan(indicator), jnp.nan, columns)
 
-    return Draws(draws.log_weight, jax.vmap(one)(draws.indicator, draws.values, draws.correction), draws.unfinished)
+    if (members := draws.members) is None:
+        columns = jax.vmap(one)(draws.indicator, draws.values, draws.correction)
+    else:
+        own = jax.vmap(jax.vmap(one))(members.indicator, members.values, members.correction)
+        weights = jnp.exp(members.log_weight)[..., None]
+        columns = jnp.where(weights > 0, weights * own, 0).mean(1)
+    return Draws(draws.log_weight, columns, draws.unfinished, met_nan=draws.met_nan)
 
 
 def finest(value: Array) -> np.ndarray:

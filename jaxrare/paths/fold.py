@@ -3,6 +3,7 @@
 Paths lie along the last axis of every array, which is the one that CPUs vectorise.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -131,20 +132,20 @@ def repeat(count: Index, unroll: int, step: Callable[[jax.Array, Same], Same], c
     return carry if unroll == 1 else jax.lax.fori_loop(count - count % unroll, count, step, carry)
 
 
+def outcome_of(problem: Problem, state: State, tally: Tally, time: jax.Array | None = None) -> Outcome:
+    """Reads one path's statistics and judges the event. `time` is when it stopped, if not at the horizon."""
+    value = problem.process.observe(state)
+    correction = motion.correction(problem.process, state)
+    end = horizon_of(problem.process) if time is None else time
+    values = problem.finish(tally, Point(end, value, jnp.zeros_like(value)))
+    hit, margin = problem.judge(values)
+    margin = jnp.where(jnp.isnan(value).any(), jnp.nan, jnp.max(margin))  # under debiasing, of three
+    indicator = hit if correction is None else debiased(correction, jnp.broadcast_to(hit, (3,)))
+    return Outcome(jnp.where(jnp.isnan(margin), jnp.nan, indicator), margin, values, correction)
+
+
 def conclude(problem: Problem, carry: Carry, time: jax.Array | None = None) -> Outcome:
-    """Reads the statistics and judges the event. `time` is when each path stopped, if not at the horizon."""
-
-    def one(state: State, tally: Tally, time: jax.Array | None) -> Outcome:
-        value = problem.process.observe(state)
-        correction = motion.correction(problem.process, state)
-        end = horizon_of(problem.process) if time is None else time
-        values = problem.finish(tally, Point(end, value, jnp.zeros_like(value)))
-        hit, margin = problem.judge(values)
-        margin = jnp.where(jnp.isnan(value).any(), jnp.nan, jnp.max(margin))  # under debiasing, of three
-        indicator = hit if correction is None else debiased(correction, jnp.broadcast_to(hit, (3,)))
-        return Outcome(jnp.where(jnp.isnan(margin), jnp.nan, indicator), margin, values, correction)
-
-    return jax.vmap(one, in_axes=-1)(carry[0], carry[1], time)
+    return jax.vmap(functools.partial(outcome_of, problem), in_axes=-1)(carry[0], carry[1], time)
 
 
 def debiased(correction: Array, values: jax.Array) -> jax.Array:

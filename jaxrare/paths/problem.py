@@ -18,6 +18,7 @@ from jaxrare.events.statistics import Final, LargestJump, Linear, Statistic, dem
 from jaxrare.events.trend import restated, restated_condition
 from jaxrare.paths.lattice import off_the_lattice
 from jaxrare.processes.base import Point, Process, is_redefined
+from jaxrare.processes.capabilities import Pathless
 from jaxrare.processes.models.compound_poisson import CompoundPoisson
 from jaxrare.processes.models.independent import Independent
 from jaxrare.processes.models.random_walk import RandomWalk
@@ -34,7 +35,9 @@ class Problem(Pytree):
             raise ValueError("event uses Final, but the process has no end: give it a finite horizon, or use Max")
         asked = event = with_conditions(event, lambda each: replaced(each, statistic=bound_to(each.statistic, process)))
         extras = [bound_to(statistic, process) for statistic in extras]
-        self.code = code_of([process, event, *extras], shape_of(process))
+        shape = shape_of(process)
+        self._code = Aside(code_of([process, event, *extras], shape))
+        self._slack = Aside(None)
         self.asked = Aside((process, asked))
         decided = without_infinite_levels(
             event, lambda each: is_stock(each, Linear | LargestJump) and not is_endless(process)
@@ -52,12 +55,19 @@ class Problem(Pytree):
         self.event = event if jumps_are_exact(process) else with_conditions(event, with_tie)
         self.statistics = (*(condition.statistic for condition in self.event.conditions()), *extras)
         self.process = process
+        # This tells compilations apart. Arrays that have been taken out of the user's code are leaves, and need not.
+        self.compiled_code = code_of([process, asked, *extras], shape) if isinstance(process, Pathless) else self.code
+
+    @property
+    def code(self) -> str:
+        """A digest of the user's code, which is empty if there is none."""
+        return self._code.value
 
     @property
     def identity(self) -> Identity:
         process, event = self.asked.value
         code = code_of([process, event], shape_of(process)) if self.extras and self.code else self.code
-        return Identity.of([process, horizon_of(process), event], code)
+        return Identity.of([process, horizon_of(process), event], code, getattr(process, "digest_basis", ""))
 
     @property
     def exact_numbers(self) -> str:
@@ -68,6 +78,16 @@ class Problem(Pytree):
     @property
     def extras(self) -> tuple[Statistic, ...]:
         return self.statistics[len(self.event.conditions()) :]
+
+    def with_slack(self, slack: np.ndarray) -> "Problem":
+        """The problem with each condition eased by so much, in its statistic's units."""
+        amounts = iter(slack)
+        event = with_conditions(self.event, lambda each: replaced(each, level=each.level - each.sign * next(amounts)))
+        return replaced(self, event=event, _slack=Aside(slack))
+
+    @property
+    def slack(self) -> np.ndarray | None:
+        return self._slack.value
 
     def start(self, point: Point) -> Tally:
         return tuple(statistic.start(point) for statistic in self.statistics)

@@ -1,7 +1,7 @@
 """What every method builds, and the engine runs: a pure sampler of weighted replications."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jaxrare.core.numerics import epsilon
 from jaxrare.core.pytree import Pytree, replaced
 from jaxrare.core.streams import Streams
-from jaxrare.core.types import Array, LogWeights, Number
+from jaxrare.core.types import Array, LogWeights, Number, Scores
 
 
 class Draws(NamedTuple):
@@ -25,6 +25,16 @@ class Draws(NamedTuple):
     values: Any = None  # the problem's statistics, where whole paths were simulated
     correction: Array | None = None  # the weight of the finer values, under debiasing
     details: Any = None  # what the sampler's own tuner needs
+    members: "Draws | None" = None  # of a population, along a second axis. Their weights are relative, and average 1
+    met_nan: Array | None = None  # whether a population's moves found the model NaN often enough to matter
+
+
+class Scored(Protocol):
+    @property
+    def scores(self) -> Scores: ...
+
+    @property
+    def streams(self) -> Streams | None: ...
 
 
 NO_DRAWS = Draws(np.zeros(0), np.zeros(0))
@@ -36,6 +46,7 @@ class Sampler(Pytree):
     block = 64  # ticks whose random numbers are drawn together
     paths = 1  # in one replication
     fewest = 4096  # replications that make an error bar worth trusting
+    pooled = False  # whether a replication is a whole population, and so precise by itself
     unroll = 1  # ticks in one turn of the loop over a block
 
     def draw(self, streams: Streams) -> Draws:
@@ -43,6 +54,14 @@ class Sampler(Pytree):
 
     def refuse_invalid(self, draws: Draws) -> None:
         """Raises an error that names the cause of these draws' NaNs, if it can tell that the model is at fault."""
+
+    def replications_for(self, paths: int) -> int:
+        """How many are worth so many paths."""
+        return paths
+
+    def showing_scores(self) -> "Sampler":
+        """This sampler, with the scores and streams of its paths as a `Scored` in the details of its draws."""
+        raise Unsuited("its paths have no scores")
 
     def effort(self, streams: Streams) -> jax.Array | None:
         """Ranks replications by cost, if that varies widely and is known beforehand."""

@@ -1,13 +1,13 @@
 """What a process can offer beyond its five methods. Those who need one of these ask for it with `isinstance`."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, Literal, NamedTuple, cast
 
 import jax
 import numpy as np
 
 from jaxrare.core.streams import Streams
-from jaxrare.core.types import Array, Flags, Index, Number, Tally, Tree
+from jaxrare.core.types import Array, Flags, Index, Number, Shape, Tally, Tree
 from jaxrare.distributions.laws.discrete import Atoms
 from jaxrare.processes.base import Process, Steps, Tick, Visit
 
@@ -153,19 +153,64 @@ class Specialising:
 class Pathless:
     """A model with no path. Its state is a vector of normal scores, which `observe` turns into its one value."""
 
+    digest_basis = ""  # tells its code's digests from those that an earlier release made in another way
+    has_time = False  # whether its scores are in the order of a loop's turns
+    has_gradient = True
+    has_bounded_draws = False  # beyond those of its laws
+    fixed_coins = 0  # scores that only decide a coin of a fixed chance
+
+    @property
+    def function_work(self) -> int:
+        """Roughly how many numbers its function computes."""
+        raise NotImplementedError
+
+    @property
+    def value_shape(self) -> Shape:
+        """Of its value."""
+        raise NotImplementedError
+
+    @property
+    def value_names(self) -> tuple[str, ...] | None:
+        """Of its value's coordinates, if it returns a dictionary."""
+        raise NotImplementedError
+
+    @property
+    def score_groups(self) -> np.ndarray:
+        """A number for each score, which scores of one kind share. It is -1 for a score that is not to be steered."""
+        raise NotImplementedError
+
     @property
     def sizes(self) -> tuple[int, ...]:
         """How many of the scores each input takes."""
         raise NotImplementedError
+
+    def coin_chances(self) -> np.ndarray:
+        """For each score that only decides a coin of a fixed chance, that chance. It is NaN for the others."""
+        return np.full(sum(self.sizes), np.nan)
 
     def inputs_at(self, scores: jax.Array) -> tuple[list[jax.Array], jax.Array]:
         """The inputs, and all their coordinates as normal scores of their own margins."""
         raise NotImplementedError
 
 
+Manner = Literal["solved", "plain", "steered"]
+
+
+class Variant(NamedTuple):
+    """A change to a model or to its scores that should leave paths in the event, and the warning if it does not."""
+
+    process: Process
+    scores: Array  # one row a path
+    doubt: str
+
+
 class Doubting:
     """A model that knows where it may differ from what its user wrote."""
 
-    def doubts(self, *, sampled: bool) -> tuple[str, ...]:
-        """Its warnings, for an answer that was `sampled` or else worked out."""
+    def model_variants(self, scores: Array) -> list[Variant]:
+        """The changes to try on paths in the event, which have these scores."""
+        return []
+
+    def model_doubts(self, manner: Manner) -> tuple[str, ...]:
+        """Its warnings, for an answer that was found in this manner."""
         raise NotImplementedError

@@ -48,6 +48,8 @@ def is_plain(process: Process) -> bool:
 
 def shape_of(process: Process) -> tuple[int, ...]:
     """The shape of what statistics see."""
+    if isinstance(process, Pathless):
+        return process.value_shape
     return traced_shape(type(process).__name__, lambda: process.observe(process.initial()))
 
 

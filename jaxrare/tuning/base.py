@@ -1,29 +1,19 @@
-"""What a tuner gives the driver. Tuners are generators of these, so the driver can stop one after any round."""
+"""What the tuners of weighted paths share."""
 
 import math
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
 from jaxrare.core.doubt import wider_floats
-from jaxrare.core.types import Seed
-from jaxrare.methods.base import Method
-from jaxrare.paths.problem import Problem
-from jaxrare.paths.sampler import Draws, Sampler
-from jaxrare.tuning.causes.search import Findings
+from jaxrare.engine.diagnostics import NAN_CURE
+from jaxrare.methods.tuning import Tuning
+from jaxrare.paths.sampler import Draws
 
-if TYPE_CHECKING:
-    from optax import GradientTransformation as Optimizer
-
-
-# (sampler, seed, count) -> that many replications, on the host. The driver supplies it.
-Collect = Callable[[Sampler, np.ndarray, int], Draws]
-# Extra log weight for hits, from their draws, to pull a tuner towards part of the event.
-Emphasis = Callable[[Draws], np.ndarray]
-
+NOT_RARE_REASON = "the event is not rare, so plain sampling is quickest"
+MATTERING_NAN = math.log(1e-3)  # of the answer: a tenth of the default error
 NOT_RARE = 0.1  # above this, plain sampling beats any tuning
 
 
@@ -36,9 +26,17 @@ class WeightSums(NamedTuple):
     paths: float = 0.0
     total: float = 0.0
     squares: float = 0.0
+    log_of_nan: float = -math.inf  # the total over the paths that were NaN
+
+    @property
+    def log_nan(self) -> float:
+        """Of the chance that the model is NaN."""
+        return self.log_of_nan - math.log(self.paths or 1)
 
     def add(self, draws: Draws) -> "WeightSums":
-        return WeightSums(*(self + np.nansum(np.exp(np.outer([0, 1, 2], draws.log_weight)), axis=1)))
+        sums = self[:3] + np.nansum(np.exp(np.outer([0, 1, 2], draws.log_weight)), axis=1)
+        of_nan = draws.log_weight[np.isnan(draws.indicator) & np.isfinite(draws.log_weight)]
+        return WeightSums(*sums, float(logsumexp([self.log_of_nan, *of_nan])))
 
     def doubts(self, bound: float) -> tuple[str, ...]:
         """Weights up to `bound` can hide from the sample variance, so it allows for them."""
@@ -51,54 +49,18 @@ class WeightSums(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Tuning:
-    """An immutable state of a tuner."""
+class Weighing(Tuning):
+    """A tuner whose rounds draw weighted paths."""
 
-    problem: Problem
-    findings: Findings
-    collect: Collect
-    seed: Seed  # each round leaves a new one
     weights: WeightSums = field(default=WeightSums(), kw_only=True)
-    cv2: float = field(default=math.inf, kw_only=True)  # that it predicts
-    usual_steps: ClassVar[int]  # of its optax loop
-
-    @property
-    def ample_samples(self) -> float:
-        """How many samples the final run should take, whatever its target."""
-        return 0.0
-
-    @property
-    def method(self) -> Method:
-        raise NotImplementedError
-
-    @property
-    def hits(self) -> Draws:
-        """Paths in the event, whose weights sum to its probability."""
-        raise NotImplementedError
 
     @property
     def samples(self) -> int:
         return int(self.weights.paths)
 
     @property
-    def log_probability(self) -> float:
-        return float(logsumexp(self.hits.log_weight)) if len(self.hits.log_weight) else -math.inf
-
-    def sampler(self, quick_compile: bool) -> Sampler:
-        """The final run's sampler. With `quick_compile`, the one that the rounds have already compiled."""
-        return self.method.sampler(self.problem)
-
-    def doubts(self) -> tuple[str, ...]:
-        """What its own rounds show to be wrong."""
-        raise NotImplementedError
-
-    def aimed(self, emphasis: Emphasis, growths: np.ndarray | None = None) -> Iterator["Tuning"]:
-        """Retunes for the mean of an amount. `growths` says how fast that grows with each source's largest jump."""
-        raise NotImplementedError
-
-    def finished(self, optimizer: "Optimizer | None" = None, steps: int | None = None) -> tuple["Tuning", np.ndarray]:
-        """The state after its last descent, with the cv² that it predicts along the way."""
-        raise NotImplementedError
+    def log_nan(self) -> float:
+        return self.weights.log_nan
 
 
 def cv2_of(draws: Draws) -> float:
@@ -112,4 +74,16 @@ def too_rare() -> str:
     return (
         "the jumps that cause the event are nearly as rare as this float width can draw, so the estimate may be off: "
         + wider_floats("ask about a less extreme level")
+    )
+
+
+def nan_doubts(log_nan: float, log_probability: float) -> tuple[str, ...]:
+    """Warns if the model is NaN often enough to matter beside the answer."""
+    if log_nan == -math.inf or log_nan < log_probability + MATTERING_NAN:
+        return ()
+    times = math.exp(min(log_nan - log_probability, 700))
+    beside = f", which is {times:.2g} times the answer" if log_probability > -math.inf else ""
+    return (
+        f"the model gives NaN with a chance of roughly {math.exp(log_nan):.1g}{beside}. Such paths are counted as "
+        f"misses: {NAN_CURE}",
     )

@@ -1,4 +1,4 @@
-"""Importance weights on the host: their effective size, flattening, thinning, and the shares of a mixture."""
+"""Importance weights on the host: their effective size, flattening and thinning."""
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -25,21 +25,3 @@ def thin(log_weights: Array, wanted: int, generator: np.random.Generator) -> tup
     chance = np.minimum(wanted * priority / 2, 1) if len(log_weights) > wanted else np.ones(len(log_weights))
     kept = np.flatnonzero(generator.random(len(chance)) < chance)
     return kept, np.log(chance[kept])
-
-
-def rescaled_shares(
-    logits: np.ndarray, least: np.ndarray, ratios: np.ndarray, weights: np.ndarray, steps: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Minimises a mixture's second moment over its shares.
-
-    At the optimum every share that is in use has the same slope, so each is scaled by its own.
-    """
-    route = []
-    losses = []
-    for _ in range(steps):
-        densities = (least + (1 - least.sum()) * softmax(logits)).astype(ratios.dtype) @ ratios
-        route.append(logits)
-        losses.append(np.log(np.sum(weights / densities)))
-        logits = logits + 0.7 * np.log(ratios @ (weights / densities**2) + 1e-30)
-        logits = logits - logits.max()
-    return np.array(route), np.array(losses)

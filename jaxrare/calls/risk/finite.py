@@ -15,9 +15,7 @@ from jaxrare.core.streams import subseed
 from jaxrare.core.types import Seed
 from jaxrare.driver.amounts import for_amount
 from jaxrare.driver.job import Job, Measure, prepare
-from jaxrare.driver.tuners import surveyor
-from jaxrare.engine.diagnostics import Z
-from jaxrare.engine.moments import Moments
+from jaxrare.engine.moments import Moments, Z
 from jaxrare.engine.quantity import UNKNOWN, Quantity
 from jaxrare.engine.run import Settings
 from jaxrare.engine.stopping import Stopping
@@ -29,6 +27,7 @@ from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Known
 from jaxrare.processes.base import Process
 from jaxrare.tuning.base import NOT_RARE
+from jaxrare.tuning.mixture.choice import surveyor
 
 _GRID = 24  # levels about the quantile, close enough to interpolate between
 _SURVEY = 32_768  # paths, which show a tail three decades beyond where they are aimed
@@ -137,7 +136,7 @@ def finite_risk(
     def focus(moments: Moments) -> tuple[Moments, float]:
         level, shortfall = _from_sums(moments, grid, base, probability)
         if level is UNKNOWN:  # no number of samples brings the quantile inside the grid
-            return moments.take([0]), 0.0 if moments.count >= 8 * _SURVEY else math.inf
+            return moments.take([0]), 0.0 if moments.count >= job.sampler.replications_for(8 * _SURVEY) else math.inf
         # A quantile that happens to be near zero is measured against the shortfall instead.
         level_error = level.std_error / (
             max(abs(level.value), _NEAR_ZERO * abs(shortfall.value) * (infinite is None)) or 1

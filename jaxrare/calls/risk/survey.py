@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrare.core.pytree import take
 from jaxrare.core.types import Seed
-from jaxrare.engine.diagnostics import Z
-from jaxrare.engine.execute import collect
+from jaxrare.engine.execute import collect_paths
+from jaxrare.engine.moments import Z
 from jaxrare.engine.quantity import Quantity
 from jaxrare.paths.columns import finest
-from jaxrare.paths.sampler import Sampler
+from jaxrare.paths.sampler import Draws, Sampler
 
 FEWEST_BEYOND = 30  # paths past a level, for its chance to mean something
 
@@ -25,7 +26,9 @@ class Survey(NamedTuple):
     @classmethod
     def of(cls, sampler: Sampler, seed: Seed, count: int) -> "Survey":
         """Draws so many paths, and reads the last of their statistics."""
-        log_weights, values = collect(sampler, seed, count, lambda draws: (draws.log_weight, draws.values[-1]))
+        draws = collect_paths(sampler, seed, count, lambda draws: Draws(*draws[:2], values=draws.values[-1]))
+        count = len(draws.log_weight)
+        log_weights, values = take((draws.log_weight, draws.values), draws.log_weight > -np.inf)
         order = np.argsort(-np.nan_to_num(finest(values), nan=-np.inf))
         log_weights = log_weights[order].astype(float)
         log_tails = np.logaddexp.accumulate(log_weights) - math.log(count)

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.core.numerics import matmul, ramp
+from jaxrare.core.network import Network
+from jaxrare.core.numerics import matmul
 from jaxrare.core.types import Array, Index, Number
 from jaxrare.paths.stopped.goal import View
 
 LEVELS = 512  # rows of the table
 TIMES = 64  # its columns, on a finite horizon: evenly spaced in the log of the time left
 OCTAVES = 10  # of the time left that they span. What happens later has too little weight to need steering
-HIDDEN = 16  # units in a layer: every option pays for them
 _FEATURE_LIMIT = 8.0  # deviations: beyond what training saw, a feature is held constant
 
 
@@ -57,18 +57,11 @@ class Scaling(NamedTuple):
 
 
 class Layers(NamedTuple):
-    first: Array
-    first_bias: Array
-    second: Array
-    second_bias: Array
-    last: Array
+    network: Network
     direct: Array  # from the features, past the hidden layers
-    bias: Array
 
     def __call__(self, features: Array) -> jax.Array:
-        hidden = ramp(matmul(self.first, features) + self.first_bias)
-        hidden = ramp(matmul(self.second, hidden) + self.second_bias)
-        return (matmul(self.last, hidden) + matmul(self.direct, features) + self.bias)[0]
+        return (self.network(features, jnp.ones((1, 1))) + matmul(self.direct, features))[0]
 
 
 def raw_features(table: Table, scaling: Scaling, view: View, log_left: Array) -> jax.Array:

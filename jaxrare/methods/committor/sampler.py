@@ -8,11 +8,12 @@ import math
 import jax
 import jax.numpy as jnp
 
+from jaxrare.core.network import HIDDEN
 from jaxrare.core.numerics import epsilon, floats, smallest
 from jaxrare.core.pytree import select
 from jaxrare.core.streams import Channel, Streams, unit
 from jaxrare.core.types import Number
-from jaxrare.methods.committor.function import HIDDEN, OCTAVES, Committor
+from jaxrare.methods.committor.function import OCTAVES, Committor
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.refill import tick_cap
 from jaxrare.paths.stopped.dynamics import Dynamics, choice_among, dynamics_of, total_of

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jaxrare.core.types import Array, Number
 from jaxrare.distributions.laws.special import normal_above, normal_logsf
 from jaxrare.methods.guided.network import ScoreLaw
-from jaxrare.paths.scores.runner import NO_EDGE
 
+NO_EDGE = 16.0  # stands for the edge of a score that is no coin: beyond any real one
 _LOG_ODDS_A_MEAN = 2.0  # near an even chance, a shift of the score by one moves the log odds by about this
 
 
@@ -46,5 +46,5 @@ class CoinLaw(NamedTuple):
 
 
 def with_coins(law: ScoreLaw, features: Array, edge_row: int | None) -> ScoreLaw | CoinLaw:
-    """`edge_row` is the feature that holds a tick's edge, if the runner has any coins."""
+    """`edge_row` is the feature that holds a tick's edge, if the model has any coins."""
     return law if edge_row is None else CoinLaw(law, jnp.asarray(features)[edge_row])

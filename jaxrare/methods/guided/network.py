@@ -1,4 +1,4 @@
-"""The network, and the law that it gives each score. Features lie along the first axis, and paths along the last.
+"""The law that a network gives each score. Features lie along the first axis, and paths along the last.
 
 The law has a skewed normal part for leaning, a Gumbel part on each side for big jumps and sharp edges, and a thin wide
 uniform part, which keeps every weight finite and goes on trying jumps that nothing has suggested.
@@ -11,11 +11,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxrare.core.elementary import quick_log, unshared
-from jaxrare.core.numerics import matmul, ramp, smallest
+from jaxrare.core.elementary import quick_log
+from jaxrare.core.network import Network
+from jaxrare.core.numerics import smallest
 from jaxrare.core.types import Array, Index, Number
 
-HIDDEN = 16  # units in a layer: every score pays for them
 JUMP = 3.0  # where the Gumbel parts start
 _JUMP_SCALE = 0.35  # a normal's mean excess beyond that is about 0.3
 _WELL_INSIDE = -5.0  # a Gumbel density is 1e-62 there
@@ -39,15 +39,6 @@ class Frame(NamedTuple):
     centres: Array
     factors: Array
     leans: Array
-
-
-class Network(NamedTuple):
-    first: Array
-    by_kind: Array  # the first layer's bias, one column a kind of tick
-    second: Array
-    bias: Array
-    last: Array
-    starts: Array  # the outputs' bias, one column a kind
 
 
 class Fields(NamedTuple):
@@ -125,10 +116,7 @@ def _positive(x: Array) -> jax.Array:
 def outputs(network: Network, frame: Frame, features: Array, kinds: jax.Array, count: Index = 0) -> jax.Array:
     """Runs the network. `kinds` has one row a kind, with a one in each column. `count` is for `unshared`."""
     standard = jnp.clip((features - frame.centres[:, None]) * frame.factors[:, None], -_FEATURE_LIMIT, _FEATURE_LIMIT)
-    standard = jnp.where(jnp.isnan(standard), 0, standard)
-    hidden = ramp(unshared(matmul(network.first, standard), count) + matmul(network.by_kind, kinds))
-    hidden = ramp(unshared(matmul(network.second, hidden), count) + network.bias[:, None])
-    return matmul(network.last, hidden) + matmul(network.starts, kinds)
+    return network(jnp.where(jnp.isnan(standard), 0, standard), kinds, count)
 
 
 def score_law(put_out: jax.Array, lean: Number, remaining: Array, scores: Number) -> ScoreLaw:

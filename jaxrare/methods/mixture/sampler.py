@@ -14,7 +14,7 @@ from jaxrare.core.numerics import product, smallest
 from jaxrare.core.pytree import Aside, numpy_for
 from jaxrare.core.streams import Channel, Streams
 from jaxrare.core.types import Array
-from jaxrare.methods.base import Fitted, Method
+from jaxrare.methods.base import Fitted
 from jaxrare.methods.mixture.proposals import (
     Bins,
     GaussianDensity,
@@ -79,7 +79,7 @@ class Details(NamedTuple):
     gaussian: Array  # which one drew the path, in either width, or -1
 
 
-class Mixture(Method, Fitted):
+class Mixture(Fitted):
     """The nominal law, a ladder of (γ, w) rungs, and fitted laws for the skeleton, weighted as one density.
 
     Because the nominal law has a share, the estimate is unbiased whatever the others are.

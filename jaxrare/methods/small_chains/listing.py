@@ -127,7 +127,7 @@ def _explored(dynamics: ChainDynamics, *, stops: bool) -> Listing | None:
     ends = [0]  # of each listed state's transitions
     edge: list[bool] = []
     while layer := keys[len(edge) :]:
-        if len(layer) * chain.transitions * chain.start.size > _MOST_NUMBERS:
+        if len(layer) * chain.transition_count * chain.start.size > _MOST_NUMBERS:
             return None
         if unknown := [key for key in layer if key not in atlas.rows]:
             atlas.learn(unknown)
@@ -178,5 +178,5 @@ def _judged(dynamics: ChainDynamics, states: jax.Array) -> tuple[jax.Array, jax.
 
 def listing_of(dynamics: ChainDynamics, *, stops: bool) -> Listing | None:
     """Lists the states, or gives None past the limits. With `stops`, the target and `before` end a path."""
-    matrix = dynamics.chain.matrix
+    matrix = dynamics.chain.given_matrix
     return _explored(dynamics, stops=stops) if matrix is None else _from_matrix(dynamics, matrix, stops=stops)

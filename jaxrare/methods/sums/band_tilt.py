@@ -26,7 +26,7 @@ from jaxrare.distributions.support import support_of
 from jaxrare.distributions.tails import value_at
 from jaxrare.methods.sums.base import Count, Partial, Sum, SumSampler
 from jaxrare.paths.sampler import Draws, Unsuited
-from jaxrare.paths.scores.runner import SCORE_COST
+from jaxrare.paths.scores.model import SCORE_COST
 
 _SLICES = 4096  # of each half of a law, for the host's quadrature
 _BANDS = 128  # of each half, for the sampler
@@ -88,6 +88,7 @@ def _chances(log_tilted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _cuts(moves: np.ndarray, log_tilted: np.ndarray) -> np.ndarray:
     """The first slice of each band in one half: narrow where the tilt changes fast and has its mass."""
+    log_tilted = np.maximum(log_tilted, np.append(log_tilted[1:], -np.inf))  # so that a band ends before a sharp rise
     effort = np.cumsum(np.exp((log_tilted - log_tilted.max()) / 3) * (np.abs(np.gradient(moves)) + 1e-12) ** (2 / 3))
     cuts = np.searchsorted(effort, effort[-1] * np.arange(_BANDS) / _BANDS) + (np.arange(_BANDS) > 0)
     return np.minimum(np.maximum.accumulate(cuts - np.arange(_BANDS)), _SLICES - _BANDS) + np.arange(_BANDS)

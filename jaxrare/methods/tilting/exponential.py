@@ -11,7 +11,7 @@ from jaxrare.distributions.capabilities import UP
 from jaxrare.distributions.properties import is_heavy
 from jaxrare.distributions.support import support_of
 from jaxrare.distributions.tilts import tiltable
-from jaxrare.methods.base import Method, Trusted
+from jaxrare.methods.base import Trusted
 from jaxrare.methods.sums.band_tilt import BandTiltSampler
 from jaxrare.methods.sums.base import Sum
 from jaxrare.methods.tilting.chernoff import pieces_of
@@ -24,7 +24,7 @@ from jaxrare.processes.models.compound import Lines
 from jaxrare.processes.models.markov_fluid import MarkovFluid
 
 
-class ExponentialTilt(Method, Trusted):
+class ExponentialTilt(Trusted):
     """Draws each increment x with its density multiplied by exp(theta·x), until the event is certain.
 
     Without `theta` the event must be a single `Final`, `Max` or `Min` against a level: theta is then the saddle

@@ -63,6 +63,7 @@ class TiltSampler(RefillSampler):
         self.problem = problem
         self.offsets = offsets
         self.priors = costs.min() - costs
+        self.log_chernoff = float(np.logaddexp.reduce(-costs)) if offsets is None else 0.0
         self.barriers = barriers.astype(np.int32)
         self.finite = not is_endless(process)
         if not self.finite and not all(condition.lasting for condition in problem.event.conditions()):
@@ -203,6 +204,9 @@ class TiltSampler(RefillSampler):
 
     def floats_held(self) -> int:
         return 128 + fold.floats_carried(self.problem)
+
+    def log_most(self) -> float:
+        return self.log_chernoff
 
     def weight_bound(self) -> float:
         return float(self.bound)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from jaxrare.core import checks
 from jaxrare.core.numerics import floats
 from jaxrare.distributions.tilts import tilts_of
-from jaxrare.methods.base import Method, Trusted
+from jaxrare.methods.base import Trusted
 from jaxrare.methods.tilting.chernoff import Piece, pieces_of
 from jaxrare.methods.tilting.kernel import TiltSampler, loadings
 from jaxrare.paths.linear import tilt_ranges
@@ -18,7 +18,7 @@ from jaxrare.paths.sampler import Sampler, Unsuited
 from jaxrare.processes.properties import horizon_of, shape_of
 
 
-class Subsolution(Method, Trusted):
+class Subsolution(Trusted):
     """At each step, one of several exponential tilts: tilt j, a row of `tilts`, with weight ∝ exp(tilt_j·x - offset_j).
 
     This is section 4.2 of Blanchet and Lam, "State-dependent importance sampling for rare-event simulation". Each way

@@ -1,6 +1,5 @@
-"""Runs any finite-horizon process on normal scores: a few each tick, one row a score and one column a path."""
+"""Runs any finite-horizon process on normal scores, a few each tick."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -12,35 +11,27 @@ from jax.scipy.special import ndtri
 from scipy import special
 
 from jaxrare.core import checks
-from jaxrare.core.elementary import quick_log, stored
+from jaxrare.core.elementary import stored
 from jaxrare.core.identity import parts_of
 from jaxrare.core.numerics import exponential_score, floats
-from jaxrare.core.pytree import Pytree, replaced, select, take
+from jaxrare.core.pytree import replaced, select, take
 from jaxrare.core.streams import Channel, Streams, rows
-from jaxrare.core.types import Array, Carry, Flags, Index, Number, Scores, State, Tally, Tree
+from jaxrare.core.types import Array, Carry, Number, Scores, Tree
 from jaxrare.distributions.base import Affine
-from jaxrare.distributions.capabilities import Bounded, OfScore
+from jaxrare.distributions.capabilities import OfScore
 from jaxrare.distributions.tails import at_score
-from jaxrare.events.capabilities import Monotone, is_stock, preview
+from jaxrare.events.capabilities import is_stock
 from jaxrare.events.statistics import PathFunction, Statistic
-from jaxrare.paths import fold, motion
+from jaxrare.paths import fold
 from jaxrare.paths.problem import Problem
+from jaxrare.paths.scores.model import ScoreModel
 from jaxrare.processes.base import Arrivals, Steps, Tick, sizes_for
 from jaxrare.processes.capabilities import OpenEnded, OwnNoise, ScoredNoise
 
-SCORE_COST = 10  # of drawing and running a score, in steps of a plain walk
-_LARGEST_STATE = 24  # floats that a guide reads; a larger part is left to the summaries
-_LARGEST_TALLY = 8  # the same, of the statistics
-_MOST_PREVIEWS = 128  # at a costly statistic, so that the work stays linear in the horizon
-_SHARED_AMONG = 16.0  # the squared length of a typical path's shift
 # The rows of an arrival's scores.
 _SIZE = 0
 _GAP = 1
 _STREAM = 2
-NO_EDGE = 16.0  # stands for the edge of a score that is no coin: beyond any real one
-REMAINING = 1  # the feature that counts the ticks left
-_FAR = 2.5  # a score beyond this is a jump, for the summaries
-
 
 Looped = TypeVar("Looped", bound=tuple)
 
@@ -53,74 +44,35 @@ class Course(NamedTuple):
     running: jax.Array
 
 
-class Memory(NamedTuple):
-    """What a guide knows of a path's past, beyond its state."""
+class Runner(ScoreModel):
+    """Runs a process on a clock of steps. Within a path, scores are (ticks, width, paths)."""
 
-    values: jax.Array  # of the event's statistics, were the path to stop
-    sums: jax.Array
-    loop: Tree = None  # how far a simulator's main loop has come
-
-
-class Runner(Pytree):
-    """Runs a process on a clock of steps. `ticks` is enough for nearly every path, and `typical` for most."""
-
+    has_time = True
     fixed = True  # whether every path takes exactly `ticks`
-    has_time = True  # whether neighbouring ticks are alike, so that a stretch of them can be moved as one
-    layout: Any = None  # what a tuner has arranged for it
-    work = 0.0  # numbers computed once a path, beyond its ticks
-    kinds = 1  # of ticks, each with parameters of its own in a guide
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.ticks = self._capacity()
-        self.floats = self.floats_carried()
+        self.width = len(self.score_names)
+        self.set_groups(np.tile(np.arange(self.width), self.ticks))
+        self.has_gradient = self.fixed
+        self.has_other_noise = not self.fixed or isinstance(problem.process, OwnNoise)
+        self.clips_scores = not all(
+            isinstance(law.law if isinstance(law, Affine) else law, OfScore) for law in self.clock.laws
+        )
 
     @property
     def clock(self) -> Any:
         return self.problem.process.clock()
 
     @property
-    def width(self) -> int:
-        return len(self.clock.laws)
-
-    @property
     def score_names(self) -> list[str]:
         """What each of a tick's scores decides."""
-        return ["noise"] if self.width == 1 else [f"law {place}" for place in range(self.width)]
-
-    @property
-    def size(self) -> int:
-        """The number of scores in a path's array."""
-        return self.ticks * self.width
-
-    @property
-    def typical(self) -> Number:
-        return float(self.ticks)
-
-    @property
-    def clips_scores(self) -> bool:
-        """Whether some law goes through a tail probability, which ends at `farthest_score`."""
-        return not all(isinstance(law.law if isinstance(law, Affine) else law, OfScore) for law in self.clock.laws)
-
-    @property
-    def coin_share(self) -> float:
-        """Of the scores, that only decide a coin: they have no slope, and only a network steers them well."""
-        return 0.0
-
-    @property
-    def edge_row(self) -> int | None:
-        """The feature that says where the next score turns a coin, if any score does only that."""
-        return None
-
-    @property
-    def has_bounded_inputs(self) -> bool:
-        return any(isinstance(part, Bounded) for part in parts_of(self.problem.process))
+        count = len(self.clock.laws)
+        return ["noise"] if count == 1 else [f"law {place}" for place in range(count)]
 
     def _capacity(self) -> int:
         return int(self.clock.steps)
-
-    def floats_carried(self) -> int:
-        return fold.floats_carried(self.problem)
 
     def start(self, streams: Streams) -> Course:
         zeros = jnp.zeros(streams.lanes)
@@ -142,8 +94,14 @@ class Runner(Pytree):
     def conclude(self, course: Course) -> fold.Outcome:
         return fold.conclude(self.problem, course.carry)
 
-    def outcome(self, scores: Array, streams: Streams) -> fold.Outcome:
-        """Runs whole arrays of scores. `streams` gives any noise that is not among them."""
+    def by_tick(self, scores: Scores) -> jax.Array:
+        return jnp.transpose(scores).reshape(self.ticks, self.width, -1)
+
+    def outcome(self, scores: Scores, streams: Streams | None = None) -> fold.Outcome:
+        streams = streams or Streams(*jnp.zeros((2, len(scores)), np.uint32))
+        return self.outcome_by_tick(self.by_tick(scores), streams)
+
+    def outcome_by_tick(self, scores: Array, streams: Streams) -> fold.Outcome:
         if self.fixed and any(is_stock(part, PathFunction) for part in parts_of(self.problem.statistics)):
             return self.conclude(self._with_paths_stacked(scores, streams))
 
@@ -151,15 +109,6 @@ class Runner(Pytree):
             return (self.advance(state[0], self.row(scores, number, streams), number, streams),)
 
         return self.conclude(self.loop(step, (self.start(streams),))[0])
-
-    def with_ties_broken(self, margins: jax.Array, scores: Array) -> jax.Array:
-        """The conditions' margins, one row each, as a search should rank the paths with these scores."""
-        return margins
-
-    def outcome_of_rows(self, rows: Scores) -> fold.Outcome:
-        """`outcome`, from flattened scores, one row a path. Any noise that is not among them is the same for all."""
-        streams = Streams(*jnp.zeros((2, len(rows)), np.uint32))
-        return self.outcome(rows.T.reshape(self.ticks, self.width, -1), streams)
 
     def _with_paths_stacked(self, scores: Array, streams: Streams) -> Course:
         """The last course, with each `PathFunction`'s path put together at the end: a tick would copy all of it."""
@@ -193,119 +142,9 @@ class Runner(Pytree):
             lambda: streams.central_normal(Channel.JUMPS, rows(self.width, number * self.width)),
         )
 
-    def with_row(self, scores: jax.Array, row: jax.Array, number: jax.Array) -> jax.Array:
-        """The array with this tick's scores replaced, if it has room for the tick."""
-        if not self.fixed:
-            row = jnp.where(number < self.ticks, row, fold.row_of(scores, number))
-        return jax.lax.dynamic_update_index_in_dim(scores, row, number, 0)
-
     def forcing(self, stream: int, scores: np.ndarray) -> dict[int, Number]:
         """The scores of a tick, by row, that give this stream a jump with these scores."""
         return {stream: scores}
-
-    # What a guide sees.
-
-    def kind(self, number: jax.Array) -> Index:
-        return 0
-
-    def used(self, course: Course) -> Flags:
-        """Which of the next tick's scores can matter."""
-        return True
-
-    def priority(self, number: jax.Array) -> Number:
-        """How much more than others this tick is worth recording."""
-        return 1.0
-
-    def leans(self) -> np.ndarray:
-        """For each kind of tick, the square of a typical shift: the work is shared among all the ticks."""
-        return np.full(self.kinds, min(_SHARED_AMONG / float(self.typical), 1.0))
-
-    def remaining(self, course: Course, number: jax.Array) -> jax.Array:
-        """Roughly how many ticks are left, this one included."""
-        return jnp.broadcast_to(jnp.maximum(floats(self.typical - number), 1), course.time.shape)
-
-    def _time(self, course: Course, number: jax.Array) -> Number:
-        return floats(number)
-
-    def _preview(self, course: Course, number: jax.Array) -> jax.Array:
-        """The value of each of the event's statistics, were the paths to stay where they are."""
-        problem = self.problem
-
-        def one(state: State, tally: Tally, time: Number) -> jax.Array:
-            point = motion.point_at(problem.process, state, time)
-            own = zip(problem.event.conditions(), tally, strict=False)
-            return jnp.stack([floats(preview(condition.statistic, part, point)).ravel()[-1] for condition, part in own])
-
-        time = jnp.broadcast_to(self._time(course, number), course.time.shape)
-        return jax.vmap(one, in_axes=-1, out_axes=-1)(course.carry[0], course.carry[1], time)
-
-    @property
-    def _costly(self) -> bool:
-        """Whether a statistic hides its state from the guide."""
-        return any(isinstance(part, PathFunction) for part in parts_of(self.problem.event))
-
-    @property
-    def _previews(self) -> int:
-        return _MOST_PREVIEWS if self._costly else self.ticks
-
-    def _summands(self, course: Course, scores: jax.Array, number: jax.Array) -> list[jax.Array]:
-        if not self._costly:
-            return []
-        value = fold.points(self.problem, course.carry, course.time).value
-        return [*jnp.reshape(value, (-1, len(course.time)))[:_LARGEST_TALLY], *far_parts(scores)]
-
-    def first_memory(self, course: Course) -> Memory:
-        zero = jnp.zeros((), int)
-        lanes = len(course.time)
-        sums = len(self._summands(course, jnp.zeros((self.width, lanes)), zero))
-        return Memory(self._preview(course, zero), jnp.zeros((sums, lanes)))
-
-    def remember(self, memory: Memory, course: Course, scores: jax.Array, number: jax.Array) -> Memory:
-        """The memory after the tick with this number."""
-        stride = math.ceil(self.ticks / self._previews)
-        look = functools.partial(self._preview, course, number + 1)
-        values = look() if stride == 1 else jax.lax.cond((number + 1) % stride == 0, look, lambda: memory.values)
-        summands = self._summands(course, scores, number)
-        return Memory(values, memory.sums + jnp.stack(summands) if summands else memory.sums)
-
-    def met(self, memory: Memory) -> list[jax.Array]:
-        conditions = self.problem.event.conditions()
-        return [each.judge(iter([value]))[0] for each, value in zip(conditions, memory.values, strict=True)]
-
-    def decided(self, memory: Memory) -> tuple[jax.Array, jax.Array]:
-        """Whether the event is now certain, and whether it is now impossible."""
-        event = self.problem.event
-        pairs = list(zip(self.problem.event.conditions(), self.met(memory), strict=True))
-        certain = event.combine(met & condition.lasting for condition, met in pairs)
-        return certain, ~event.combine(met | (not condition.fragile) for condition, met in pairs)
-
-    def _state_rows(self, course: Course, number: jax.Array) -> list[jax.Array]:
-        lanes = len(course.time)
-        conditions = self.problem.event.conditions()
-
-        def small(tree: Tree, most: int) -> list[jax.Array]:
-            leaves = [floats(leaf).reshape(-1, lanes) for leaf in jax.tree.leaves(tree)]
-            return [row for leaf in leaves if len(leaf) <= most for row in leaf][:most]
-
-        # A built-in statistic's tally is its value, which the memory has.
-        hidden = [
-            own
-            for each, own in zip(conditions, course.carry[1], strict=False)
-            if not is_stock(each.statistic, Monotone)
-        ]
-        return [*small(course.carry[0], _LARGEST_STATE), *small(hidden, _LARGEST_TALLY)]
-
-    def features(self, course: Course, memory: Memory, number: jax.Array) -> jax.Array:
-        """What a network reads: one row a feature. The ticks that remain come first, as a log and as they are."""
-        remaining = self.remaining(course, number)
-        conditions = self.problem.event.conditions()
-        flags = [floats(met) for each, met in zip(conditions, self.met(memory), strict=True) if each.lasting]
-        state = self._state_rows(course, number)
-        return jnp.stack([quick_log(remaining), remaining, *state, *memory.values, *flags, *memory.sums])
-
-
-def far_parts(scores: jax.Array) -> list[jax.Array]:
-    return [jnp.maximum(scores - _FAR, 0).sum(0), jnp.maximum(-scores - _FAR, 0).sum(0)]
 
 
 def _room_for(typical: float) -> int:
@@ -317,7 +156,6 @@ class TurnRunner(Runner):
     """Runs a process that keeps its own time."""
 
     fixed = False
-    kinds = 2  # the first turn can differ from the rest
 
     @property
     def _process(self) -> OpenEnded:
@@ -326,18 +164,6 @@ class TurnRunner(Runner):
 
     def _capacity(self) -> int:
         return _room_for(self.clock.steps)
-
-    def kind(self, number: jax.Array) -> Index:
-        return number > 0
-
-    def used(self, course: Course) -> Flags:
-        return jax.vmap(lambda state: jnp.stack(self._process.uses(state)), -1, -1)(course.carry[0])
-
-    def priority(self, number: jax.Array) -> Number:
-        return jnp.where(number > 0, 1.0, max(self.typical / 16, 1.0))
-
-    def leans(self) -> np.ndarray:
-        return np.append(1.0, super().leans()[1:])
 
     @property
     def typical(self) -> Number:
@@ -385,13 +211,11 @@ class ArrivalRunner(Runner):
         return scores_a_tick(self.clock)
 
     @property
-    def width(self) -> int:
-        process = self.problem.process
-        return self._clock_scores + (process.noise_scores if isinstance(process, ScoredNoise) else 0)
-
-    @property
     def score_names(self) -> list[str]:
-        return _arrival_score_names(self.clock) + ["noise"] * (self.width - self._clock_scores)
+        process = self.problem.process
+        return _arrival_score_names(self.clock) + ["noise"] * (
+            process.noise_scores if isinstance(process, ScoredNoise) else 0
+        )
 
     def forcing(self, stream: int, scores: np.ndarray) -> dict[int, Number]:
         rates = np.array(self.clock.rates, float)
@@ -416,9 +240,3 @@ class ArrivalRunner(Runner):
         )
         carry = select(course.running, fold.advance(self.problem, course.carry, tick), course.carry)
         return Course(carry, time, course.running & arrives)
-
-    def remaining(self, course: Course, number: jax.Array) -> jax.Array:
-        return 1 + jnp.maximum(self.clock.horizon - course.time, 0) * sum(self.clock.rates)
-
-    def _time(self, course: Course, number: jax.Array) -> Number:
-        return course.time

@@ -106,7 +106,7 @@ class ChainDynamics(Dynamics):
 
     def __init__(self, problem: Problem, goal: Goal | None) -> None:
         super().__init__(problem, goal)
-        self.options = self.leans = self.chain.transitions
+        self.options = self.leans = self.chain.transition_count
         self.horizon = self.chain.horizon
         self._is_timed = self.horizon < math.inf
 
@@ -149,7 +149,7 @@ class ChainDynamics(Dynamics):
         return jnp.asarray(leans)
 
     def wait(self, noise: jax.Array, choice: jax.Array, exponential: jax.Array, total: jax.Array) -> jax.Array:
-        return self.chain.stay(exponential / total, total)
+        return self.chain.time_in_state(exponential / total, total)
 
     def followed(self, carry: Any, after: Any, noise: jax.Array, choice: jax.Array, time: jax.Array) -> Carry:
         def one(carry: Any, after: Position) -> Carry:

@@ -17,7 +17,7 @@ from jaxrare.core.pytree import Aside, select
 from jaxrare.core.types import Array, Flags, Number, Shape, Sizes, Tally
 from jaxrare.distributions.laws.light import Exponential
 from jaxrare.processes.base import Point, Process, Steps, Tick, Visit, refuse_redefinition
-from jaxrare.processes.capabilities import Doubting, OpenEnded, Turns
+from jaxrare.processes.capabilities import Doubting, Manner, OpenEnded, Turns
 from jaxrare.processes.helpers.matrices import rows_of, transitions_in
 from jaxrare.processes.helpers.reactions import mass_action
 
@@ -150,12 +150,12 @@ class MarkovChain(Process, OpenEnded, Doubting):
         return chain
 
     @property
-    def matrix(self) -> "csr_array | None":
+    def given_matrix(self) -> "csr_array | None":
         """The rates or chances between different states, if the chain was given as a matrix."""
         return self._matrix.value
 
     @property
-    def transitions(self) -> int:
+    def transition_count(self) -> int:
         return self._transitions if callable(self.changes) else len(self.changes)
 
     def traced(self) -> Trace:
@@ -171,18 +171,18 @@ class MarkovChain(Process, OpenEnded, Doubting):
             is_idle |= (rates > 0) & ~self.changes_at(counts).reshape(len(rates), -1).any(1)
         return jnp.where(is_idle, 0, rates)
 
-    def stay(self, wait: jax.Array, total: jax.Array) -> jax.Array:
+    def time_in_state(self, wait: jax.Array, total: jax.Array) -> jax.Array:
         """The time in a state, from an exponential `wait` at its `total` rate. In discrete time it is geometric."""
         if not self.counts_steps:
             return wait
         steps = jnp.ceil(wait * total / -jnp.log1p(-jnp.minimum(total, 1)))
         return jnp.where(total > 0, jnp.maximum(steps, 1), jnp.inf)
 
-    def doubts(self, *, sampled: bool) -> tuple[str, ...]:
-        if self.matrix is None:
+    def model_doubts(self, manner: Manner) -> tuple[str, ...]:
+        if self.given_matrix is None:
             is_flushed = loses_a_constant(self.rates, self.start) or not all(map(fits, jax.tree.leaves(self)))
         else:
-            is_flushed = sampled and not fits(self.matrix.data)
+            is_flushed = manner != "solved" and not fits(self.given_matrix.data)
         if not is_flushed or is_float64():
             return ()
         return (
@@ -211,7 +211,7 @@ class MarkovChain(Process, OpenEnded, Doubting):
     # For the methods that suit any process, each transition draws its own waiting time, and the first wins.
 
     def clock(self) -> Steps:
-        return Turns([Exponential(1.0)] * self.transitions, self._turns, timed=False)
+        return Turns([Exponential(1.0)] * self.transition_count, self._turns, timed=False)
 
     def initial(self) -> Position:
         return Position(jnp.asarray(self.start), 0.0)
@@ -222,7 +222,7 @@ class MarkovChain(Process, OpenEnded, Doubting):
     def jump(self, state: Position, size: Sizes) -> Position:
         rates = self.rates_at(state.counts)
         waits = jnp.where(rates > 0, floats(size).ravel() / rates, jnp.inf)
-        time = jnp.where(jnp.all(rates >= 0), state.time + self.stay(waits.min(), rates.sum()), jnp.nan)
+        time = jnp.where(jnp.all(rates >= 0), state.time + self.time_in_state(waits.min(), rates.sum()), jnp.nan)
         change = jnp.where(time <= self.horizon, self.changes_at(state.counts)[waits.argmin()], 0)
         return Position(state.counts + change, jnp.minimum(time, self.horizon))
 

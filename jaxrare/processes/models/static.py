@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.core.identity import Trace, trace_array, user_code
+from jaxrare.core.closure import opened
+from jaxrare.core.identity import Trace, user_code
 from jaxrare.core.numerics import floats
+from jaxrare.core.pytree import replaced
 from jaxrare.core.types import Number, Shape
 from jaxrare.distributions.laws.light import Normal
 from jaxrare.distributions.tails import at_score
@@ -19,12 +21,16 @@ from jaxrare.distributions.vectors.mixtures import by_component
 from jaxrare.distributions.vectors.multivariate import Increment, VectorLaw, increment_law
 from jaxrare.processes.base import Process, Steps, refuse_redefinition
 from jaxrare.processes.capabilities import Demands, Pathless, Specialising
+from jaxrare.processes.helpers.values import Returned, as_vector, trace_value
+
+MOST_INPUTS = 32_768  # scores of one model: the searches hold a thousand paths of them, and take time in proportion
 
 
 class StaticModel(Process, Pathless, Specialising):
-    """`function(*inputs)`, whose value, a number or a vector, is `Final()`. It needs no gradient.
+    """`function(*inputs)`, whose value is `Final()`: a number, a vector, or a dictionary of them. It needs no gradient.
 
-    An input is a law, a vector law, or a list of independent laws, which arrives as a vector.
+    An input is a law, a vector law, or a list of independent laws, which arrives as a vector. There may be
+    32,768 coordinates in all.
 
     Args:
         function: A JAX function with one argument for each input.
@@ -37,8 +43,9 @@ class StaticModel(Process, Pathless, Specialising):
     """
 
     _by_component: tuple[Increment, ...] | None = None  # the inputs as they are drawn, if any is a mixture
+    _is_open = False  # whether the arrays that the function closes over have become leaves
 
-    def __init__(self, function: Callable[..., Number | Sequence[Number]], *inputs: object) -> None:
+    def __init__(self, function: Callable[..., Returned], *inputs: object) -> None:
         refuse_redefinition(self, "clock", "initial", "jump", "flow", "observe")
         if not inputs:
             raise ValueError("inputs is empty: give a law for each of the function's arguments")
@@ -52,11 +59,45 @@ class StaticModel(Process, Pathless, Specialising):
         drawn = tuple(map(by_component, self.inputs))
         if any(map(operator.is_not, drawn, self.inputs)):
             self._by_component = drawn
-        if len(shape := self.traced().shape) > 1:
-            raise ValueError(f"function must return a number or a vector, got shape {shape}")
+        if sum(self.sizes) > MOST_INPUTS:
+            raise ValueError(
+                f"inputs has {sum(self.sizes):,} coordinates, and the most is {MOST_INPUTS:,}: draw a sum of many as "
+                "one input, or write the model as a process"
+            )
+        trace, self._names = self._traced()
+        self._work = int(trace.work)
+        self._shape = trace.shape
+        if len(trace.shape) > 1:
+            raise ValueError(f"function must return a number or a vector, got shape {trace.shape}")
+
+    @property
+    def function_work(self) -> int:
+        return self._work
+
+    @property
+    def value_names(self) -> tuple[str, ...] | None:
+        return self._names
+
+    @property
+    def value_shape(self) -> Shape:
+        return self._shape
+
+    @property
+    def _examples(self) -> list[np.ndarray]:
+        return [np.zeros(each.size if isinstance(each, VectorLaw) else ()) for each in self.inputs]
+
+    def code_digests(self) -> list[str]:
+        """The digest of what the function computes now. An opened function tells compilations apart by itself."""
+        return [] if self._is_open else [self.traced().digest]
+
+    def _opened(self) -> Callable[..., Returned] | None:
+        return opened(lambda *inputs: as_vector(self.function(*inputs)), *self._examples)
 
     def traced(self) -> Trace:
-        shapes = [np.zeros(each.size if isinstance(each, VectorLaw) else ()) for each in self.inputs]
+        return self._traced()[0]
+
+    def _traced(self) -> tuple[Trace, tuple[str, ...] | None]:
+        shapes = self._examples
         if callable(self.function):
             with contextlib.suppress(ValueError):  # a built-in need not have a signature
                 try:
@@ -65,7 +106,7 @@ class StaticModel(Process, Pathless, Specialising):
                     raise TypeError(
                         f"function must take one argument for each of the {len(shapes)} inputs; a list of laws is one"
                     ) from None
-        return trace_array("function", self.function, *shapes)
+        return trace_value("function", self.function, *shapes)
 
     @property
     def _drawn(self) -> tuple[Increment, ...]:
@@ -74,6 +115,10 @@ class StaticModel(Process, Pathless, Specialising):
     @property
     def sizes(self) -> tuple[int, ...]:
         return tuple(each.normals if isinstance(each, VectorLaw) else 1 for each in self._drawn)
+
+    @property
+    def score_groups(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
 
     def _pairs(self, scores: jax.Array) -> list[tuple[Increment, jax.Array]]:
         return list(zip(self._drawn, jnp.split(scores, np.cumsum(self.sizes)[:-1]), strict=True))
@@ -92,16 +137,18 @@ class StaticModel(Process, Pathless, Specialising):
         return jnp.zeros(sum(self.sizes))
 
     def observe(self, state: jax.Array) -> Number:
-        return floats(self.function(*self.inputs_at(state)[0]))
+        return as_vector(self.function(*map(floats, self.inputs_at(state)[0])))
 
     def specialised(self, demands: Demands) -> Process:
         if demands.whole_path:
             raise ValueError(
                 "a StaticModel has no path: its statistic is Final(), with weights if the value is a vector"
             )
-        return self
+        if self._is_open or (function := self._opened()) is None:
+            return self
+        return replaced(self, function=function, _is_open=True)
 
 
 @user_code.register
 def _(model: StaticModel, shape: Shape) -> list[str]:
-    return [model.traced().digest]
+    return model.code_digests()

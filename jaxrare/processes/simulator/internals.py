@@ -15,7 +15,7 @@ from jaxrare.core.jaxprs import CALLBACKS, CALLS
 from jaxrare.core.types import Array, Shape
 
 # JAX's classes for these differ between its versions.
-Program = Any  # a jaxpr
+Jaxpr = Any
 Equation = Any  # one of its lines
 Atom = Any  # a variable or a literal in a line
 
@@ -27,6 +27,7 @@ _SAMPLERS = {
     "_laplace": "laplace",
     "_cauchy": "cauchy",
     "_uniform": "uniform",
+    "_bernoulli": "coin",
     "_truncated_normal": "truncated_normal",
     "_shuffle": "permutation",
     "_randint": "randint",
@@ -36,20 +37,21 @@ _SAMPLERS = {
     "random_gamma": "gamma",
 }
 _CALLS = CALLS | {"closed_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr"}
-_MAKES_KEYS = ("random_split", "random_fold_in", "random_wrap", "random_unwrap", "random_seed", "random_clone")
+MAKES_KEYS = ("random_split", "random_fold_in", "random_wrap", "random_unwrap", "random_seed", "random_clone")
 _JAX = str(Path(jax.__file__).parent)
 _JAX_RANDOM = str(Path(_JAX, "_src", "random"))
 
 
-class Step(NamedTuple):
+class Call(NamedTuple):
     """One equation, or all those of a sampler that JAX has inlined. A sampler's operands begin with its key."""
 
     equations: Sequence[Equation]
     operands: Sequence[Atom]
-    sampler: str = ""  # its name in jax.random
+    sampler: str = ""  # the name of its rule
+    prepared: int = 0  # how many of the equations only make its operands
 
 
-def body(program: Program) -> Program:
+def body(program: Jaxpr) -> Jaxpr:
     return getattr(program, "jaxpr", program)
 
 
@@ -62,8 +64,13 @@ def within(equations: Sequence[Equation]) -> Iterator[Equation]:
                 yield from within(body(parameter).eqns)
 
 
+def is_key(kind: jax.core.ShapedArray) -> bool:
+    return jax.dtypes.issubdtype(kind.dtype, jax.dtypes.prng_key)
+
+
 def uses_up_a_key(equation: Equation) -> bool:
-    return equation.primitive.name.startswith("random_") and equation.primitive.name not in _MAKES_KEYS
+    name = equation.primitive.name
+    return name.startswith("random_") and name not in MAKES_KEYS and is_key(equation.invars[0].aval)
 
 
 def calls_python(equation: Equation) -> bool:
@@ -88,18 +95,19 @@ def is_samplers_own(equation: Equation) -> bool:
     return any(frame.file_name.startswith(_JAX_RANDOM) for frame in _frames(equation))
 
 
-def _inlined_binomial(equations: Sequence[Equation]) -> Step | None:
+def _inlined_binomial(equations: Sequence[Equation]) -> Call | None:
     """JAX 0.12 inlines this sampler. It first compares the chance with a half, and later rounds the count down."""
     first = {each.primitive.name: each for each in reversed(equations)}
     if not {"lt", "floor", "while"} <= first.keys() or not is_samplers_own(equations[0]):
         return None
-    keys = [each for each in first["while"].invars if jax.dtypes.issubdtype(each.aval.dtype, jax.dtypes.prng_key)]
+    keys = [each for each in first["while"].invars if is_key(each.aval)]
     if len(keys) != 1 or not any(frame.function_name == "binomial" for frame in _frames(equations[0])):
         return None
-    return Step(equations, (keys[0], first["floor"].invars[0], first["lt"].invars[0]), "binomial")
+    operands = keys[0], first["floor"].invars[0], first["lt"].invars[0]
+    return Call(equations, operands, "binomial", [each.primitive.name for each in equations].index("while"))
 
 
-def steps_of(program: Program) -> Iterator[Step]:
+def calls_of(program: Jaxpr) -> Iterator[Call]:
     for _, group in itertools.groupby(body(program).eqns, lambda each: id(each.source_info.traceback)):
         equations = list(group)
         if binomial := _inlined_binomial(equations):
@@ -109,16 +117,16 @@ def steps_of(program: Program) -> Iterator[Step]:
             sampler = _SAMPLERS.get(equation.params.get("name", equation.primitive.name), "")
             if sampler == "gamma" and equation.params["log_space"]:
                 sampler = "loggamma"
-            yield Step([equation], equation.invars, sampler if sampler and is_samplers_own(equation) else "")
+            yield Call([equation], equation.invars, sampler if sampler and is_samplers_own(equation) else "")
 
 
-def shape_drawn(step: Step) -> Shape | None:
+def shape_drawn(call: Call) -> Shape | None:
     """The shape of what one key gives, which `vmap` leaves as it was. None for a sampler that is a primitive."""
-    bits = (each for each in within(step.equations) if each.primitive.name == "random_bits")
+    bits = (each for each in within(call.equations) if each.primitive.name == "random_bits")
     return next((tuple(each.params["shape"]) for each in bits), None)
 
 
-def unit_step(uniform: Program) -> Equation | None:
+def unit_step(uniform: Jaxpr) -> Equation | None:
     """The equation of JAX's uniform sampler that turns bits into a number in [0, 1). The rest only scales it."""
     equations = body(uniform).eqns
     cast = [each.outvars[0] for each in equations if each.primitive.name == "bitcast_convert_type"]
@@ -126,12 +134,19 @@ def unit_step(uniform: Program) -> Equation | None:
     return found[0] if len(found) == 1 else None
 
 
-def uses_of(program: Program, variable: Atom) -> int:
-    atoms = itertools.chain(body(program).outvars, *(each.invars for each in body(program).eqns))
-    return sum(atom is variable for atom in atoms)
+def after_the_bits(uniform: Jaxpr, unit: Equation) -> list[Equation]:
+    """The equations of JAX's uniform sampler that scale its number in [0, 1), or prepare the ends."""
+    of_bits = {body(uniform).invars[0]}
+    found = []
+    for equation in body(uniform).eqns:
+        if not of_bits.intersection(each for each in equation.invars if literal(each) is None):
+            found.append(equation)
+        elif equation is not unit:
+            of_bits.update(equation.outvars)
+    return found
 
 
-def called(equation: Equation) -> Program | None:
+def called(equation: Equation) -> Jaxpr | None:
     """The program that an equation only calls, as `jit` and custom derivatives do."""
     return equation.params.get(_CALLS.get(equation.primitive.name))
 
@@ -152,7 +167,7 @@ def literal(atom: Atom) -> np.ndarray | None:
     return np.asarray(atom.val, atom.aval.dtype) if hasattr(atom, "val") else None
 
 
-def constants_of(program: Program) -> dict[Atom, jax.Array]:
+def constants_of(program: Jaxpr) -> dict[Atom, jax.Array]:
     return dict(zip(body(program).constvars, getattr(program, "consts", ()), strict=True))
 
 

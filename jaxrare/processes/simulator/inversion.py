@@ -1,21 +1,24 @@
 """Quantiles at a normal score, for laws whose parameters are not known until the function runs."""
 
-from collections.abc import Callable
+import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammainc, gammaincc, gammaln
 
-from jaxrare.core.numerics import floats, smallest
-from jaxrare.core.types import Array
+from jaxrare.core.numerics import floats, nearer_tail, smallest
+from jaxrare.core.types import Array, Number
 from jaxrare.distributions.laws.special import normal_logsf
 
 _LARGE_SHAPE = 100.0  # from here on, Temme's expansion is more accurate than float32's incomplete gamma function
 _NEWTON_STEPS = 5  # from either start, they reach float32's precision
 _SMALL_GAMMA = -16.0  # a log below which the first term of the distribution function's series is exact
 _LARGE_VARIANCE = 400.0  # of a count, past which Cornish and Fisher's expansion is off by under a hundredth of one
-_WINDOW = 14.0  # standard deviations on each side of a count's mean: beyond any score
-_WINDOW_MARGIN = 40.0  # further counts, for the long upper tail of a small mean
+_LEFT_OUT = 12.0  # in logs: a sum leaves out this small a share of the tail that it makes
+_NEWTON_STEPS_TO_END = 2  # after which the first mass of a sum is within a float's range of the last
+_OFF_THE_END = 1e-3  # of the counts, where the exponent's slope is infinite
+_SUMMED_AT_ONCE = 8  # masses in one turn of the loop, which XLA joins into one pass
 
 
 def _log_gamma_of_large_shape(scores: jax.Array, shape: jax.Array) -> jax.Array:
@@ -51,7 +54,7 @@ def _log_gamma_of_small_shape(scores: jax.Array, shape: jax.Array) -> jax.Array:
     return jnp.where(floor < _SMALL_GAMMA, floor, step(near, shape, log_tail))  # one more step carries the gradient
 
 
-def log_gamma_at(scores: jax.Array, shape: Array) -> jax.Array:
+def log_gamma_at(scores: jax.Array, shape: Number) -> jax.Array:
     """The log of a standard gamma variable."""
     shape = jnp.broadcast_to(floats(shape), scores.shape)
     small = _log_gamma_of_small_shape(scores, jnp.minimum(shape, _LARGE_SHAPE))
@@ -74,51 +77,89 @@ def _count_by_expansion(z: jax.Array, mean: jax.Array, chance: jax.Array) -> jax
     return jnp.floor(mean + 0.5 + spread * z + first_order + second_order / spread + third_order / variance)
 
 
-def _count_by_sums(
-    scores: jax.Array, low: jax.Array, high: jax.Array, log_rise: Callable[[jax.Array], jax.Array]
-) -> jax.Array:
-    """Adds up masses from the nearer end of a window. `log_rise(k)` is the log of the mass at k + 1 over that at k."""
-    upper = scores > 0
-    width = high - low
-    turns = 1 + jnp.max(jnp.nan_to_num(width), initial=0).astype(int)
-
-    def swept(log_wanted: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The log of the whole mass, and how many partial sums fall short of what is wanted."""
-
-        def step(number: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-            log_mass, log_sum, passed = state
-            log_sum = jnp.where(number <= width, jnp.logaddexp(log_sum, log_mass), log_sum)
-            rise = log_rise(jnp.where(upper, high - 1 - number, low + number))
-            log_mass += jnp.where(upper, -rise, rise)
-            return log_mass, log_sum, passed + ((log_sum < log_wanted) & (number < width))
-
-        zeros = jnp.zeros_like(scores)
-        return jax.lax.fori_loop(0, turns, step, (zeros, zeros - jnp.inf, zeros))[1:]
-
-    log_total, _ = swept(jnp.zeros_like(scores))
-    _, passed = swept(log_total + normal_logsf(jnp.abs(scores)))
-    return jnp.where(upper, high - passed, low + passed)
+def _divergence(count: jax.Array, mean: jax.Array) -> jax.Array:
+    """count × log(count / mean) - count + mean, in a form that subtracts no large numbers."""
+    gap = count - mean
+    is_near = jnp.abs(gap) < mean / 2
+    log_ratio = jnp.where(is_near, jnp.log1p(gap / mean), jnp.log(jnp.maximum(count, smallest())) - jnp.log(mean))
+    return count * log_ratio - gap
 
 
-def _count_at(scores: jax.Array, mean: Array, chance: Array, most: Array) -> jax.Array:
-    """A binomial count of `most` tries, at a `chance` of at most a half; or, with no end to them, a Poisson count."""
-    scores, mean, chance, most = jax.lax.stop_gradient(jnp.broadcast_arrays(scores, *map(floats, (mean, chance, most))))
-    variance = mean * (1 - chance)
-    is_large = variance > _LARGE_VARIANCE
-    reach = _WINDOW * jnp.sqrt(variance)
-    low = jnp.floor(jnp.maximum(mean - reach, 0))
-    high = jnp.where(is_large, low, jnp.minimum(jnp.ceil(mean + reach + _WINDOW_MARGIN), most))
-    summed = _count_by_sums(scores, low, high, lambda k: jnp.log((mean - k * chance) / ((k + 1) * (1 - chance))))
-    count = jnp.where(is_large, jnp.clip(_count_by_expansion(scores, mean, chance), 0, most), summed)
-    return jnp.where(mean == 0, 0, count)
+def _log_root(count: jax.Array) -> jax.Array:
+    """The log of count! over (count / e)^count, by Stirling's series."""
+    k = jnp.maximum(count, 1.0)
+    series = jnp.log(2 * math.pi * k) / 2 + (1 / 12 - (1 / 360 - 1 / (1260 * k * k)) / (k * k)) / k
+    return jnp.where(count < 2, count, series)
+
+
+class _Count(NamedTuple):
+    """A binomial count of `tries`, at a `chance` of at most a half. With no `tries` it is a Poisson count."""
+
+    mean: jax.Array
+    chance: jax.Array
+    tries: jax.Array | None
+
+    def exponent(self, count: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Chernoff's: the tail beyond a count is at most exp(-this). Its slope comes too."""
+        exponent, slope = _divergence(count, self.mean), jnp.log(count) - jnp.log(self.mean)
+        if self.tries is None:
+            return exponent, slope
+        rest, mean = self.tries - count, self.tries - self.mean
+        return exponent + _divergence(rest, mean), slope - jnp.log(rest / mean)
+
+    def log_mass(self, count: jax.Array) -> jax.Array:
+        roots = 0 if self.tries is None else _log_root(self.tries) - _log_root(self.tries - count)
+        return roots - _log_root(count) - self.exponent(count)[0]
+
+    def far_end(self, depth: jax.Array, upper: jax.Array) -> jax.Array:
+        """A count beyond which the tail is under exp(-depth), but not by far. Newton's steps near it from outside."""
+        most = jnp.inf if self.tries is None else self.tries
+        reach = jnp.sqrt(2 * depth * self.mean)
+        count = jnp.where(upper, self.mean + reach + 2 * depth / 3, self.mean - reach)
+        for _ in range(_NEWTON_STEPS_TO_END):
+            inside = jnp.clip(count, _OFF_THE_END, most - _OFF_THE_END)
+            exponent, slope = self.exponent(inside)
+            count = jnp.where(exponent > depth, inside - (exponent - depth) / slope, count)
+        return jnp.clip(jnp.where(upper, jnp.floor(count), jnp.ceil(count)), 0, most)
+
+    def by_sums(self, scores: jax.Array, wanted: jax.Array) -> jax.Array:
+        """Adds up masses from the far end inwards, until they make the score's tail. Only the `wanted` are waited for."""
+        upper = scores > 0
+        log_tail = jnp.log(nearer_tail(scores))
+        end = self.far_end(_LEFT_OUT - log_tail, upper)
+        stride = jnp.where(upper, -1.0, 1.0)
+
+        def inwards(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            count, mass, total = state
+            for _ in range(_SUMMED_AT_ONCE):
+                lower = jnp.where(upper, count - 1, count)
+                rise = self.mean - lower * self.chance, (lower + 1) * (1 - self.chance)
+                mass *= jnp.where(upper, rise[1], rise[0]) / jnp.where(upper, rise[0], rise[1])
+                count = jnp.where(total < 1, count + stride, count)
+                total = jnp.where(total < 1, total + mass, total)
+            return count, mass, total
+
+        def is_short(state: tuple[jax.Array, ...]) -> jax.Array:
+            return jnp.any((state[2] < 1) & (state[1] > 0))
+
+        mass = jnp.where(wanted, jnp.exp(self.log_mass(end) - log_tail), 1)
+        return jax.lax.while_loop(is_short, inwards, (end, mass, mass))[0]
+
+
+def _count_at(scores: jax.Array, mean: Array, chance: Number, tries: Array | None) -> jax.Array:
+    scores, mean, chance, tries = jax.lax.stop_gradient((scores, floats(mean), floats(chance), tries))
+    is_large = mean * (1 - chance) > _LARGE_VARIANCE
+    summed = _Count(mean, chance, tries).by_sums(scores, ~is_large & (mean > 0))
+    count = jnp.where(is_large, jnp.clip(_count_by_expansion(scores, mean, chance), 0, tries), summed)
+    return jnp.where(mean > 0, count, 0)
 
 
 def poisson_at(scores: jax.Array, rate: Array) -> jax.Array:
     """-1 for a rate that is negative or NaN, as JAX gives."""
-    return jnp.where(rate >= 0, _count_at(scores, rate, jnp.zeros(()), jnp.full((), jnp.inf)), -1)
+    return jnp.where(rate >= 0, _count_at(scores, rate, 0.0, None), -1)
 
 
-def binomial_at(scores: jax.Array, tries: Array, chance: Array) -> jax.Array:
+def binomial_at(scores: jax.Array, tries: Number, chance: Number) -> jax.Array:
     tries = jnp.floor(floats(tries))
     counts_failures = chance > 0.5
     lesser = jnp.where(counts_failures, 1 - chance, chance)

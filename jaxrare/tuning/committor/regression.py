@@ -10,12 +10,14 @@ from jax.flatten_util import ravel_pytree
 
 from jaxrare.core.compile import kernel
 from jaxrare.core.deadline import check_deadline
+from jaxrare.core.network import Network
 from jaxrare.core.pytree import canonical
 from jaxrare.core.types import Array, Number
-from jaxrare.methods.committor.function import HIDDEN, Committor, Layers, Scaling, Table, raw_features, standardised
+from jaxrare.methods.committor.function import Committor, Layers, Scaling, Table, raw_features, standardised
 from jaxrare.tuning.committor.equation import STATES, Surroundings, residuals
 
 MOST_COORDINATES = 48  # of a state. A step's work grows with the square of the network's size
+_FIRST_SPREAD = 1.5  # of the first weights: a committor bends more sharply than a guide
 _ITERATIONS = 20  # in one round: the next has better states to fit at
 _FIRST_DAMPING = 1e-2  # of the mean curvature
 _LEAST_DAMPING = 1e-9  # below which float32's slopes are noise
@@ -70,15 +72,7 @@ def scaling_for(table: Table, around: Surroundings) -> Scaling:
 
 def first_layers(count: int, generator: np.random.Generator) -> Layers:
     """A network of so many features that changes nothing yet."""
-    return Layers(
-        first=generator.normal(0, 1.5 * count**-0.5, (HIDDEN, count)),
-        first_bias=generator.normal(0, 1, (HIDDEN, 1)),
-        second=generator.normal(0, 1.4 * HIDDEN**-0.5, (HIDDEN, HIDDEN)),
-        second_bias=generator.normal(0, 0.5, (HIDDEN, 1)),
-        last=np.zeros((1, HIDDEN)),
-        direct=np.zeros((1, count)),
-        bias=np.zeros((1, 1)),
-    )
+    return Layers(Network.untrained(count, np.zeros((1, 1)), generator, _FIRST_SPREAD), np.zeros((1, count)))
 
 
 def _weighted_residuals(layers: Layers, lesson: Lesson) -> jax.Array:
@@ -119,17 +113,18 @@ def fitted(
     bare = around._replace(view=around.view._replace(state=around.view.margin))  # the features stand for the state
     lesson = jax.device_put(canonical(Lesson(features, from_table, bare, weights, anchors, log_negligible)))
     assert committor.layers is not None
-    shapes = [each.shape for each in committor.layers]
+    leaves, structure = jax.tree.flatten(committor.layers)
+    shapes = [each.shape for each in leaves]
     cuts = np.cumsum([math.prod(shape) for shape in shapes])[:-1]
 
     def layers_of(flat: np.ndarray) -> Layers:
-        return canonical(Layers(*map(np.reshape, np.split(flat, cuts), shapes)))
+        return canonical(jax.tree.unflatten(structure, map(np.reshape, np.split(flat, cuts), shapes)))
 
     def errors_and_loss(flat: np.ndarray) -> tuple[np.ndarray, float]:
         errors = np.asarray(_errors(layers_of(flat), lesson), float).ravel()
         return errors, math.log(errors @ errors + 1e-30) + _SHRINKAGE * flat @ flat
 
-    flat = np.concatenate([np.ravel(each) for each in committor.layers]).astype(float)
+    flat = np.concatenate([np.ravel(each) for each in leaves]).astype(float)
     errors, loss = errors_and_loss(flat)
     counted = np.append(weights, anchors.weights) > 0
     damping = _FIRST_DAMPING

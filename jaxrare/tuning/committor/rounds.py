@@ -6,22 +6,23 @@ committor undervalues shows there as a *cliff*: a state whose value is far below
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from jaxrare.core.pytree import joined, replaced, take
 from jaxrare.core.streams import subseed
 from jaxrare.core.types import Seed
+from jaxrare.methods.base import Fitted
 from jaxrare.methods.committor.function import Committor, Table
 from jaxrare.methods.committor.sampler import SteeredWalk
-from jaxrare.methods.guided.sampler import Guided
+from jaxrare.methods.tuning import Round, Tuning, better, rounds
 from jaxrare.paths.problem import Problem
-from jaxrare.paths.sampler import NO_DRAWS, Draws
+from jaxrare.paths.sampler import Draws
 from jaxrare.paths.stopped.dynamics import Dynamics, dynamics_of
-from jaxrare.tuning.base import Collect, Emphasis, Tuning, cv2_of
-from jaxrare.tuning.causes.search import Findings
+from jaxrare.tuning.base import cv2_of
 from jaxrare.tuning.committor import regression
 from jaxrare.tuning.committor.equation import STATES, surroundings_of
 from jaxrare.tuning.committor.lumping import lumped
@@ -54,8 +55,7 @@ _NEARLY_FLAT = 0.15  # and the network, to stop early: a neglected way in does n
 _HIDDEN_WAY = math.log(100)  # and one that leaves a way in all but unsampled
 _GOOD_CV2 = 0.2  # the final run is then at its least length
 _MOST_ROUNDS = 16  # with a network: each takes a second or two
-_IMPROVING = 0.7  # a round that leaves more than this share of the best misfit has not improved
-_MOST_STALE = 2  # such rounds in a row end the learning,
+_MOST_STALE = 2  # rounds in a row that have not improved end the learning,
 _TOLERABLE_CV2 = 5.0  # if it has got this far
 _TOLERABLE_CLIFF = 0.7  # and no explored state's value is under half of its neighbours' mean
 _NEARLY_DONE = 3.0  # a misfit that raises no doubt if the clock ends the learning
@@ -66,8 +66,7 @@ _MOST_LOG_VARIANCE = 50.0  # keeps its exponential finite
 class CommittorTuning(Tuning):
     """A committor, and what its last round showed."""
 
-    usual_steps = 0
-
+    method_of: Callable[[Committor], Fitted]
     dynamics: Dynamics
     explored: Visits  # on the explorer's hits
     committor: Committor
@@ -80,20 +79,23 @@ class CommittorTuning(Tuning):
     is_settled: bool = False  # whether the rounds ended because it was good enough
 
     @property
-    def method(self) -> Guided:
-        return Guided().with_guide(self.committor, self.problem.identity)
+    def method(self) -> Fitted:
+        return self.method_of(self.committor).fitted_to(self.problem)
 
     @property
-    def hits(self) -> Draws:
-        return NO_DRAWS  # it cannot be retuned for an amount, so it offers none
+    def misfit(self) -> float:
+        """At most 1 if both the variance and the residuals on the explored paths are small."""
+        return max(self.cv2 / _GOOD_CV2, self.cliff / _NEARLY_FLAT)
+
+    def keeping_account_of(self, latest: Self) -> Self:
+        return dataclasses.replace(self, history=latest.history)
 
     @property
     def log_probability(self) -> float:
         return self.traces.log_probability if self.traces else -math.inf
 
-    @property
-    def ample_samples(self) -> float:
-        return min(_AMPLE_STEPS / self.sampler(quick_compile=True).steps(), _AMPLE_PATHS)
+    def least_samples(self, planned: float) -> float:
+        return max(super().least_samples(planned), min(_AMPLE_STEPS / self.sampler(True).steps(), _AMPLE_PATHS))
 
     @property
     def log_negligible(self) -> float:
@@ -111,9 +113,6 @@ class CommittorTuning(Tuning):
                 "be too low: raise max_seconds if that ended it, and compare keys",
             )
         return ()
-
-    def aimed(self, emphasis: Emphasis, growths: np.ndarray | None = None) -> Iterator[Tuning]:
-        yield self
 
     def finished(self, optimizer: object = None, steps: int | None = None) -> tuple[Tuning, np.ndarray]:
         return self, np.array(self.history)
@@ -223,15 +222,9 @@ def _with_network(tuning: CommittorTuning) -> Committor:
     return committor._replace(layers=layers)
 
 
-def _misfit(tuning: CommittorTuning) -> float:
-    """At most 1 if both the variance and the residuals on the explored paths are small."""
-    return max(tuning.cv2 / _GOOD_CV2, tuning.cliff / _NEARLY_FLAT)
-
-
-def _better(best: CommittorTuning, latest: CommittorTuning) -> CommittorTuning:
+def _rank(tuning: CommittorTuning) -> tuple[bool, bool, float]:
     """One with no cliff; or else one that was fitted to the explored states; or else the better fit."""
-    kept = min(latest, best, key=lambda each: (each.cliff >= _HIDDEN_WAY, each.committor.layers is None, _misfit(each)))
-    return dataclasses.replace(kept, history=latest.history)
+    return tuning.cliff >= _HIDDEN_WAY, tuning.committor.layers is None, tuning.misfit
 
 
 def _next_start(before: CommittorTuning, after: CommittorTuning) -> CommittorTuning:
@@ -243,7 +236,7 @@ def _next_start(before: CommittorTuning, after: CommittorTuning) -> CommittorTun
     return dataclasses.replace(after, committor=committor, anchor_weight=_FIRST_ANCHOR_WEIGHT)
 
 
-def first_tuning(problem: Problem, collect: Collect, seed: Seed) -> CommittorTuning | None:
+def first_tuning(problem: Problem, seed: Seed, method_of: Callable[[Committor], Fitted]) -> CommittorTuning | None:
     """Explores, and lumps the states on the way. None if no path finds the target, or every path starts in it."""
     dynamics = dynamics_of(
         replaced(problem, statistics=problem.statistics[: len(problem.event.conditions())]), steered=True
@@ -259,9 +252,7 @@ def first_tuning(problem: Problem, collect: Collect, seed: Seed) -> CommittorTun
     elite = traces._replace(log_weights=np.where(traces.log_weights >= least, traces.log_weights, -np.inf))
     ticks = float(np.median(elite.ticks[elite.hits]))
     untaught = Committor(Table(0.0, 1.0, np.zeros(0)), None, None, ticks)
-    tuning = CommittorTuning(
-        problem, Findings(None, []), collect, subseed(seed, 0), dynamics, explored, untaught, elite
-    )
+    tuning = CommittorTuning(problem, subseed(seed, 0), method_of, dynamics, explored, untaught, elite)
     return dataclasses.replace(tuning, committor=_with_table(tuning))
 
 
@@ -272,22 +263,24 @@ def committor_rounds(tuning: CommittorTuning) -> Iterator[CommittorTuning]:
     yield best
     if tuning.anchoring is tuning.traces:  # the table is better when averaged over steered paths' states
         tuning = _drawn(tuning, _with_table(tuning))
-        best = _better(best, tuning)
-        yield best
+        yield (best := better(best, tuning, _rank).keeping_account_of(tuning))
     if best.cv2 <= _GOOD_CV2 and best.cliff < _FLAT:
         yield dataclasses.replace(best, is_settled=True)
         return
     if best.dynamics.coordinates() > regression.MOST_COORDINATES:
         return
 
-    stale = 0
-    for _ in range(_MOST_ROUNDS):
+    def step(now: Round[CommittorTuning]) -> CommittorTuning:
+        nonlocal tuning
         latest = _drawn(tuning, _with_network(tuning))
-        stale = 0 if _misfit(latest) < _IMPROVING * _misfit(best) else stale + 1
-        best = _better(best, latest)
         tuning = _next_start(tuning, latest)
-        is_tolerable = best.cv2 <= _TOLERABLE_CV2 and best.cliff < _TOLERABLE_CLIFF
-        is_done = _misfit(best) <= 1 or (is_tolerable and stale >= _MOST_STALE)
-        yield dataclasses.replace(best, is_settled=is_done or _misfit(best) <= _NEARLY_DONE)
-        if is_done:
-            return
+        return latest
+
+    def is_done(now: Round[CommittorTuning]) -> bool:
+        is_tolerable = now.best.cv2 <= _TOLERABLE_CV2 and now.best.cliff < _TOLERABLE_CLIFF
+        return now.number > 0 and (now.best.misfit <= 1 or (is_tolerable and now.stale >= _MOST_STALE))
+
+    for now in rounds(best, step, is_done, _MOST_ROUNDS, lambda now, each: _rank(each)):
+        yield dataclasses.replace(
+            now.best, is_settled=is_done(now) or (now.number > 0 and now.best.misfit <= _NEARLY_DONE)
+        )

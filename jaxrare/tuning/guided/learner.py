@@ -3,9 +3,9 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from scipy.special import logsumexp
@@ -14,17 +14,20 @@ from jaxrare.core.pytree import joined, replaced, take
 from jaxrare.core.streams import subseed
 from jaxrare.core.types import Array
 from jaxrare.distributions.tails import farthest_score
-from jaxrare.methods.guided.sampler import GUIDED_COST, NOMINAL_SHARE, Guide, Guided
+from jaxrare.engine.execute import collect
+from jaxrare.methods.base import Fitted
+from jaxrare.methods.guided.sampler import GUIDED_COST, NOMINAL_SHARE, Guide, feed_for
+from jaxrare.methods.tuning import Emphasis, Growth, Tuning
+from jaxrare.paths.columns import Readout
 from jaxrare.paths.sampler import NO_DRAWS, Draws, Sampler
-from jaxrare.paths.scores.runner import Runner
-from jaxrare.tuning.base import Emphasis, Tuning, cv2_of, too_rare
-from jaxrare.tuning.guided import mixing, networks, training
-from jaxrare.tuning.guided.evidence import Evidence
+from jaxrare.paths.scores.model import ScoreModel
+from jaxrare.tuning.base import Weighing, cv2_of, too_rare
+from jaxrare.tuning.growth import growth_of
+from jaxrare.tuning.guided import fitting, mixing, networks, training
 from jaxrare.tuning.guided.neglect import Neglected, neglected_by
 from jaxrare.tuning.guided.training import Ticks
-from jaxrare.tuning.guided.unsteered import reliance_doubts
-from jaxrare.tuning.routes import fitting
-from jaxrare.tuning.routes.search import shaken_copies
+from jaxrare.tuning.search.evidence import Evidence
+from jaxrare.tuning.search.scout import inside
 from jaxrare.tuning.weights import thin
 
 if TYPE_CHECKING:
@@ -42,21 +45,19 @@ _MOST_FITTED = 8192  # hits that the routes are refitted to
 MOST_NEW_ROUTES = 40  # at once
 _NEW_ROUTES_SHARE = 0.25  # of the paths, so that the next round can weigh them
 _MOST_MENDS = 4  # each costs a round
-_MENDING = 2**10  # labels the seed of its shaking
 _AIMED_ROUNDS = 2  # of refitting for an amount
 _LIGHT_GROWTH = 0.2  # an amount that grows faster needs a network's heavy tails
 _AMPLE_SCORES = 1e7  # that a final run with networks draws at least: about a second's
 _AMPLE_PATHS = 2**18  # or so many paths, if they are short
-_ERRORS_APART = 4  # from splitting's estimate,
-_SLACK = 0.7  # and so much more in logs: its error has a long tail
+_SLACK = 0.7  # in logs, below the climbs' rough interval: their error has a long tail
 _AT_EDGE_SHARE = 1e-3  # of the event, that may lie where scores are clipped
 
 
 @dataclass(frozen=True)
-class Learner(Tuning):
+class Learner(Weighing):
     usual_steps = training.STEPS
 
-    runner: Runner
+    method_of: Callable[[Guide], Fitted]
     evidence: Evidence
     guide: Guide
     ticks: tuple[Ticks, ...] = ()  # that each network was fitted to
@@ -68,8 +69,12 @@ class Learner(Tuning):
     history: tuple[float, ...] = ()
 
     @functools.cached_property
-    def method(self) -> Guided:
-        return Guided().with_guide(self.guide, self.problem.identity)
+    def method(self) -> Fitted:
+        return self.method_of(self.guide).fitted_to(self.problem)
+
+    @property
+    def model(self) -> ScoreModel:
+        return self.evidence.scout.model
 
     def sampler(self, quick_compile: bool) -> Sampler:
         return replaced(self.method.sampler(self.problem), recording=quick_compile)
@@ -83,20 +88,31 @@ class Learner(Tuning):
         return not (self.neglected and self.neglected.is_much)
 
     @property
-    def ample_samples(self) -> float:
-        """Enough to see the long tail of a network's weights, where paths are cheap."""
-        scores = float(self.runner.typical) * self.runner.width + self.runner.work / GUIDED_COST
-        return min(_AMPLE_SCORES / scores, _AMPLE_PATHS) if self.guide.networks else 0
+    def is_too_low(self) -> bool:
+        """Whether the climbs put the probability far higher."""
+        rough = self.evidence.rough
+        return rough is not None and self.log_probability < rough.log_value - 2 * rough.log_error - _SLACK
+
+    def least_samples(self, planned: float) -> float:
+        """Enough too to see the long tail of a network's weights, where paths are cheap."""
+        scores = float(self.model.typical) * self.model.width + self.model.work / GUIDED_COST
+        return max(
+            super().least_samples(planned), min(_AMPLE_SCORES / scores, _AMPLE_PATHS) * bool(self.guide.networks)
+        )
+
+    def keeping_account_of(self, latest: Self) -> Self:
+        return dataclasses.replace(self, history=latest.history, weights=latest.weights, seed=latest.seed)
+
+    def growth(self, readout: Readout) -> Growth:
+        return growth_of(readout, self.evidence.findings, self.evidence.scout)
 
     def doubts(self) -> tuple[str, ...]:
         found = self.weights.doubts(1 / NOMINAL_SHARE)
         if not self.draws or not len(self.draws.indicator):
             return found
-        found += reliance_doubts(self.evidence.shaker, self.draws)
-        log_climbed = self.evidence.log_climbed
-        if self.log_probability < log_climbed - _ERRORS_APART * self.evidence.log_climbed_error - _SLACK:
+        if self.evidence.rough and self.is_too_low:
             found += (
-                f"splitting puts the probability near {math.exp(log_climbed):.2g}, which is further above the estimate "
+                f"splitting puts the probability near {math.exp(self.evidence.rough.log_value):.2g}, which is further above the estimate "
                 "than its error allows, so the sampler may have missed a way into the event: compare keys, and restate "
                 "the event with a margin that rises steadily towards it",
             )
@@ -107,7 +123,7 @@ class Learner(Tuning):
             )
         at_edge = np.abs(self.draws.details.scores).max(1) > farthest_score()
         share_at_edge = np.exp(self.hits.log_weight - self.log_probability)[at_edge].sum()
-        if self.runner.clips_scores and share_at_edge > _AT_EDGE_SHARE:
+        if self.model.clips_scores and share_at_edge > _AT_EDGE_SHARE:
             found += (too_rare(),)
         return found
 
@@ -130,15 +146,15 @@ class Learner(Tuning):
 
 
 def with_networks(learner: Learner) -> Learner:
-    runner, guide, ticks = networks.added(learner.guide, learner.runner, learner.evidence, learner.hits, learner.seed)
-    return dataclasses.replace(learner, runner=runner, guide=guide, ticks=ticks, draws=None, neglected=None)
+    guide, ticks = networks.added(learner.guide, learner.evidence, learner.hits, learner.seed)
+    return dataclasses.replace(learner, guide=guide, ticks=ticks, draws=None, neglected=None)
 
 
 def checked(learner: Learner, log_probability: float) -> Learner:
     """Weighs the paths that the searches found, unless the guide is aimed at more than the event."""
-    if log_probability == -math.inf or learner.guide.learning_past_certain:
+    if log_probability == -math.inf or not learner.evidence.all_found or learner.guide.learning_past_certain:
         return dataclasses.replace(learner, neglected=None)
-    neglected = neglected_by(learner.guide, learner.runner, learner.evidence, log_probability)
+    neglected = neglected_by(learner.guide, learner.evidence, log_probability)
     return dataclasses.replace(learner, neglected=neglected, misses_paths=neglected.unseen.is_much)
 
 
@@ -152,7 +168,7 @@ def drawn(learner: Learner, planned: float = 0.0) -> Learner:
     outcomes: list[Draws] = []
     weights = learner.weights
     for number in range(1, 1 + int(np.clip(affordable / ROUND, 1, _MOST_PARTS))):
-        draws = learner.collect(sampler, subseed(learner.seed, number), ROUND)
+        draws = collect(sampler, subseed(learner.seed, number), ROUND)
         weights = weights.add(draws)
         kept = np.flatnonzero((draws.indicator > 0) & np.isfinite(draws.log_weight))
         log_masses = draws.log_weight[kept].astype(float)
@@ -180,7 +196,7 @@ def _without_route(learner: Learner, neglected: Neglected) -> Array:
     guide = learner.guide
     paths = neglected.trail.scores
     if guide.networks:  # which learn from them, though among a static model's inputs not every way
-        return paths[:0] if learner.runner.has_time else paths[neglected.masses == 0]
+        return paths[:0] if learner.model.has_time else paths[neglected.masses == 0]
     if learner.evidence.design_points and len(learner.history) < 2:
         # Past a design point's plane, its own route may need only to be refitted.
         return paths[~(paths @ guide.routes.directions.T >= guide.routes.planes).any(1)]
@@ -196,8 +212,10 @@ def mended(learner: Learner) -> Learner:
     if learner.neglected is None or not room or learner.mends >= _MOST_MENDS:
         return learner
     # A route fits the paths that it came from too well, so half are kept back to check it.
-    half = np.random.default_rng(learner.seed).permutation(_without_route(learner, learner.neglected))[::2]
-    copies = shaken_copies(learner.evidence.shaker._replace(seed=subseed(learner.seed, _MENDING)), half)
+    generator = np.random.default_rng(learner.seed)
+    scout = learner.evidence.scout
+    half = generator.permutation(_without_route(learner, learner.neglected))[::2]
+    copies = inside(scout.shaken(scout.placed(half, generator), generator)).scores if len(half) else half
     if not len(copies):
         return learner
     guide = mixing.with_routes(guide, fitting.through(copies, min(room, MOST_NEW_ROUTES)), _NEW_ROUTES_SHARE)
@@ -217,9 +235,10 @@ def refitted(
     kept, log_chances = thin(log_masses, _MOST_FITTED, generator)
     trail = take(hits.details._replace(record=None), kept)
     guide = mixing.with_routes_refitted(learner.guide, trail, log_masses[kept] - log_chances)
-    guide = mixing.with_best_shares(guide, trail, (log_masses + extra)[kept] - log_chances)
+    guide = mixing.with_best_shares(guide, trail, (log_masses + extra)[kept] - log_chances, generator)
     if not guide.networks:
         return mended(dataclasses.replace(learner, guide=guide))
     lessons = networks.stressed(hits.details, log_masses, learner.neglected, lean=learner.retrained)
-    guide, ticks = networks.retrained(guide, learner.runner, learner.ticks, *lessons, generator, optimizer, steps)
+    feed = feed_for(learner.model, guide.layout)
+    guide, ticks = networks.retrained(guide, feed, learner.ticks, *lessons, generator, optimizer, steps)
     return mended(dataclasses.replace(learner, guide=guide, ticks=ticks, retrained=True))

@@ -8,10 +8,10 @@ from jaxrare.core.pytree import joined, take
 from jaxrare.core.types import Array
 from jaxrare.methods.guided.routes import LAWS, Routes
 from jaxrare.methods.guided.sampler import Guide, Trail
-from jaxrare.paths.scores.runner import Runner
+from jaxrare.paths.scores.model import ScoreModel, StaticScores
+from jaxrare.tuning.guided import fitting
 from jaxrare.tuning.guided.neglect import log_densities
-from jaxrare.tuning.routes import fitting
-from jaxrare.tuning.weights import rescaled_shares
+from jaxrare.tuning.shares import best_shares
 
 _SLOTS = (16, 40, 96, 256)  # routes are padded to one of these, so that few samplers are compiled
 MOST_ROUTES = _SLOTS[-1]
@@ -26,7 +26,6 @@ _DIVIDING_STEPS = 12  # of expectation-maximisation for the routes' probabilitie
 _TINY = 1e-30  # keeps a route with no hits from a division by zero
 _FEW = 4  # routes that stay beside networks in any case
 _FAR_BETTER = 3.0  # in logs
-_STEPS = 25  # of rescaling the shares
 
 
 def _slots_for(routes: int) -> int:
@@ -40,10 +39,10 @@ def _padded(guide: Guide, routes: Routes, shares: np.ndarray, network_shares: Ar
     return guide._replace(routes=padded, shares=shares / shares.sum())
 
 
-def first_guide(routes: Routes, masses: np.ndarray, runner: Runner) -> Guide:
+def first_guide(routes: Routes, masses: np.ndarray, model: ScoreModel) -> Guide:
     """A guide of routes alone. Half of the paths follow the routes' rough `masses`, and half are spread evenly."""
     shares = np.outer(_FIRST_LAW_SHARES, masses / masses.sum() + 1 / len(masses))
-    routes = routes.tilted(runner.has_bounded_inputs)
+    routes = routes.tilted(model.has_bounded_inputs)
     slots = take(routes, np.zeros(_slots_for(routes.size + _SPARE), int))
     empty = Guide(
         networks=(),
@@ -52,7 +51,7 @@ def first_guide(routes: Routes, masses: np.ndarray, runner: Runner) -> Guide:
         shares=np.zeros(0),
         past_certain=np.False_,
         learning_past_certain=np.False_,
-        layout=runner.layout,
+        is_static=np.bool_(isinstance(model, StaticScores)),
     )
     return _padded(empty, routes, shares, np.zeros(0))
 
@@ -86,7 +85,7 @@ def with_routes_refitted(guide: Guide, trail: Trail, log_masses: Array) -> Guide
     return _padded(guide, routes, guide.route_shares[:, :count], guide.shares[: len(guide.networks)])
 
 
-def with_best_shares(guide: Guide, trail: Trail, log_masses: Array) -> Guide:
+def with_best_shares(guide: Guide, trail: Trail, log_masses: Array, generator: np.random.Generator) -> Guide:
     """The shares that make the least of the second moment, of which `log_masses` are the paths' nominal parts."""
     live = guide.shares > 0
     count = guide.route_count
@@ -94,13 +93,9 @@ def with_best_shares(guide: Guide, trail: Trail, log_masses: Array) -> Guide:
     least = np.append(
         np.full(len(guide.networks), _LEAST_OF_NETWORK), np.repeat(_LEAST_LAW_SHARES * of_routes / count, count)
     )
-    log_parts = log_densities(guide, trail)[:, live]
-    log_density = log_row_sums(log_parts)
-    ratios = np.exp(log_parts - log_density[:, None] - np.log(guide.shares[live])).T.astype(np.float32)
-    weights = special.softmax(log_masses - log_density).astype(np.float32)
-    logits, losses = rescaled_shares(np.log(guide.shares[live]), least, ratios, weights, _STEPS)
+    log_ratios = log_densities(guide, trail)[:, live] - np.log(guide.shares[live]).astype(trail.scores.dtype)
     shares = np.zeros(len(live))
-    shares[live] = least + (1 - least.sum()) * special.softmax(logits[np.nanargmin(losses)])
+    shares[live], _ = best_shares(guide.shares[live], least, log_ratios, log_masses, generator)
     return guide._replace(shares=shares)
 
 

@@ -7,17 +7,19 @@ a weight of many times the probability.
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from jaxrare.core.compile import kernel
 from jaxrare.core.numerics import log_row_sums
-from jaxrare.core.pytree import joined, take
-from jaxrare.core.types import Array, LogWeights
+from jaxrare.core.pytree import canonical, joined, take
+from jaxrare.core.streams import Streams
+from jaxrare.core.types import Array, LogWeights, Scores
+from jaxrare.methods.guided.feed import Feed
 from jaxrare.methods.guided.routes import Routes
-from jaxrare.methods.guided.sampler import Guide, Trail
-from jaxrare.paths.scores.runner import Runner
-from jaxrare.tuning.guided.climb import PATHS, Climb
-from jaxrare.tuning.guided.evidence import Evidence
-from jaxrare.tuning.guided.replay import replay
+from jaxrare.methods.guided.sampler import Guide, Trail, feed_for, steered
+from jaxrare.population.particles import Position
+from jaxrare.tuning.search.evidence import Evidence
 
 _NEGLECTED = math.log(50)  # a weight of so many times the probability is one that rounds seldom meet
 UNSEEN = math.log(1e4)  # and of so many, one that the final run may not
@@ -31,6 +33,7 @@ class Neglected(NamedTuple):
 
     trail: Trail
     masses: np.ndarray  # the share of the event that each stands for, or zero if that is unknown
+    unweighed: np.ndarray  # where it is, the share of the search's paths
     log_weights: LogWeights  # over the probability
 
     @property
@@ -44,7 +47,7 @@ class Neglected(NamedTuple):
 
     @property
     def is_much(self) -> bool:
-        return self.masses.sum() > _MUCH_OF_EVENT or np.sum(self.masses == 0) > _MUCH_OF_UNWEIGHED * PATHS
+        return self.masses.sum() > _MUCH_OF_EVENT or self.unweighed.sum() > _MUCH_OF_UNWEIGHED
 
     @property
     def unseen(self) -> "Neglected":
@@ -63,20 +66,32 @@ def log_weights(guide: Guide, trail: Trail) -> Array:
     return -log_row_sums(log_densities(guide, trail))
 
 
-def _trail(runner: Runner, guide: Guide, climb: Climb) -> Trail:
-    scores = climb.population.scores
-    streams = climb.population.streams
-    replays = [replay(runner, *pair, scores, streams) for pair in zip(guide.networks, guide.frames, strict=True)]
-    log_ratios = np.reshape([log_ratios for _, log_ratios in replays], (len(replays), PATHS)).T
-    return Trail(climb.rows, replays[0][0] if replays else None, log_ratios)
+@kernel
+def _replayed(feed: Feed, guide: Guide, scores: Scores, streams: Streams) -> Trail:
+    return steered(feed, guide, scores, streams, None, recording=True)[1]._replace(scores=scores[:, :0])
 
 
-def neglected_by(guide: Guide, runner: Runner, evidence: Evidence, log_probability: float) -> Neglected:
-    found = []
-    for particles in evidence.all_particles:
-        trail = _trail(runner, guide, particles.climb)
+def replayed(feed: Feed, guide: Guide, position: Position, paths: int) -> Trail:
+    """Runs up to so many given paths past each of the guide's networks, one at a time, so that one shape is compiled."""
+    count = len(position.ease)
+    own = Streams(*np.tile(np.arange(count, dtype=np.uint32), (2, 1))) if position.streams is None else position.streams
+    given = take((position.scores, own), np.arange(paths) % count)
+    bare = guide._replace(routes=None, shares=None, layout=None)
+    alone = [
+        bare._replace(networks=(one,), frames=(frame,)) for one, frame in zip(guide.networks, guide.frames, strict=True)
+    ]
+    trails = [take(jax.device_get(_replayed(*canonical((feed, each, *given)))), slice(count)) for each in alone]
+    log_ratios = np.hstack([np.zeros((count, 0), np.float32), *(each.log_ratios for each in trails)])
+    return Trail(position.scores, trails[0].record if trails else None, log_ratios, own)
+
+
+def neglected_by(guide: Guide, evidence: Evidence, log_probability: float) -> Neglected:
+    feed = feed_for(evidence.scout.model, guide.layout)
+    parts = []
+    for found in evidence.all_found:
+        trail = replayed(feed, guide, found.particles.position, evidence.scout.paths)
         relative = log_weights(guide, trail) - log_probability
-        share = math.exp(min(particles.log_probability - log_probability, 0))
-        paths = Neglected(trail, np.full(PATHS, share / PATHS), relative)
-        found.append(take(paths, (relative > _NEGLECTED) & (particles.climb.margins == np.inf)))
-    return joined(*found)
+        each = np.full(len(relative), 1 / len(relative))
+        share = math.exp(min(found.log_probability - log_probability, 0))
+        parts.append(take(Neglected(trail, share * each, each * (not share), relative), relative > _NEGLECTED))
+    return joined(*parts)

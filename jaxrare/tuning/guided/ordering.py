@@ -4,11 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxrare.core.pytree import replaced
-from jaxrare.paths.scores.runner import Runner
-from jaxrare.paths.scores.static import OWN, StaticRunner
-from jaxrare.tuning.guided.climb import Climb
-from jaxrare.tuning.guided.jumps import Particles
+from jaxrare.methods.guided.sampler import feed_for
+from jaxrare.methods.guided.static_feed import OWN, Layout, StaticFeed
+from jaxrare.tuning.search.found import Found
+from jaxrare.tuning.search.scout import Probes, Scout
 
 _MOST_LEAN_DRAWS = 32  # batches of nominal paths
 _MOST_COMPARED = 2048  # inputs, in pairs: about a tenth of a second
@@ -25,18 +24,17 @@ def _standing_out(scores: np.ndarray) -> np.ndarray:
     return divergences
 
 
-def laid_out(runner: Runner, climb: Climb, found: Sequence[Particles]) -> Runner:
+def laid_out(scout: Scout, found: Sequence[Found], generator: np.random.Generator) -> Layout | None:
     """Orders a static model's inputs: first those that stand out in the event. Nominal draws show the others' leans."""
-    if not isinstance(runner, StaticRunner) or runner.has_time or not found:
-        return runner
-    scores = np.hstack([each.climb.rows.T for each in found])
-    first = np.argsort(-_standing_out(scores))[:OWN]
-    leans = np.zeros(runner.ticks)
-    draws = min(runner.ticks // OWN, _MOST_LEAN_DRAWS) if runner.ticks > OWN else 0
-    for _ in range(draws):
-        climb = climb.fresh()
-        ranks = np.searchsorted(np.sort(climb.margins), climb.margins)
-        leans += np.asarray(climb.population.scores)[:, 0] @ (ranks - ranks.mean()).astype(np.float32)
+    feed = feed_for(scout.model)
+    if not isinstance(feed, StaticFeed) or scout.model.has_time:
+        return None
+    count = scout.model.size
+    first = np.argsort(-_standing_out(np.concatenate([each.scores for each in found]).T))[:OWN]
+    leans = np.zeros(count)
+    for _ in range(min(count // OWN, _MOST_LEAN_DRAWS) if count > OWN else 0):
+        nominal = scout.probed(Probes(), generator).particles
+        ranks = np.searchsorted(np.sort(nominal.height), nominal.height)
+        leans += (ranks - ranks.mean()).astype(np.float32) @ nominal.scores
     leans[first] = 0
-    order = np.append(first, np.setdiff1d(np.arange(runner.ticks), first))
-    return replaced(runner, layout=runner.layout_for(order, leans / (leans.std() or 1)))
+    return feed.layout_for(np.append(first, np.setdiff1d(np.arange(count), first)), leans / (leans.std() or 1))

@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +11,19 @@ import numpy as np
 from scipy import special
 
 from jaxrare.core.deadline import check_deadline
+from jaxrare.core.network import Network
 from jaxrare.core.numerics import epsilon, floats, matmul
 from jaxrare.core.pytree import canonical, joined
+from jaxrare.core.streams import Streams
 from jaxrare.core.types import Array, Number
 from jaxrare.methods.guided.coin import with_coins
-from jaxrare.methods.guided.network import FIELDS, HIDDEN, JUMP, Fields, Frame, Network, outputs, score_law
-from jaxrare.paths.scores.record import UNUSED, Record, TickRows
-from jaxrare.paths.scores.runner import Runner
+from jaxrare.methods.guided.feed import Feed
+from jaxrare.methods.guided.network import FIELDS, JUMP, Fields, Frame, outputs, score_law
+from jaxrare.methods.guided.record import UNUSED, Record, TickRows
+from jaxrare.methods.guided.sampler import Guide
 from jaxrare.tuning.descent import default_optimizer, descend
-from jaxrare.tuning.guided.climb import PATHS
-from jaxrare.tuning.guided.jumps import Particles
-from jaxrare.tuning.guided.replay import record_of
+from jaxrare.tuning.guided.neglect import replayed
+from jaxrare.tuning.search.found import Found
 from jaxrare.tuning.weights import effective_size
 
 if TYPE_CHECKING:
@@ -95,29 +97,29 @@ def sampled_ticks(record: Record, weights: np.ndarray, width: int, generator: np
     return Ticks(rows, min(effective_size(weights) * slots, len(rows)))
 
 
-def frame_of(runner: Runner, rows: np.ndarray) -> Frame:
+def frame_of(feed: Feed, rows: np.ndarray) -> Frame:
     """Centres and scales the features, less their outliers."""
-    features = TickRows.unpacked(rows[:_FRAMING_TICKS].T, runner.width).features.T.astype(float)
+    features = TickRows.unpacked(rows[:_FRAMING_TICKS].T, feed.model.width).features.T.astype(float)
     lowest, highest = np.quantile(features, [_OUTLYING, 1 - _OUTLYING], axis=0)
     features = np.clip(features, lowest, highest)
     spreads = features.std(0)
     varied = spreads > 16 * epsilon() * np.abs(features.mean(0))
-    return Frame(features.mean(0), varied / np.where(varied, spreads, 1), runner.leans())
+    return Frame(features.mean(0), varied / np.where(varied, spreads, 1), feed.leans())
 
 
-def first_network(runner: Runner, rows: np.ndarray, far: float, generator: np.random.Generator) -> Network:
+def first_network(feed: Feed, rows: np.ndarray, far: float, generator: np.random.Generator) -> Network:
     """The nominal law, with its Gumbel parts where the data have too many scores beyond `far`."""
-    ticks = TickRows.unpacked(rows[:_STARTING_TICKS].T, runner.width)
+    ticks = TickRows.unpacked(rows[:_STARTING_TICKS].T, feed.model.width)
     kinds = ticks.kinds.astype(int)
-    sizes = np.bincount(kinds, ticks.weights, runner.kinds)
+    sizes = np.bincount(kinds, ticks.weights, feed.kinds)
 
     def mean_by_kind(values: Array) -> np.ndarray:
-        totals = np.array([np.bincount(kinds, ticks.weights * own, runner.kinds) for own in values])
-        pooled_total = _POOLED * totals.sum(1, keepdims=True) / runner.ticks
-        pooled_size = _POOLED * sizes.sum() / runner.ticks
+        totals = np.array([np.bincount(kinds, ticks.weights * own, feed.kinds) for own in values])
+        pooled_total = _POOLED * totals.sum(1, keepdims=True) / feed.model.ticks
+        pooled_size = _POOLED * sizes.sum() / feed.model.ticks
         return (totals + pooled_total) / (sizes + pooled_size)
 
-    starts = Fields(*np.zeros((FIELDS, runner.width, runner.kinds)))
+    starts = Fields(*np.zeros((FIELDS, feed.model.width, feed.kinds)))
     remaining = mean_by_kind(ticks.remaining[None])
 
     def jump_part(sign: int) -> tuple[np.ndarray, np.ndarray]:
@@ -131,15 +133,7 @@ def first_network(runner: Runner, rows: np.ndarray, far: float, generator: np.ra
     down_odds, down_edge = jump_part(-1)
     up_odds, up_edge = jump_part(1)
     starts = starts._replace(down_odds=down_odds, up_odds=up_odds, down_edge=down_edge, up_edge=up_edge)
-    count = len(ticks.features)
-    return Network(
-        first=generator.normal(0, count**-0.5, (HIDDEN, count)),
-        by_kind=generator.normal(0, 0.7, (HIDDEN, 1)) + np.zeros(runner.kinds),
-        second=generator.normal(0, 1.4 * HIDDEN**-0.5, (HIDDEN, HIDDEN)),
-        bias=np.zeros(HIDDEN),
-        last=np.zeros((FIELDS * runner.width, HIDDEN)),
-        starts=np.array(starts).reshape(-1, runner.kinds),
-    )
+    return Network.untrained(len(ticks.features), np.array(starts).reshape(-1, feed.kinds), generator)
 
 
 def floored(log_masses: Sequence[float]) -> np.ndarray:
@@ -148,16 +142,29 @@ def floored(log_masses: Sequence[float]) -> np.ndarray:
     return shares / shares.sum()
 
 
-def first_fit(runner: Runner, group: Sequence[Particles], generator: np.random.Generator) -> Fit:
-    """Fits a new network to paths that a search found."""
-    populations = [particles.climb.population for particles in group]
-    record = joined(*(record_of(runner, each.scores, each.streams) for each in populations))
-    shares = floored([particles.log_probability for particles in group])
-    ticks = sampled_ticks(record, np.repeat(shares, PATHS), runner.width, generator)
+def _record_of(feed: Feed, guide: Guide, found: Found, paths: int, generator: np.random.Generator) -> Record:
+    """Records the paths' ticks before there is a network. An untrained one stands in, so that it compiles once."""
+
+    def first_features(feed: Feed) -> jax.Array:
+        course = feed.start(Streams(*np.zeros((2, 1), np.uint32)))
+        return feed.features(course, feed.first_memory(course), jnp.zeros((), int))
+
+    count = len(jax.eval_shape(first_features, canonical(feed)))
+    network = Network.untrained(count, np.zeros((FIELDS * feed.model.width, feed.kinds)), generator)
+    untrained = guide._replace(networks=(network,), frames=(Frame(np.zeros(count), np.zeros(count), feed.leans()),))
+    return cast(Record, replayed(feed, untrained, found.particles.position, paths).record)
+
+
+def first_fit(feed: Feed, guide: Guide, group: Sequence[Found], paths: int, generator: np.random.Generator) -> Fit:
+    """Fits a new network to paths that a search found, in batches of so many."""
+    record = joined(*(_record_of(feed, guide, found, paths, generator) for found in group))
+    counts = np.array([len(found.scores) for found in group])
+    shares = floored([found.log_probability for found in group])
+    ticks = sampled_ticks(record, np.repeat(shares / counts, counts), feed.model.width, generator)
     ticks = ticks._replace(worth=ticks.worth * _COPIES_WORTH)
-    frame = frame_of(runner, ticks.rows)
+    frame = frame_of(feed, ticks.rows)
     # A Gumbel part does not travel far in training, so it is tried both at big jumps and at nearer edges.
-    fits = [trained(first_network(runner, ticks.rows, far, generator), frame, runner, ticks) for far in _FARS]
+    fits = [trained(first_network(feed, ticks.rows, far, generator), frame, feed, ticks) for far in _FARS]
     network, _ = min(fits, key=operator.itemgetter(1))
     return Fit(network, frame, ticks)
 
@@ -183,7 +190,7 @@ def _loss(network: Network, progress: jax.Array, lessons: Lessons) -> Number:
 def trained(
     network: Network,
     frame: Frame,
-    runner: Runner,
+    feed: Feed,
     ticks: Ticks,
     optimizer: "Optimizer | None" = None,
     steps: int | None = None,
@@ -192,7 +199,7 @@ def trained(
     check_deadline()
     steps = steps or STEPS
     batches = ticks.rows.reshape(_BATCHES, _BATCH, -1).swapaxes(1, 2)
-    scores = float(runner.typical) * runner.width
-    lessons = canonical(Lessons(batches, frame, scores, steps - 1.0, _SPARSITY / ticks.worth, runner.edge_row))
+    scores = float(feed.model.typical) * feed.model.width
+    lessons = canonical(Lessons(batches, frame, scores, steps - 1.0, _SPARSITY / ticks.worth, feed.edge_row))
     found = descend(_loss, optimizer or default_optimizer(steps, _RATE), steps, canonical(network), lessons)
     return jax.tree.map(lambda leaf: np.asarray(leaf)[-math.ceil(_AVERAGED * steps) :].mean(0), found)

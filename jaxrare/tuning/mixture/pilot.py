@@ -20,21 +20,26 @@ from jaxrare.core.pytree import replaced, stacked, take
 from jaxrare.core.streams import subseed
 from jaxrare.core.types import Seed
 from jaxrare.distributions.host import tail_index
+from jaxrare.engine.execute import collect
 from jaxrare.events.capabilities import is_stock
 from jaxrare.events.events import conjunctions
 from jaxrare.events.statistics import LargestJump, Linear
 from jaxrare.methods.mixture.proposals import Ladder
 from jaxrare.methods.mixture.sampler import Background, Families, Footprint, Mixture, MixtureSampler
+from jaxrare.methods.tuning import Emphasis, Growth, Round, Tuning, rounds
+from jaxrare.paths.columns import Readout
 from jaxrare.paths.fold import floats_carried
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws
 from jaxrare.paths.skeleton.layout import finite_clock, jump_sources
 from jaxrare.processes.properties import linear_map, normals_of
-from jaxrare.tuning.base import NOT_RARE, Collect, Emphasis, Tuning, cv2_of, too_rare
+from jaxrare.tuning import shares
+from jaxrare.tuning.base import NOT_RARE, Weighing, cv2_of, too_rare
 from jaxrare.tuning.causes.search import Findings
-from jaxrare.tuning.mixture import fit, seeding, shares
+from jaxrare.tuning.growth import growth_of
+from jaxrare.tuning.mixture import fit, seeding
 from jaxrare.tuning.mixture.fit import Gaussian
-from jaxrare.tuning.mixture.pool import Pool
+from jaxrare.tuning.mixture.pool import Pool, component_log_ratios
 from jaxrare.tuning.weights import effective_size, tempered, thin
 
 if TYPE_CHECKING:
@@ -61,10 +66,11 @@ _STALLED = math.log(2)  # a round that lowers the climber's log probability by l
 _MOST_STALLS = 6  # after which it is taken to have seen all that it can
 _LEAST_HITS = 32  # fewer say too little to fit to
 _AIMED_ROUNDS = 2  # of refitting for an amount
-_IMPROVING = 0.8  # a round that leaves more than this share of the best cv² is the last
 _NEAR_FLOOR = 1e4  # times the smallest probability that can be drawn
 # While learning: every family gets paths enough to show what it finds. The climber has shares of its own.
 _LEARNING = {"nominal": 0.03, "rungs": 0.17, "gaussians": 0.2, "twins": 0.13, "intensities": 0.27}
+# Kept whatever the pilot says, for the parts of the event that it did not see.
+_LEAST = {"nominal": 0.02, "rungs": 0.06, "gaussians": 0.015, "twins": 0.015, "intensities": 0.01}
 _CLIMBER = 0.17  # its share
 _CLIMBERS_TWIN = 0.03  # and its wider twin's
 _EVEN_PART = 0.2  # of a fitted family's share is spread evenly, so that no member starves
@@ -86,9 +92,10 @@ class Climber(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Pilot(Tuning):
+class Pilot(Weighing):
     usual_steps = shares.STEPS
 
+    findings: Findings
     size: int
     depths: tuple[int, ...]
     ladder: Ladder
@@ -146,6 +153,9 @@ class Pilot(Tuning):
                 found += (too_rare(),)
         return found
 
+    def growth(self, readout: Readout) -> Growth:
+        return growth_of(readout, self.findings)
+
     def aimed(self, emphasis: Emphasis, growths: np.ndarray | None = None) -> Iterator[Tuning]:
         pilot = self
         if growths is not None:
@@ -166,10 +176,14 @@ class Pilot(Tuning):
         generator = np.random.default_rng(self.seed)
         extra = emphasis(hits) if emphasis else 0
         log_weights = hits.log_weight + 2 * extra
-        sampler = self.method.sampler(self.problem)
-        tuned, losses = shares.tune_shares(sampler, hits.details.footprint, log_weights, generator, optimizer, steps)
+        families = self.method.shares
+        least = np.concatenate([np.full(len(own), _LEAST[name]) / len(own) for name, own in families._asdict().items()])
+        log_ratios = component_log_ratios(self.method.sampler(self.problem), hits.details.footprint).T.astype(float)
+        best, losses = shares.best_shares(
+            np.concatenate(families), least, log_ratios, log_weights, generator, optimizer, steps
+        )
         history = np.expm1(losses + logsumexp(log_weights) - 2 * logsumexp(hits.log_weight + extra))
-        return dataclasses.replace(self, tuned_shares=tuned, cv2=float(np.nanmin(history))), history
+        return dataclasses.replace(self, tuned_shares=families.split(best), cv2=float(np.nanmin(history))), history
 
 
 def _is_power_sum(problem: Problem) -> bool:
@@ -184,7 +198,6 @@ def _is_power_sum(problem: Problem) -> bool:
 def first_pilot(
     problem: Problem,
     findings: Findings,
-    collect: Collect,
     seed: Seed,
     size: int,
     least_depths: Sequence[int] = (),
@@ -199,32 +212,35 @@ def first_pilot(
     climber = Climber(nominal, Background(np.zeros(len(depths)), np.zeros(normals_of(problem.process))))
     ladder = seeding.build_ladder(depths, causes, generator)
     imitations = seeding.imitations(depths, causes, generator)
-    pilot = Pilot(problem, findings, collect, subseed(seed, 1), size, depths, ladder, climber, jumps)
+    pilot = Pilot(problem, subseed(seed, 1), findings, size, depths, ladder, climber, jumps)
     return _refitted(pilot, imitations, np.full(len(imitations), 1 / len(imitations)), None, generator)
 
 
 def pilot_rounds(pilot: Pilot, planned_samples: Callable[[float], float] = lambda cv2: math.inf) -> Iterator[Pilot]:
     """Runs rounds for as long as they pay. `planned_samples(cv2)` is what the final run would then take."""
-    yield pilot
-    check_deadline()
-    best = math.inf
-    for number in range(_MOST_ROUNDS_WITHOUT_HITS):
-        yield (pilot := next_round(pilot))
-        rare = pilot.log_probability < math.log(NOT_RARE)
-        seen = pilot.hit_count >= _LEAST_HITS
-        if seen and rare and not number:
+
+    def step(now: Round[Pilot]) -> Pilot:
+        check_deadline()
+        pilot = next_round(now.latest)
+        if not now.number and pilot.hit_count >= _LEAST_HITS and pilot.log_probability < math.log(NOT_RARE):
             for _ in range(_MOST_ROUNDS_WITHOUT_HITS):
                 if pilot.explored:
                     break
-                yield (pilot := _climbers_round(pilot))
-            continue
-        known = seen and effective_size(tempered(pilot.hits.log_weight, 0)) >= _FITTED_SIZE
-        settled = number >= 2 and pilot.cv2 > _IMPROVING * best
-        cheap = planned_samples(pilot.cv2) <= 4 * pilot.size  # another round would cost more than it saved
-        is_done = known and (not rare or (pilot.explored and (settled or cheap)))
-        if is_done or (seen and number + 1 >= _MOST_ROUNDS):
-            return
-        best = min(best, pilot.cv2)
+                pilot = _climbers_round(pilot)
+        return pilot
+
+    def is_done(now: Round[Pilot]) -> bool:
+        pilot = now.latest
+        if pilot.hit_count < _LEAST_HITS:
+            return False
+        is_known = effective_size(tempered(pilot.hits.log_weight, 0)) >= _FITTED_SIZE
+        is_settled = now.number > 2 and now.stale > 0
+        # Another round would cost more than it saved.
+        is_cheap = now.number > 1 and planned_samples(pilot.cv2) <= 4 * pilot.size
+        is_common = pilot.log_probability >= math.log(NOT_RARE)
+        return (is_known and (is_common or (pilot.explored and (is_settled or is_cheap)))) or now.number >= _MOST_ROUNDS
+
+    return (each.latest for each in rounds(pilot, step, is_done, _MOST_ROUNDS_WITHOUT_HITS))
 
 
 def _round_size(pilot: Pilot, sampler: MixtureSampler) -> int:
@@ -237,7 +253,7 @@ def _round_size(pilot: Pilot, sampler: MixtureSampler) -> int:
 def next_round(pilot: Pilot, emphasis: Emphasis | None = None) -> Pilot:
     sampler = pilot.method.sampler(pilot.problem)
     generator = np.random.default_rng(pilot.seed)
-    draws = pilot.collect(sampler, pilot.seed, _round_size(pilot, sampler))
+    draws = collect(sampler, pilot.seed, _round_size(pilot, sampler))
     pool = pilot.pool.add(sampler, draws, emphasis, generator)
     weights = pilot.weights.add(draws)
     cv2 = cv2_of(draws) if np.any(draws.indicator > 0) else pilot.cv2
@@ -260,7 +276,7 @@ def _climbers_round(pilot: Pilot) -> Pilot:
     """A short round that lets the climber catch up with the hits."""
     alone = Families(*map(np.zeros_like, pilot.method.shares))
     alone.gaussians[-1], alone.twins[-1] = np.array([_CLIMBER, _CLIMBERS_TWIN]) / (_CLIMBER + _CLIMBERS_TWIN)
-    draws = pilot.collect(replaced(pilot.method, shares=alone).sampler(pilot.problem), pilot.seed, _CLIMB)
+    draws = collect(replaced(pilot.method, shares=alone).sampler(pilot.problem), pilot.seed, _CLIMB)
     return _climbed(pilot, draws, np.random.default_rng(pilot.seed))
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxrare.core.pytree import canonical, joined, replaced, take
 from jaxrare.methods.mixture.sampler import Footprint, MixtureSampler
+from jaxrare.methods.tuning import Emphasis
 from jaxrare.paths.sampler import NO_DRAWS, Draws
-from jaxrare.tuning.base import Emphasis
 from jaxrare.tuning.weights import thin
 
 _KEPT_PER_ROUND = 2048  # every later round weighs them again

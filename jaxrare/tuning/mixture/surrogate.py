@@ -16,14 +16,13 @@ from jaxrare.core.numerics import floats, smallest
 from jaxrare.core.pytree import Pytree, canonical
 from jaxrare.core.types import Array, Number, Seed
 from jaxrare.distributions.capabilities import UP
-from jaxrare.methods.big_jump import BigJump, log_density_inside, per_source
+from jaxrare.methods.big_jump import log_density_inside, per_source
 from jaxrare.methods.mixture.sampler import Details
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws
 from jaxrare.paths.skeleton.counts import BigJumpCounts, Counts
 from jaxrare.paths.skeleton.layout import jump_sources, row_slices
 from jaxrare.processes.properties import horizon_of
-from jaxrare.tuning.base import Collect
 from jaxrare.tuning.causes.search import findings_of
 from jaxrare.tuning.descent import default_optimizer, descend
 from jaxrare.tuning.mixture.pilot import Pilot, first_pilot, next_round
@@ -55,10 +54,9 @@ def log_gammas(pilot: Pilot, details: Details, union: Counts) -> np.ndarray:
     return result
 
 
-def pilot_for(problem: Problem, method: BigJump, collect: Collect, seed: Seed, size: int) -> tuple[Pilot, Counts]:
-    """A first pilot whose skeleton is deep enough to tell which of its hits lie in the method's B."""
-    union = method.sampler(problem).union
-    return first_pilot(problem, findings_of(problem, seed), collect, seed, size, np.max(union, axis=0).tolist()), union
+def pilot_for(problem: Problem, union: Counts, seed: Seed, size: int) -> Pilot:
+    """A first pilot whose skeleton is deep enough to tell which of its hits lie in B."""
+    return first_pilot(problem, findings_of(problem, seed), seed, size, np.max(union, axis=0).tolist())
 
 
 def _typical_log_gammas(pilot: Pilot, union: Counts) -> np.ndarray:
@@ -158,11 +156,11 @@ def _along(route: tuple[Array, Array], surrogate: Surrogate) -> tuple[jax.Array,
 
 
 def descent_from(
-    surrogate: Surrogate, start: BigJump, optimizer: "Optimizer | None", steps: int
+    surrogate: Surrogate, gamma: Number | Sequence[Number], w: float, optimizer: "Optimizer | None", steps: int
 ) -> dict[str, np.ndarray]:
-    """The route from `start`: gamma, w and cv² at each step."""
-    begin = canonical((np.log(np.array(start.gamma, float)), np.array(math.log(start.w / (1 - start.w)))))
+    """The route from these values: gamma, w and cv² at each step."""
+    begin = canonical((np.log(np.array(gamma, float)), np.array(math.log(w / (1 - w)))))
     data = canonical(surrogate)
     route, _ = descend(_annealed_loss, optimizer or default_optimizer(steps, 0.15), steps, begin, data)
-    gamma, w, log_cv2 = (np.asarray(part, float) for part in _along(route, data))
-    return {"gamma": gamma, "w": w, "cv2": np.exp(log_cv2)}
+    gammas, shares, log_cv2 = (np.asarray(part, float) for part in _along(route, data))
+    return {"gamma": gammas, "w": shares, "cv2": np.exp(log_cv2)}

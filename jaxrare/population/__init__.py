@@ -1,0 +1,1 @@
+"""Populations of paths, moved by Markov chain Monte Carlo towards an event."""

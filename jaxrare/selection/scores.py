@@ -1,0 +1,92 @@
+"""Chooses among plain sampling, a guide and populations, for any model of scores."""
+
+import math
+
+from jaxrare.core.deadline import until_out_of_time
+from jaxrare.engine.stopping import MIN_EFFECTIVE_HITS
+from jaxrare.methods.base import Learned
+from jaxrare.methods.crude import Crude
+from jaxrare.methods.guided.sampler import GUIDED_COST
+from jaxrare.methods.request import Choice, Request
+from jaxrare.methods.tuning import Tuning, better
+from jaxrare.tuning.base import NOT_RARE_REASON
+from jaxrare.tuning.causes.search import Findings, findings_of
+from jaxrare.tuning.guided.method import by_guide
+from jaxrare.tuning.search.inquiry import NOTHING_FOUND, Inquiry, informed
+from jaxrare.tuning.splitting import by_populations, populations_for
+
+GUIDE_STEPS = 2e9  # of compiling and fitting routes, in steps of a plain walk: a few seconds
+_GUIDE_PATHS = 30_000  # for tuning and a run to 1%
+_PLAIN_HITS = 10 * MIN_EFFECTIVE_HITS  # that a run of a given length must expect, for plain sampling to do
+_LARGEST_LOG = 700  # whose exponential is finite
+_WITH_POPULATIONS = (
+    "populations climb to every cause that the search found, which is surer or quicker here than a guide"
+)
+
+
+def plain(request: Request) -> Choice:
+    return request.given(Crude(), NOT_RARE_REASON)._replace(quick_compile=True, is_common=True)
+
+
+def better_choice(request: Request, one: Choice, other: Choice) -> Choice:
+    """The choice that finds more of the event; or, where they agree, the sound one with the shorter run."""
+    if one.tuning is None or other.tuning is None:
+        return other if one.tuning is None and (other.tuning or other.is_common) else one
+
+    def rank(tuning: Tuning) -> tuple[bool, float, float]:
+        """While both runs are short, the lower variance wins: it also makes the error bar safer."""
+        choice = one if tuning is one.tuning else other
+        return not tuning.is_fit, max(request.cost_of(choice), GUIDE_STEPS), tuning.cv2 * choice.sampler.paths
+
+    return one if better(other.tuning, one.tuning, rank) is one.tuning else other
+
+
+def _plain_if_quicker(inquiry: Inquiry) -> Choice | None:
+    request = inquiry.request
+    pilots = [climb.pilot for climb in inquiry.climbs if climb.pilot.arrived]
+    # An amount with a heavy tail needs its sampler, however common the event. Only a tuned method remembers ties.
+    if not pilots or not request.finish or request.problem.slack is not None:
+        return None
+    # Less its variance, since one lucky path on a plateau would pass a rare event off as a common one.
+    log_probability = max(float(pilot.log_probability - pilot.log_variance) for pilot in pilots)
+    cv2 = math.expm1(min(-log_probability, _LARGEST_LOG))
+    is_seen = log_probability > math.log(_PLAIN_HITS / (request.stopping.samples or math.inf) + 1e-300)
+    model = inquiry.scout.model
+    guide_cost = GUIDE_STEPS / 2 + _GUIDE_PATHS * (GUIDED_COST * float(model.typical) * model.width + model.cost)
+    choice = plain(request)
+    return choice if is_seen and request.planned_samples(cv2) * choice.sampler.steps() < guide_cost else None
+
+
+def by_scores(request: Request, findings: Findings) -> Choice:
+    """Searches, and then learns a guide for as long as that promises to be quicker than populations."""
+    inquiry = Inquiry.of(request)
+    if common := _plain_if_quicker(inquiry):
+        return common
+    request = inquiry.request
+    evidence, stop = inquiry.searched(findings)
+    best = request.given(Crude(), NOTHING_FOUND)._replace(quick_compile=True)
+    rival_steps = math.inf
+    if evidence.climbed:
+        populations = populations_for(request, evidence)
+        best = request.tuned([populations], _WITH_POPULATIONS)
+        # An amount may need a guide's heavy tails, and a population that eases the event is slower than it seems.
+        if request.finish and not populations.has_strays and not evidence.eased:
+            rival_steps = request.cost_of(best)
+    if stop or not evidence.is_complete:
+        return informed(best, evidence, stop)
+
+    with until_out_of_time():
+        guided = by_guide(request, evidence, rival_steps)
+        if guided and (guided.stop or (guided.tuning and guided.tuning.is_fit)):
+            return informed(better_choice(request, guided, best)._replace(stop=guided.stop), evidence, stop)
+        best = guided if guided and not evidence.climbed else best
+        if pooled := by_populations(request, evidence, _WITH_POPULATIONS):
+            best = better_choice(request, pooled, guided) if guided else pooled
+    return informed(best, evidence, stop)
+
+
+class ByScores(Learned):
+    """A guide or populations, however common the event, for a call that reads the scores of their paths."""
+
+    def learned_for(self, request: Request) -> Choice:
+        return by_scores(request._replace(finish=False), findings_of(request.problem, request.seed))

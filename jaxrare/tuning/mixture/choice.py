@@ -1,0 +1,59 @@
+"""Tunes the big-jump mixture for as long as a request allows."""
+
+import math
+from collections.abc import Iterator
+
+from jaxrare.core.types import Seed
+from jaxrare.distributions.host import tail_index
+from jaxrare.methods.crude import Crude
+from jaxrare.methods.request import TYPICAL_CV2, Choice, Request
+from jaxrare.methods.tuning import Tuning
+from jaxrare.paths.problem import Problem
+from jaxrare.paths.sampler import Sampler
+from jaxrare.paths.skeleton.layout import jump_sources
+from jaxrare.tuning.base import NOT_RARE, NOT_RARE_REASON, nan_doubts
+from jaxrare.tuning.causes.search import Findings
+from jaxrare.tuning.mixture.pilot import POWER_TAIL, ROUND, SMALL_ROUND, first_pilot, pilot_rounds
+
+_LEAST_CV2 = 2.0  # a mixture that has found how the event happens stays below this,
+_CV2_A_JUMP = 8.0  # and this for each jump
+_HOPELESS = 10  # it is given up at so many times that,
+_FAIR_TRIAL = 2  # after these rounds and one for each jump
+
+
+def fitting_cv2(findings: Findings) -> float:
+    """The cv² below which a sampler has found how the event happens."""
+    jumps = sum(findings.causes[0].counts) if findings.causes else 1
+    return _LEAST_CV2 + _CV2_A_JUMP * jumps
+
+
+def by_mixture(request: Request, findings: Findings) -> Choice:
+    """If the pilot shows that the event is not rare, the choice is plain sampling."""
+    size = ROUND if request.planned_samples(TYPICAL_CV2) > 2 * ROUND else SMALL_ROUND
+    counts = findings.causes[0].counts
+    jumps = sum(counts)
+
+    def states() -> Iterator[Tuning]:
+        first = first_pilot(request.problem, findings, request.seed, size, jumps=jumps)
+        for pilot in pilot_rounds(first, request.planned_samples):
+            yield pilot
+            if pilot.samples > (_FAIR_TRIAL + jumps) * size and pilot.cv2 > _HOPELESS * fitting_cv2(findings):
+                return
+        is_rare = pilot.log_probability < math.log(NOT_RARE)
+        if request.finish and is_rare and request.planned_samples(pilot.cv2) > 2 * size:
+            yield pilot.finished()[0]
+
+    shown = jumps if len(counts) == 1 else counts
+    choice = request.tuned(states(), f"{shown} big jump(s) can cause the event")
+    assert choice.tuning is not None
+    if choice.tuning.log_probability >= math.log(NOT_RARE):
+        return request.given(Crude(), NOT_RARE_REASON)._replace(tuning=choice.tuning, is_common=True, stop=choice.stop)
+    return choice.with_doubts(*nan_doubts(choice.tuning.log_nan, choice.tuning.log_probability))
+
+
+def surveyor(problem: Problem, seed: Seed) -> Sampler:
+    """A sampler for a first look at a tail. With one power tail, an untuned mixture compiles as the tuned one will."""
+    source, *others = jump_sources(problem.process.clock())
+    if others or tail_index(source.law, source.side) >= POWER_TAIL:
+        return Crude().sampler(problem)
+    return first_pilot(problem, Findings(None, []), seed, ROUND, jumps=1).sampler(quick_compile=True)

@@ -1,1 +1,0 @@
-"""Finding every way into an event, and fitting a route to each."""

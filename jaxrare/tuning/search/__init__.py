@@ -1,0 +1,1 @@
+"""Searches. Each takes a model of scores, and returns paths in its event."""
