@@ -6,12 +6,12 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 import numpy as np
+from jaxrare.driver.audit import Audit
+from jaxrare.driver.request import Request
 from lattice import capped_ruin, capped_ruin_outside
 from timing import print_table
 
 import jaxrare as rare
-from jaxrare.driver.audit import Audit
-from jaxrare.driver.request import Request
 from jaxrare.engine.stopping import Stopping
 from jaxrare.paths.problem import Problem
 

@@ -120,7 +120,7 @@ def recorded_paths(job: Job, process: Process, event: Event, paths: np.ndarray |
 
 
 def _candidates(job: Job, count: int) -> Draws:
-    """Paths whose values are their numbers of points. A population's come with their scores, as none can be drawn alone."""
+    """Paths whose values are their numbers of points. A population's keep their scores: none can be drawn alone."""
     pooled = job.sampler.pooled
     draws = collect_paths(
         job.sampler.showing_scores() if pooled else job.sampler,

@@ -1,4 +1,4 @@
-"""The small network that guides and committors are made of. Features lie along the first axis, and paths along the last."""
+"""The small network of guides and committors. Features lie along the first axis, and paths along the last."""
 
 from typing import NamedTuple
 

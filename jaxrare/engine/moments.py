@@ -134,7 +134,7 @@ class Moments:
 
     @property
     def caution(self) -> float:
-        """What errors are multiplied by: the spread of a few populations is itself a guess, as Student's law allows for."""
+        """What errors are multiplied by: the spread of a few populations is itself a guess, as in Student's law."""
         if not self.pooled or self.count < 2:
             return 1.0
         return float(special.stdtrit(self.count - 1, 1 - OUTSIDE)) / Z * (1 + _SKEW_ALLOWANCE / math.sqrt(self.count))

@@ -13,7 +13,8 @@ from jaxrare.engine import diagnostics
 from jaxrare.engine.moments import Moments, Z
 from jaxrare.engine.quantity import Result, finite_or_none
 
-# Format 2 adds a digest of the user's code, and format 3 populations and rough figures. The lowest that will do is written.
+# Format 2 adds a digest of the user's code, and format 3 populations and rough figures.
+# The lowest that will do is written.
 FORMAT = 3
 _FEW_POOLED_HITS = 16  # those of three populations
 _ERRORS_APART = 5  # many pairs may be compared, so chance must rarely reach it
@@ -26,7 +27,7 @@ class Rough(NamedTuple):
     log_error: float
 
     def outweighs(self, moments: Moments) -> bool:
-        """Whether a run says less than this does: it has too few hits, or is so much lower that it has missed a part."""
+        """Whether a run says less than this does: it has too few hits, or is so low that it has missed a part."""
         if moments.effective_hits[0] < (_FEW_POOLED_HITS if moments.pooled else diagnostics.FEW_HITS):
             return bool(moments.rel_errors[0] > self.log_error or not moments.pooled)
         return bool(moments.log_values[0] < self.log_value - Z * self.log_error - _ERRORS_APART * moments.rel_errors[0])

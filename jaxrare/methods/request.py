@@ -91,4 +91,5 @@ class Request(NamedTuple):
 
     def cost_of(self, choice: Choice) -> float:
         """The predicted work of a tuned choice's run, in steps of a plain walk."""
-        return self.planned_samples(choice.tuning.cv2) * choice.sampler.steps() if choice.tuning else math.inf
+        planned = self.planned_samples(choice.tuning.cv2) if choice.tuning else math.inf
+        return max(planned, choice.least_samples) * choice.sampler.steps()

@@ -73,8 +73,8 @@ class Tuning:
 
     @property
     def is_fit(self) -> bool:
-        """Whether its error bar can be trusted."""
-        return self.cv2 <= POOR_CV2 / 2 and not self.doubts()
+        """Whether nothing shows its value to be too low, or its error bar too narrow."""
+        return self.cv2 <= POOR_CV2
 
     @property
     def log_error(self) -> float:
@@ -121,7 +121,7 @@ State = TypeVar("State", bound=Tuning)
 
 
 def finds_more(one: Tuning, other: Tuning) -> bool:
-    """Whether one puts the probability clearly higher. A sampler that misses part of an event looks the better for it."""
+    """Whether one puts the probability clearly higher. A sampler that misses a part looks the better for it."""
     if one.log_probability == -math.inf or other.log_probability == -math.inf:
         return one.log_probability > other.log_probability
     error = math.hypot(one.log_error, other.log_error)

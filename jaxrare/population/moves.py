@@ -190,7 +190,7 @@ def proposed(
     *,
     shifts: bool,
 ) -> tuple[Position, jax.Array]:
-    """A proposal for each particle that does not stay, and which move made it. This is the stage's move of this number."""
+    """A proposal for each particle that does not stay, and which move made it. `number` counts a stage's moves."""
     totals = jnp.cumsum(jnp.asarray(menu.shares))
     kind = sum((total <= randoms.which * totals[-1]).astype(np.int32) for total in totals[:-1])
 

@@ -19,8 +19,8 @@ UNEASED = 1 / 32  # an ease is uniform from minus this to 1, and does nothing be
 class Lead(NamedTuple):
     """What ranks paths outside the event: their margin, or else how much the event must be eased to take them in.
 
-    An ease e turns each score z into z × (1 + e × widening) + e × shift. It is one more coordinate of a particle, so the
-    levels are nested whatever the event's shape, and the last of them is the event itself.
+    An ease e turns each score z into z × (1 + e × widening) + e × shift. It is one more coordinate of a particle, so
+    the levels are nested whatever the event's shape, and the last of them is the event itself.
     """
 
     factors: Array  # which put the conditions' margins on one scale

@@ -3,8 +3,8 @@
 At each level one stage looks around: it chooses the next level, and tunes the moves. Further stages then count the
 states that pass. Its figure is rough, since it has chosen its own levels. `climb.py` repeats its plan without bias.
 
-A pilot alternates `obeyed`, which runs the model, with `reviewed`, which only reads a few numbers. `piloted` does both in
-one kernel. `reviewed` also runs in NumPy, which on a CPU saves seconds of compiling.
+A pilot alternates `obeyed`, which runs the model, with `reviewed`, which only reads a few numbers. `piloted` does both
+in one kernel. `reviewed` also runs in NumPy, which on a CPU saves seconds of compiling.
 """
 
 import math
@@ -250,7 +250,7 @@ def reviewed(pilot: Pilot, report: Report) -> Pilot:
 def piloted(
     model: ScoreModel, chains: Chains, pilot: Pilot, streams: Streams, options: Options
 ) -> tuple[Chains, Pilot]:
-    """Climbs until it arrives in the event or can go no higher, in one kernel. The chains' `kept` states are then in it."""
+    """Climbs in one kernel until it can go no higher, or the chains' `kept` states are in the event."""
 
     def advance(state: tuple[Chains, Pilot]) -> tuple[Chains, Pilot]:
         chains, report = obeyed(model, state[0], state[1].order, streams, options)

@@ -49,13 +49,17 @@ class Regions(NamedTuple):
         room = _ROOM + (high - low) / 4
         return cls((low - room)[None], (high + room)[None])
 
+    def distances(self, traits: Array) -> Array:
+        """How far each path is from the nearest box."""
+        return np.maximum(np.maximum(self.lows - traits[:, None], traits[:, None] - self.highs), 0).max(2).min(1)
+
     def hold(self, traits: Array) -> Array:
         """Whether each path, one a row, lies in each box."""
         return ((traits[:, None] >= self.lows) & (traits[:, None] <= self.highs)).all(2)
 
 
 def owners(model: ScoreModel, leads: Lead, regions: Regions, particles: Particles) -> Array:
-    """Which population counts each path: of those whose lead can reach it, the first whose box holds it, or the first."""
+    """Which population counts each path. Of those that can reach it: the first whose box holds it, or the first."""
     met, _ = model.verdicts(particles.values)
     is_reached = model.problem.event.combine(iter(met.T[:, :, None] & leads.allowed.T[:, None]))
     return (is_reached * (1 + regions.hold(traits_of(model, particles)))).argmax(1)

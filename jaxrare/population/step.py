@@ -1,7 +1,7 @@
 """The one step of every population: move the particles, weigh each chain by its states above a level, and resample.
 
-Every state of a chain counts, as in Dau and Chopin, "Waste-free sequential Monte Carlo". A chain keeps one of those that
-pass, drawn evenly, so memory does not grow with its length.
+Every state of a chain counts, as in Dau and Chopin, "Waste-free sequential Monte Carlo". A chain keeps one of those
+that pass, drawn evenly, so memory does not grow with its length.
 """
 
 from typing import NamedTuple

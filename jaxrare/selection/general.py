@@ -1,4 +1,4 @@
-"""Chooses among the methods for any event on a finite horizon: plain sampling, the big-jump mixture, and those for scores.
+"""Chooses among the methods for any event on a finite horizon: plain sampling, the mixture, and those for scores.
 
 Times are predicted in steps of a plain walk, not measured, so that one key makes one choice.
 """
@@ -15,6 +15,7 @@ from jaxrare.distributions.host import evaluate, tail_index
 from jaxrare.distributions.properties import centre_and_spread, is_heavy
 from jaxrare.engine.execute import collect
 from jaxrare.methods.request import TUNING_SHARE, Choice, Request
+from jaxrare.methods.tuning import POOR_CV2
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.skeleton.layout import Source
 from jaxrare.selection.scores import GUIDE_STEPS, better_choice, by_scores, plain
@@ -104,5 +105,5 @@ def _good_enough(request: Request, choice: Choice, findings: Findings) -> bool:
     tuning = choice.tuning
     if choice.is_common or tuning is None:
         return choice.is_common
-    is_safe = tuning.log_probability > math.log(_SEEN_NOMINALLY) and tuning.is_fit
+    is_safe = tuning.log_probability > math.log(_SEEN_NOMINALLY) and tuning.cv2 < POOR_CV2 / 2
     return tuning.cv2 <= fitting_cv2(findings) or (is_safe and request.cost_of(choice) < GUIDE_STEPS)

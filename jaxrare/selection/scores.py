@@ -1,5 +1,6 @@
 """Chooses among plain sampling, a guide and populations, for any model of scores."""
 
+import functools
 import math
 
 from jaxrare.core.deadline import until_out_of_time
@@ -12,10 +13,12 @@ from jaxrare.methods.tuning import Tuning, better
 from jaxrare.tuning.base import NOT_RARE_REASON
 from jaxrare.tuning.causes.search import Findings, findings_of
 from jaxrare.tuning.guided.method import by_guide
+from jaxrare.tuning.guided.rounds import NETWORK_STEPS
 from jaxrare.tuning.search.inquiry import NOTHING_FOUND, Inquiry, informed
-from jaxrare.tuning.splitting import by_populations, populations_for
+from jaxrare.tuning.splitting import Populations, by_populations, populations_for
 
 GUIDE_STEPS = 2e9  # of compiling and fitting routes, in steps of a plain walk: a few seconds
+_WORTH_PLANNING = 8 * NETWORK_STEPS  # dearer populations are planned in full only once a guide has failed
 _GUIDE_PATHS = 30_000  # for tuning and a run to 1%
 _PLAIN_HITS = 10 * MIN_EFFECTIVE_HITS  # that a run of a given length must expect, for plain sampling to do
 _LARGEST_LOG = 700  # whose exponential is finite
@@ -33,10 +36,15 @@ def better_choice(request: Request, one: Choice, other: Choice) -> Choice:
     if one.tuning is None or other.tuning is None:
         return other if one.tuning is None and (other.tuning or other.is_common) else one
 
-    def rank(tuning: Tuning) -> tuple[bool, float, float]:
+    def rank(tuning: Tuning) -> tuple[bool, bool, float, float]:
         """While both runs are short, the lower variance wins: it also makes the error bar safer."""
         choice = one if tuning is one.tuning else other
-        return not tuning.is_fit, max(request.cost_of(choice), GUIDE_STEPS), tuning.cv2 * choice.sampler.paths
+        return (
+            not tuning.is_fit,
+            bool(tuning.doubts()),
+            max(request.cost_of(choice), GUIDE_STEPS),
+            tuning.cv2 * choice.sampler.paths,
+        )
 
     return one if better(other.tuning, one.tuning, rank) is one.tuning else other
 
@@ -65,23 +73,34 @@ def by_scores(request: Request, findings: Findings) -> Choice:
     request = inquiry.request
     evidence, stop = inquiry.searched(findings)
     best = request.given(Crude(), NOTHING_FOUND)._replace(quick_compile=True)
-    rival_steps = math.inf
     if evidence.climbed:
-        populations = populations_for(request, evidence)
-        best = request.tuned([populations], _WITH_POPULATIONS)
-        # An amount may need a guide's heavy tails, and a population that eases the event is slower than it seems.
-        if request.finish and not populations.has_strays and not evidence.eased:
-            rival_steps = request.cost_of(best)
+        best = request.tuned([populations_for(request, evidence)], _WITH_POPULATIONS)
     if stop or not evidence.is_complete:
         return informed(best, evidence, stop)
 
+    @functools.cache
+    def pooled() -> Choice | None:
+        return by_populations(request, evidence, _WITH_POPULATIONS)
+
+    def rival_steps() -> float:
+        """An amount may need a guide's heavy tails. Populations that ease the event are less sure than a guide."""
+        if not request.finish or not evidence.climbed:
+            return math.inf
+        if request.cost_of(best) > _WORTH_PLANNING or not (choice := pooled()):
+            return request.cost_of(best)
+        assert isinstance(choice.tuning, Populations)
+        return (
+            math.inf
+            if choice.tuning.doubts()
+            else max(request.cost_of(choice), choice.tuning.eases * 2 * NETWORK_STEPS)
+        )
+
     with until_out_of_time():
         guided = by_guide(request, evidence, rival_steps)
-        if guided and (guided.stop or (guided.tuning and guided.tuning.is_fit)):
-            return informed(better_choice(request, guided, best)._replace(stop=guided.stop), evidence, stop)
-        best = guided if guided and not evidence.climbed else best
-        if pooled := by_populations(request, evidence, _WITH_POPULATIONS):
-            best = better_choice(request, pooled, guided) if guided else pooled
+        if guided and (guided.stop or (guided.tuning.is_fit and better_choice(request, guided, best) is guided)):
+            return informed(guided, evidence, stop)
+        best = best if evidence.climbed else guided or best
+        best = better_choice(request, guided or best, pooled() or best)
     return informed(best, evidence, stop)
 
 

@@ -49,6 +49,10 @@ class Populations(Tuning):
     amount_doubts: tuple[str, ...] = ()
 
     @property
+    def eases(self) -> bool:
+        return bool(self.ascents.lead.is_eased)
+
+    @property
     def has_strays(self) -> bool:
         evidence = self.evidence
         return any(is_due(evidence, WIDENING, each.particles) for each in (*evidence.jumped, *evidence.unweighed))
@@ -70,7 +74,7 @@ class Populations(Tuning):
     @property
     def log_error(self) -> float:
         assert self.evidence.rough is not None
-        return self.evidence.rough.log_error / 2
+        return self.evidence.rough.log_error
 
     def least_samples(self, planned: float) -> float:
         return FEWEST_POPULATIONS
@@ -183,8 +187,8 @@ class Splitting(Fitted, Learned):
         ):
             return ()
         return (
-            f"the populations differ widely (cv² is {moments.cv2[0]:.0f}), so the estimate may be too low and its error "
-            f"bar too narrow: {cure}",
+            f"the populations differ widely (cv² is {moments.cv2[0]:.0f}), so the estimate may be too low and its "
+            f"error bar too narrow: {cure}",
         )
 
     def __repr__(self) -> str:

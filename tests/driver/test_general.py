@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-
-import jaxrare as rare
 from jaxrare.driver.general import _few_jumps_suffice, general_method
 from jaxrare.driver.request import Request
+
+import jaxrare as rare
 from jaxrare.engine.stopping import Stopping
 from jaxrare.paths.problem import Problem
 from jaxrare.tuning.causes.search import findings_of

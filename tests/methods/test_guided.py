@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxrare.tuning.guided.climb import Climb
 from scipy import stats
 from support import KEY, assert_near, assert_near_frequency, autoregression, compilations, drawn
 
@@ -19,7 +20,6 @@ from jaxrare.engine.stopping import Stopping
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.scores.choice import runner_for
 from jaxrare.tuning.guided import rounds
-from jaxrare.tuning.guided.climb import Climb
 
 PROCESS, EVENT, EXACT, DEVIATION = autoregression()
 

@@ -9,9 +9,10 @@ import numpy as np
 from jaxrare.core.elementary import quick_log, stored
 from jaxrare.core.network import Network
 from jaxrare.core.numerics import epsilon, floats, log_row_sums, pick
-from jaxrare.core.pytree import replaced
+from jaxrare.core.pytree import numpy_for, replaced
 from jaxrare.core.streams import Channel, Streams, rows, unit
 from jaxrare.core.types import Array, Flags, Scores
+from jaxrare.methods.guided.bursts import Burst
 from jaxrare.methods.guided.coin import with_coins
 from jaxrare.methods.guided.feed import REMAINING, ArrivalFeed, Feed, Memory, TurnFeed
 from jaxrare.methods.guided.loop_feed import LoopFeed
@@ -33,21 +34,33 @@ _ROUTE_OVERHEAD = 40  # scores that a route's exponentials are worth
 
 
 class Guide(NamedTuple):
-    """A mixture of networks, which steer a path from its state, and of routes, which are fixed beforehand."""
+    """A mixture of networks, which steer a path from its state, and of bursts and routes, which do not."""
 
     networks: tuple[Network, ...]
     frames: tuple[Frame, ...]
     routes: Routes
-    shares: Array  # of the networks, and then of the routes' laws, law by law
+    bursts: tuple[Burst, ...]
+    shares: Array  # of the networks, of the bursts, and then of the routes' laws, law by law
     past_certain: Flags  # whether to steer on once the event is certain, for the sake of an amount
     learning_past_certain: Flags
     is_static: Flags  # whether it is for a model with no path
     layout: Layout | None = None  # the order in which networks draw such a model's scores
 
     @property
+    def first_route(self) -> int:
+        """Among the shares."""
+        return len(self.networks) + len(self.bursts)
+
+    @property
     def route_shares(self) -> np.ndarray:
         """One row a law, and one column a slot. Empty slots come last, and have zeros."""
-        return np.reshape(self.shares[len(self.networks) :], (len(LAWS), -1))
+        return np.reshape(self.shares[self.first_route :], (len(LAWS), -1))
+
+    def log_ratios(self, trail: "Trail") -> Array:
+        """Each component's log density over the nominal one: one row a path."""
+        of_bursts = [burst.log_ratios(trail.scores)[:, None] for burst in self.bursts]
+        columns = [trail.log_ratios, *of_bursts, self.routes.log_ratios(trail.scores)]
+        return numpy_for(trail.scores).concatenate(columns, axis=1, dtype=trail.scores.dtype)
 
     @property
     def route_count(self) -> int:
@@ -146,7 +159,9 @@ class GuidedSampler(Sampler):
     def __init__(self, model: ScoreModel, guide: Guide) -> None:
         """The guide may have been learned on another model of the same kind."""
         is_same_size = guide.routes.directions.shape[1] == model.size
-        if isinstance(model, StaticScores) != guide.is_static or (guide.is_static and not is_same_size):
+        if isinstance(model, StaticScores) != guide.is_static or (
+            (guide.is_static or guide.bursts) and not is_same_size
+        ):
             raise ValueError(_ANOTHER_KIND)
         if not is_same_size:  # as for a nearby rate of arrivals
             guide = guide._replace(routes=guide.routes.resized(model.size))
@@ -166,11 +181,14 @@ class GuidedSampler(Sampler):
         return replaced(self, recording=True)
 
     def _route_scores(self, streams: Streams, component: jax.Array) -> jax.Array:
-        """Draws each path's scores from its route, one row a path. Paths that no route draws get nominal scores."""
+        """Draws each path's scores from its route or burst, one row a path. Other paths get nominal scores."""
         routes = self.guide.routes
         normals = streams.stored(lambda: streams.normal_rows(Channel.JUMPS, self.model.size))
-        law, route = jnp.divmod(component - len(self.guide.networks), routes.size)
-        return routes.draw(law, route, normals, streams.exponential(Channel.PEAK))
+        law, route = jnp.divmod(component - self.guide.first_route, routes.size)
+        scores = routes.draw(law, route, normals, streams.exponential(Channel.PEAK))
+        for number, burst in enumerate(self.guide.bursts, len(self.guide.networks)):
+            scores = burst.drawn(scores, component == number, streams.split(Channel.RECORD, number))
+        return scores
 
     def draw(self, streams: Streams) -> Draws:
         guide = self.guide
@@ -183,7 +201,7 @@ class GuidedSampler(Sampler):
         else:
             trail = Trail(scores, None, jnp.zeros((streams.lanes, 0)), streams)
             outcome = self.model.outcome(scores, streams)
-        log_ratios = [trail.log_ratios, guide.routes.log_ratios(trail.scores), jnp.zeros((streams.lanes, 1))]
+        log_ratios = [guide.log_ratios(trail), jnp.zeros((streams.lanes, 1))]
         terms = streams.stored(lambda: jnp.log(shares) + jnp.hstack(log_ratios))
         return outcome.weighted(-log_row_sums(terms), details=trail if self.recording else None)
 

@@ -123,7 +123,7 @@ class _Count(NamedTuple):
         return jnp.clip(jnp.where(upper, jnp.floor(count), jnp.ceil(count)), 0, most)
 
     def by_sums(self, scores: jax.Array, wanted: jax.Array) -> jax.Array:
-        """Adds up masses from the far end inwards, until they make the score's tail. Only the `wanted` are waited for."""
+        """Adds up masses from the far end, until they make the score's tail. Only the `wanted` are waited for."""
         upper = scores > 0
         log_tail = jnp.log(nearer_tail(scores))
         end = self.far_end(_LEFT_OUT - log_tail, upper)

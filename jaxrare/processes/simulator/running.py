@@ -1,8 +1,8 @@
 """Runs a program with its draws made from normal scores.
 
-The function always runs from one key. Most draws have their scores handed to them, turn by turn. The others are *loose*:
-such a draw looks its key up in a table, and if it is not there is made from the key and a random seed. It then has the
-right law, but is not steered.
+The function always runs from one key. Most draws have their scores handed to them, turn by turn. The others are
+*loose*: such a draw looks its key up in a table, and if it is not there is made from the key and a random seed. It then
+has the right law, but is not steered.
 """
 
 import dataclasses

@@ -93,6 +93,10 @@ class Learner(Weighing):
         rough = self.evidence.rough
         return rough is not None and self.log_probability < rough.log_value - 2 * rough.log_error - _SLACK
 
+    @property
+    def is_fit(self) -> bool:
+        return super().is_fit and not self.misses_paths and not self.is_too_low
+
     def least_samples(self, planned: float) -> float:
         """Enough too to see the long tail of a network's weights, where paths are cheap."""
         scores = float(self.model.typical) * self.model.width + self.model.work / GUIDED_COST
@@ -112,9 +116,8 @@ class Learner(Weighing):
             return found
         if self.evidence.rough and self.is_too_low:
             found += (
-                f"splitting puts the probability near {math.exp(self.evidence.rough.log_value):.2g}, which is further above the estimate "
-                "than its error allows, so the sampler may have missed a way into the event: compare keys, and restate "
-                "the event with a margin that rises steadily towards it",
+                f"the search puts the probability near {math.exp(self.evidence.rough.log_value):.2g}, far above the "
+                "estimate, so the guide may have missed a way into the event: leave `method` out, or use Splitting()",
             )
         if self.misses_paths:
             found += (

@@ -1,6 +1,7 @@
 """The public name of the two methods that learn to steer: a guide on a finite horizon, and a committor."""
 
 import math
+from collections.abc import Callable
 
 from jaxrare.core.streams import subseed
 from jaxrare.methods.base import Fitted, Learned
@@ -60,7 +61,9 @@ class GuidedByScores(Guided):
         return GuidedSampler(model_of(self.with_ties(problem)), self._guide)
 
     def __repr__(self) -> str:
-        return f"Guided({self._guide.route_count} route(s), {len(self._guide.networks)} network(s))"
+        guide = self._guide
+        bursts = f", {len(guide.bursts)} burst(s)" if guide.bursts else ""
+        return f"Guided({guide.route_count} route(s), {len(guide.networks)} network(s){bursts})"
 
 
 class GuidedByCommittor(Guided):
@@ -76,7 +79,9 @@ class GuidedByCommittor(Guided):
         return f"Guided(a committor from {'a table' if self._committor.layers is None else 'a network'})"
 
 
-def by_guide(request: Request, evidence: Evidence, rival_steps: float = math.inf) -> Choice | None:
+def by_guide(
+    request: Request, evidence: Evidence, rival_steps: Callable[[], float] = lambda: math.inf
+) -> Choice | None:
     """Learns a guide, for as long as that pays beside a method that needs so many steps. None if nothing was found."""
     if not evidence.all_found and evidence.design_points is None:
         return None

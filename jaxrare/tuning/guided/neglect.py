@@ -59,7 +59,7 @@ def log_densities(guide: Guide, trail: Trail) -> np.ndarray:
     routes = Routes(*(np.asarray(each, trail.scores.dtype) for each in guide.routes))
     with np.errstate(divide="ignore"):
         log_shares = np.log(guide.shares).astype(trail.scores.dtype)
-        return np.hstack([trail.log_ratios, routes.log_ratios(trail.scores)], dtype=trail.scores.dtype) + log_shares
+        return np.asarray(guide._replace(routes=routes).log_ratios(trail) + log_shares)
 
 
 def log_weights(guide: Guide, trail: Trail) -> Array:
@@ -72,11 +72,11 @@ def _replayed(feed: Feed, guide: Guide, scores: Scores, streams: Streams) -> Tra
 
 
 def replayed(feed: Feed, guide: Guide, position: Position, paths: int) -> Trail:
-    """Runs up to so many given paths past each of the guide's networks, one at a time, so that one shape is compiled."""
+    """Runs up to so many given paths past each of the guide's networks in turn, so that one shape is compiled."""
     count = len(position.ease)
     own = Streams(*np.tile(np.arange(count, dtype=np.uint32), (2, 1))) if position.streams is None else position.streams
     given = take((position.scores, own), np.arange(paths) % count)
-    bare = guide._replace(routes=None, shares=None, layout=None)
+    bare = guide._replace(routes=None, bursts=(), shares=None, layout=None)
     alone = [
         bare._replace(networks=(one,), frames=(frame,)) for one, frame in zip(guide.networks, guide.frames, strict=True)
     ]

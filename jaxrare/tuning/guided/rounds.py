@@ -1,6 +1,6 @@
 """Which rounds a guide is learned in. Routes come first, since they need no training. Networks join if they must."""
 
-import math
+import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -9,10 +9,13 @@ from scipy import special
 from jaxrare.core.pytree import take
 from jaxrare.core.streams import subseed
 from jaxrare.methods.base import Fitted
+from jaxrare.methods.guided.bursts import Burst
 from jaxrare.methods.guided.sampler import Guide
 from jaxrare.methods.request import Request
 from jaxrare.methods.tuning import POOR_CV2, Round, better, rounds
+from jaxrare.paths.scores.model import StaticScores
 from jaxrare.tuning.guided import fitting, mixing
+from jaxrare.tuning.guided.bursting import MOST_BURSTS, bursts_for
 from jaxrare.tuning.guided.learner import (
     MOST_NEW_ROUTES,
     ROUND,
@@ -48,6 +51,19 @@ def _ways(evidence: Evidence) -> int:
     return len(distinct(evidence.design_points, _SAME_WAY).scores) if evidence.design_points else 0
 
 
+def _bursts(evidence: Evidence, generator: np.random.Generator) -> list[Burst]:
+    """For each cause of a model whose scores keep their places, unless a few design points are the whole event."""
+    model = evidence.scout.model
+    if not isinstance(model, StaticScores) or (
+        evidence.is_explained_by_design_points and _ways(evidence) <= MOST_NEW_ROUTES
+    ):
+        return []
+    causes = [found for group in evidence.groups for found in group]
+    return [each for found in causes for each in bursts_for(model, found.scores, found.log_probability, generator)][
+        :MOST_BURSTS
+    ]
+
+
 def _first_learner(request: Request, evidence: Evidence, method_of: Callable[[Guide], Fitted]) -> Learner:
     """Starts with a route at each design point, or else through the paths that were found."""
     seed = subseed(request.seed, _LEARNING)
@@ -59,12 +75,14 @@ def _first_learner(request: Request, evidence: Evidence, method_of: Callable[[Gu
         paths = np.concatenate([each.scores for each in evidence.all_found])
         routes = fitting.through(np.random.default_rng(seed).permutation(paths), MOST_NEW_ROUTES)
         masses = np.ones(routes.size)
-    guide = mixing.first_guide(routes, masses, evidence.scout.model)
+    guide = mixing.first_guide(routes, masses, _bursts(evidence, np.random.default_rng(seed)), evidence.scout.model)
     return checked(Learner(request.problem, subseed(seed, 0), method_of, evidence, guide), evidence.log_probability)
 
 
 def _may_suit_routes(learner: Learner) -> bool:
     evidence = learner.evidence
+    if learner.guide.bursts:
+        return True
     if learner.model.coins > _MANY_COINS and evidence.groups:
         return False
     stand_apart = evidence.design_points is not None and 2 * _ways(evidence) >= len(evidence.design_points.scores)
@@ -74,7 +92,7 @@ def _may_suit_routes(learner: Learner) -> bool:
 def _needs_networks(learner: Learner) -> bool:
     if not learner.evidence.groups and not len(learner.hits.log_weight):  # they would have nothing to learn from
         return False
-    many = not learner.model.has_time and _ways(learner.evidence) > _FEW_WAYS
+    many = learner.guide.bursts or (not learner.model.has_time and _ways(learner.evidence) > _FEW_WAYS)
     enough = _MANY_ROUTES_SUFFICE if many else _ROUTES_SUFFICE
     return not learner.is_sound or learner.cv2 > enough
 
@@ -86,7 +104,8 @@ def _rank(now: Round[Learner], learner: Learner) -> tuple[bool, float]:
 
 def _route_rounds(learner: Learner) -> Iterator[Round[Learner]]:
     def is_done(now: Round[Learner]) -> bool:
-        return now.number > 0 and now.latest.is_sound and (now.latest.cv2 < _GOOD_CV2 or now.stale > 0)
+        is_settled = now.latest.is_sound and (now.latest.cv2 < _GOOD_CV2 or now.stale > 0)
+        return now.number > 0 and (is_settled or (now.stale > 0 and now.best.cv2 > POOR_CV2))
 
     return rounds(
         drawn(mended(learner)), lambda now: drawn(refitted(now.latest)), is_done, _MOST_ROUTE_ROUNDS - 1, _rank
@@ -99,7 +118,7 @@ def _network_rounds(request: Request, learner: Learner, rival_steps: float) -> I
 
     def is_done(now: Round[Learner]) -> bool:
         cv2 = now.best.cv2
-        if not now.best.is_fit and NETWORK_STEPS * (1 + now.number) > rival_steps:
+        if now.best.cv2 > POOR_CV2 / 2 and NETWORK_STEPS * (1 + now.number) > rival_steps:
             return True
         is_cheap = request.planned_samples(cv2) <= _SHORT_RUN and cv2 <= 2 * _GOOD_CV2
         return now.number + 1 >= _LEAST_NETWORK_ROUNDS and (cv2 <= _GOOD_CV2 or is_cheap or now.stale >= _MOST_STALE)
@@ -108,20 +127,22 @@ def _network_rounds(request: Request, learner: Learner, rival_steps: float) -> I
 
 
 def learners(
-    request: Request, evidence: Evidence, method_of: Callable[[Guide], Fitted], rival_steps: float = math.inf
+    request: Request, evidence: Evidence, method_of: Callable[[Guide], Fitted], rival_steps: Callable[[], float]
 ) -> Iterator[Learner]:
     """Runs rounds for as long as they pay, beside another method that needs so many steps. Each is the best so far."""
     yield (best := _first_learner(request, evidence, method_of))
     if _may_suit_routes(best):
         for now in _route_rounds(best):
             yield (best := now.best)
-    if not _needs_networks(best) or rival_steps < NETWORK_STEPS:
+    if not _needs_networks(best) or rival_steps() < NETWORK_STEPS:
         return
-    learner = with_networks(best)
-    import os
-
-    if os.environ.get("DBG"):
-        n = checked(learner, evidence.log_probability).neglected
-        print("   NET first neglect", n.cv2, n.masses.sum(), "rival %.2g" % rival_steps, flush=True)
-    for now in _network_rounds(request, learner, rival_steps):
-        yield better(best, now.best, lambda each: _rank(now._replace(best=best), each)).keeping_account_of(now.latest)
+    learner = checked(with_networks(best), evidence.log_probability)
+    if (
+        learner.neglected
+        and learner.neglected.cv2 > POOR_CV2 / 3
+        and rival_steps() < _MOST_NETWORK_ROUNDS * NETWORK_STEPS
+    ):
+        return
+    for now in _network_rounds(request, learner, rival_steps()):
+        kept = better(best, now.best, functools.partial(_rank, now._replace(best=best)))
+        yield kept.keeping_account_of(now.latest)

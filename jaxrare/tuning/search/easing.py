@@ -63,12 +63,12 @@ def _rays(model: ScoreModel) -> list[Probes]:
     return [*together, *(WIDENING._replace(group=group) for group in groups)]
 
 
-def hits_at_cliffs(scout: Scout, last_level: float, generator: np.random.Generator) -> Hits:
-    """The rays that enter the event from below the margin's last level. The margin leads to where the others enter."""
+def hits_at_cliffs(scout: Scout, high_level: float, generator: np.random.Generator) -> Hits:
+    """The rays that enter the event without passing a high level of the margin, which leads to the others."""
     rays = _rays(scout.model)
     probes = take(stacked(rays), np.arange(scout.paths) % len(rays))
     probed = scout.probed(probes._replace(ease=_FIRST_EASE), generator, _RAY_STEPS)
-    is_cliff = (probed.particles.height == np.inf) & (probed.missed_by < last_level)
+    is_cliff = (probed.particles.height == np.inf) & (probed.missed_by < high_level)
     return take(Hits(probed.particles, Probes(*(each.astype(float) for each in probes))), is_cliff)
 
 

@@ -11,11 +11,12 @@ from scipy.special import logsumexp
 from jaxrare.core.pytree import take
 from jaxrare.engine.result import Rough
 from jaxrare.population.particles import Particles
+from jaxrare.population.regions import traits_of
 from jaxrare.tuning.causes.search import Findings
 from jaxrare.tuning.search import easing
 from jaxrare.tuning.search.design_points import Points, around, descended, distinct
 from jaxrare.tuning.search.easing import WIDENING, Hits
-from jaxrare.tuning.search.found import NEGLIGIBLE, Found, beyond, is_stray, log_total
+from jaxrare.tuning.search.found import NEGLIGIBLE, Found, beyond, is_stray, log_total, regions_of
 from jaxrare.tuning.search.jumps import by_jumps
 from jaxrare.tuning.search.scout import Climb, Probes, Scout, inside
 
@@ -25,6 +26,11 @@ _DESCENDED_SCORES = 3e5  # of all the starts together
 _STARTS = (256, 2048)  # at least one batch of the descent, and at most enough for a hundred regions
 _PROBED_SHARE = 0.75  # of the starts. The rest are split between the climbs' paths and nominal ones
 _SAME_POINT = 0.985  # the cosine between two design points that one route serves
+_SETTLING = (2, 4, 8)  # the efforts of further shakes,
+_NEARING = 0.8  # while each leaves under this share of the mean distance from the known regions,
+_NEAR = 0.03  # and that is above this,
+_DEAREST_SETTLING = 1.5e8  # and the effort times the cost of a stage is below this
+_MOST_OF_THE_WAY = 0.7  # of a climb's levels
 _STRAY_SHARE = 0.1  # of a probe's paths: fewer could be the fringe of a known cause
 _MOST_EASED = 3  # climbs, each as dear as the first
 
@@ -33,7 +39,7 @@ class Evidence(NamedTuple):
     scout: Scout
     findings: Findings
     climbed: tuple[Found, ...]  # which do not overlap
-    last_level: float  # of the margin, before the event
+    high_level: float  # of the margin, most of the way to the event
     log_nan: float  # a lower bound on the chance that the model is NaN
     jumped: tuple[Found, ...] = ()
     unweighed: tuple[Found, ...] = ()  # from widened scores
@@ -85,9 +91,9 @@ def first_evidence(
     for climb in arrived:
         if climb.pilot.log_probability > arrived[0].pilot.log_probability + NEGLIGIBLE:
             climbed += beyond(scout.model, climbed, Found.of(scout, climb, generator))
-    last_levels = [np.append(-np.inf, each.pilot.plan.levels)[each.pilot.levels - 1] for each in arrived]
+    high_levels = [each.pilot.plan.levels[int(_MOST_OF_THE_WAY * (each.pilot.levels - 1))] for each in arrived]
     log_nan = max(float(each.pilot.log_nan) for each in climbs)
-    return Evidence(scout, findings, tuple(climbed), min(last_levels, default=math.inf), log_nan)
+    return Evidence(scout, findings, tuple(climbed), min(high_levels, default=math.inf), log_nan)
 
 
 def _with_jumps(evidence: Evidence, generator: np.random.Generator) -> Evidence:
@@ -136,11 +142,21 @@ def _descended(evidence: Evidence, hits: Sequence[Hits], generator: np.random.Ge
     return distinct(take(points, matters), _SAME_POINT) if matters.any() else None, unexplained
 
 
-def _shaken(scout: Scout, hits: Hits, generator: np.random.Generator) -> Hits:
+def _settled(evidence: Evidence, hits: Hits, generator: np.random.Generator) -> Hits:
+    """Copies of the hits, shaken for as long as they near a known cause. Those that stay away may be another."""
+    scout = evidence.scout
     if not (count := len(hits.particles.height)):
         return hits
-    copies = Hits(scout.shaken(hits.particles.position, generator), take(hits.probes, np.arange(scout.paths) % count))
-    return take(copies, copies.particles.height == np.inf)
+    particles = scout.shaken(hits.particles.position, generator)
+    known = *evidence.climbed, *evidence.jumped
+    before = math.inf
+    for effort in _SETTLING if known else ():
+        distance = regions_of(scout.model, known).distances(traits_of(scout.model, particles)).mean()
+        if not _NEAR < distance < _NEARING * before or effort * scout.stage_steps > _DEAREST_SETTLING:
+            break
+        before = distance
+        particles = scout.shaken(particles.position, generator, effort)
+    return take(Hits(particles, take(hits.probes, np.arange(scout.paths) % count)), particles.height == np.inf)
 
 
 def is_due(evidence: Evidence, probe: Probes, particles: Particles) -> bool:
@@ -183,9 +199,9 @@ def searches(evidence: Evidence, generator: np.random.Generator) -> Iterator[Evi
     yield evidence
     yield (evidence := _with_jumps(evidence, generator))
     widened, met_nan = easing.widened_hits(scout, generator)
-    cliffs = easing.hits_at_cliffs(scout, evidence.last_level, generator)
+    cliffs = easing.hits_at_cliffs(scout, evidence.high_level, generator)
     points, unexplained = _descended(evidence, [*widened, cliffs], generator)
-    strays = easing.by_probe(_shaken(scout, unexplained, generator))
+    strays = easing.by_probe(_settled(evidence, unexplained, generator))
 
     unweighed = [particles for probe, particles in strays if probe == WIDENING]
     if points:
@@ -196,7 +212,8 @@ def searches(evidence: Evidence, generator: np.random.Generator) -> Iterator[Evi
     yield (evidence := evidence._replace(design_points=points))
 
     for probe, particles in strays:
-        if probe != WIDENING or not (evidence.groups or points):
+        is_hidden = is_stray(scout.model, evidence.jumped, particles).mean() > _STRAY_SHARE
+        if is_hidden and (probe != WIDENING or not (evidence.groups or points)):
             yield (evidence := with_eased_climb(evidence, probe, particles, generator))
     if met_nan and evidence.all_found and evidence.log_nan < evidence.log_probability:
         evidence = _with_nan_sought(evidence, generator)

@@ -31,7 +31,7 @@ _piloted = kernel(piloted, (4,))
 
 
 class Probes(NamedTuple):
-    """Changes to nominal paths, one a row. A probe eases one group of scores as a `Lead` does, and may force one score."""
+    """Changes to nominal paths, one a row. A probe eases a group of scores as a `Lead` does, or forces one score."""
 
     ease: Number = 1.0
     group: Number = EVERY_GROUP
@@ -48,7 +48,7 @@ class Probes(NamedTuple):
 
 class Probed(NamedTuple):
     particles: Particles  # the hit at the least ease, or else the last miss
-    missed_by: Array  # the height of the last miss
+    missed_by: Array  # the height of the highest miss
     is_nan: Array
 
 
@@ -71,11 +71,13 @@ def _probed(
         hits = trial.height == jnp.inf
         low, high = jnp.where(hits, low, ease), jnp.where(hits, ease, high)
         particles = chosen(hits | (high == jnp.inf), trial, before.particles)
-        after = Probed(particles, jnp.where(hits, before.missed_by, trial.height), before.is_nan | is_nan)
+        after = Probed(
+            particles, jnp.maximum(before.missed_by, jnp.where(hits, -jnp.inf, trial.height)), before.is_nan | is_nan
+        )
         return after, jnp.where(high < jnp.inf, (low + high) / 2, jnp.minimum(_RISING * ease, 1)), low, high
 
     zeros = jnp.zeros_like(probes.ease)
-    start = Probed(unjudged(model, given), zeros + jnp.inf, zeros > 0)
+    start = Probed(unjudged(model, given), zeros - jnp.inf, zeros > 0)
     return jax.lax.fori_loop(0, count, step, (start, probes.ease, zeros, zeros + jnp.inf))[0]
 
 
@@ -102,6 +104,7 @@ class Scout:
         self.model = canonical(model)
         self.lead = Lead.by_margin(model)
         self.paths = max(paths for paths, most in zip(_PATHS, _DEAREST_MOVE, strict=True) if move_cost(model) <= most)
+        self.stage_steps = self.paths * MOVES_A_STAGE * move_cost(model)
         self._on_device = jax.device_put(self.model)
 
     def placed(self, scores: Scores, generator: np.random.Generator) -> Position:
@@ -132,10 +135,9 @@ class Scout:
         chains, pilot = self._run(position, pilot, generator)
         return Climb(pilot, take(chains.kept, pilot.order.parents if pilot.arrived else slice(0)), chains.current)
 
-    def shaken(self, position: Position, generator: np.random.Generator, *, briefly: bool = False) -> Particles:
+    def shaken(self, position: Position, generator: np.random.Generator, effort: int = 1) -> Particles:
         """A batch of copies of these paths, in turn, each moved by itself towards the law that its own region has."""
-        affordable = _SHAKING_STEPS / (self.paths * MOVES_A_STAGE * move_cost(self.model))
-        stages = 1 if briefly else int(np.clip(affordable, *_SHAKING_STAGES))
+        stages = effort * int(np.clip(_SHAKING_STEPS / self.stage_steps, *_SHAKING_STAGES))
         pilot = Pilot.starting(self.model, self.lead, self.paths, stages)
         return self._run(self._filled(position), pilot, generator)[0].current
 
