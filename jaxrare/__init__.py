@@ -3,10 +3,12 @@
 from jaxrare import plot
 from jaxrare.calls.analyze import analyze
 from jaxrare.calls.conditioned_paths import conditioned_paths
+from jaxrare.calls.design import design
 from jaxrare.calls.durations import long_run, mean_time
 from jaxrare.calls.estimate import estimate, sample
 from jaxrare.calls.expectation import expectation
 from jaxrare.calls.fit_uncertainty import fit_uncertainty
+from jaxrare.calls.objective import objective
 from jaxrare.calls.risk.tail_risk import tail_risk
 from jaxrare.calls.sensitivity import sensitivity
 from jaxrare.calls.sweep import sweep
@@ -44,6 +46,7 @@ from jaxrare.methods.target_bridge import TargetBridge
 from jaxrare.methods.tilting.exponential import ExponentialTilt
 from jaxrare.methods.tilting.subsolution import Subsolution
 from jaxrare.processes.base import Arrivals, Process, Steps
+from jaxrare.processes.external.model import External
 from jaxrare.processes.models.brownian import BrownianMotion
 from jaxrare.processes.models.chain import MarkovChain
 from jaxrare.processes.models.compound import Compound
@@ -84,6 +87,7 @@ __all__ = [
     "ExcessLayer",
     "Exponential",
     "ExponentialTilt",
+    "External",
     "Final",
     "FluidNetwork",
     "FractionalBrownian",
@@ -138,6 +142,7 @@ __all__ = [
     "analyze",
     "capital",
     "conditioned_paths",
+    "design",
     "estimate",
     "expectation",
     "fit_tail",
@@ -145,6 +150,7 @@ __all__ = [
     "long_run",
     "mean_time",
     "merge",
+    "objective",
     "plot",
     "read_claims",
     "sample",

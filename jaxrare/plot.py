@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from jaxrare.calls.analyze import Analysis
 from jaxrare.calls.conditioned_paths import Paths, Points
+from jaxrare.calls.design import Design
+from jaxrare.calls.sweep import Sweep
 from jaxrare.calls.tail_curve import TailCurve
 from jaxrare.calls.tune import Tuned
 from jaxrare.core import checks
@@ -27,12 +29,14 @@ if TYPE_CHECKING:
 
 __all__ = [
     "convergence",
+    "design",
     "error_surface",
     "fitted_tail",
     "inputs",
     "mean_excess",
     "paths",
     "routes",
+    "sweep",
     "tail_curve",
     "tail_shape",
 ]
@@ -72,6 +76,60 @@ def convergence(result: Estimate, ax: "Axes | None" = None) -> "Axes":
     ax.fill_between(counts, np.maximum(values - Z * errors, 0), values + Z * errors, alpha=0.25, label="95% band")
     ax.plot(counts, values, marker=".", label="estimate")
     ax.legend()
+    return ax
+
+
+def sweep(found: Sweep, ax: "Axes | None" = None) -> "Axes":
+    """Each probability with its 95% interval, against its value or else its place. Those with warnings are crossed.
+
+    Args:
+        found: What `sweep` returned.
+        ax: The matplotlib axes to draw on; by default, a new figure's.
+
+    Examples:
+        >>> def total(alpha):
+        ...     return rare.RandomWalk(rare.Lomax(alpha), 5), rare.Final() > 100
+        >>> ax = rare.plot.sweep(rare.sweep(jax.random.key(0), total, [2.0, 3.0]))
+    """
+    columns = checks.instance("found", found, Sweep, "what sweep returns").columns
+    has_numbers = all(isinstance(value, int | float) for value in found.values)
+    places = np.array(found.values) if has_numbers else np.arange(len(found))
+    ax = _axes(ax, xlabel="value" if has_numbers else "place in values", ylabel="probability", yscale="log")
+    ax.vlines(places, columns["low"], columns["high"], alpha=0.5)
+    ax.plot(places, columns["probability"], ".")
+    if (warned := columns["warnings"] != "").any():
+        ax.plot(places[warned], columns["probability"][warned], "x", color="C3", label="has warnings")
+        ax.legend()
+    return ax
+
+
+def design(found: Design, ax: "Axes | None" = None) -> "Axes":
+    """A descent, step by step: each event's rough probability with its limit, and the cost on a second axis.
+
+    For a risk measure it shows the value at risk in place of the probabilities.
+
+    Args:
+        found: What `design` returned.
+        ax: The matplotlib axes to draw on; by default, a new figure's.
+
+    Examples:
+        >>> def bar(strength):
+        ...     return rare.Simulator(lambda key: jax.random.normal(key) - strength), rare.Final() > 0
+        >>> weight = lambda strength: strength
+        >>> found = rare.design(jax.random.key(0), bar, {"strength": 6.0}, cost=weight, probability=3e-7, steps=60)
+        >>> ax = rare.plot.design(found)
+    """
+    history = checks.instance("found", found, Design, "what design returns").history
+    if "value_at_risk" in history:
+        ax = _axes(ax, xlabel="step", ylabel="rough value at risk")
+        ax.plot(history["value_at_risk"])
+    else:
+        ax = _axes(ax, xlabel="step", ylabel="rough probability, and its limit", yscale="log")
+        lines = ax.plot(np.where(history["probability"] > 0, history["probability"], np.nan), linewidth=1)
+        for line, limit in zip(lines, found.limits, strict=False):
+            ax.axhline(limit, color=line.get_color(), linestyle="--")
+    if found.cost is not None:
+        _axes(ax.twinx(), ylabel="cost, in black").plot(history["cost"], color="black")  # type: ignore[arg-type]
     return ax
 
 
@@ -127,9 +185,10 @@ def paths(drawn: Paths, ax: "Axes | None" = None, *, coordinate: int = 0) -> "Ax
 
 
 def inputs(points: Points, ax: "Axes | None" = None, *, most: int = 12, names: Sequence[str] | None = None) -> "Axes":
-    """The `most` inputs of a `StaticModel` that the event moves furthest, each point as a normal score.
+    """The `most` inputs or draws that the event moves furthest, each point as a normal score.
 
-    An input that plays no part fills the grey band. `names` has one entry for every coordinate of every input.
+    Each is labelled by its name or its line, and by its median in its own units. One that plays no part fills the grey
+    band. `names` has one entry for every coordinate of every input.
 
     Args:
         points: What `conditioned_paths` returned.
@@ -142,13 +201,14 @@ def inputs(points: Points, ax: "Axes | None" = None, *, most: int = 12, names: S
         >>> ax = rare.plot.inputs(rare.conditioned_paths(jax.random.key(0), model, rare.Final() > 2, count=50))
     """
     scores = checks.instance("points", points, Points, "what conditioned_paths returns for a StaticModel").scores
+    if names is not None and len(names) not in (len(points.names), scores.shape[1]):
+        raise ValueError(f"names has {len(names)} entries, but the inputs have {len(points.names)} coordinates")
+    scores = scores[:, : len(points.names)]
+    medians = np.median(np.asarray(points.coordinates), axis=0)
     labels = [
-        f"input {number}{f'[{place}]' * (each.ndim > 1)}"
-        for number, each in enumerate(points.inputs)
-        for place in range(each[0].size)
+        name + f" ≈ {median:.3g}" * bool(np.isfinite(median))
+        for name, median in zip(points.names, medians, strict=True)
     ]
-    if names is not None and len(names) != len(labels):
-        raise ValueError(f"names has {len(names)} entries, but the inputs have {len(labels)} coordinates")
     variances = np.maximum(scores.var(0), 1e-3)
     shown = np.argsort(-(scores.mean(0) ** 2 + variances - np.log(variances)))[: checks.count("most", most)]
     ax = _axes(ax, xlabel="normal score of the input, given the event", ylim=(len(shown) - 0.5, -0.5))

@@ -4,12 +4,12 @@ import pytest
 import released
 from support import stored_file
 
-RELEASE = stored_file("release_cf81403.json")
+pytestmark = pytest.mark.parametrize("release", ["cf81403", "6a8d2d2"])
 
 
-def test_released_names_and_signatures_still_hold():
+def test_released_names_and_signatures_still_hold(release):
     now = released.signatures()
-    for name, before in RELEASE["signatures"].items():
+    for name, before in stored_file(f"release_{release}.json")["signatures"].items():
         positional = [each for each in before if each[1] != "KEYWORD_ONLY"]
         assert [each[:2] for each in now[name][: len(positional)]] == [each[:2] for each in positional], name
         defaults = {each[0]: each[2] for each in now[name]}
@@ -18,5 +18,5 @@ def test_released_names_and_signatures_still_hold():
 
 
 @pytest.mark.filterwarnings("ignore:the run was stopped")
-def test_problems_are_described_as_stored_estimates_describe_them():
-    assert released.descriptions() == RELEASE["descriptions"]
+def test_problems_are_described_as_stored_estimates_describe_them(release):
+    assert released.descriptions() == stored_file(f"release_{release}.json")["descriptions"]

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from scipy import special
 
+from jaxrare.calls.external import emulated
 from jaxrare.calls.routes import Route, routes_into
 from jaxrare.core.modes import host_call
 from jaxrare.core.types import Seed
@@ -24,6 +25,7 @@ from jaxrare.paths.skeleton.layout import finite_clock
 from jaxrare.paths.stopped.dynamics import runs_until_decided
 from jaxrare.processes.base import Process
 from jaxrare.processes.capabilities import Pathless
+from jaxrare.processes.external.model import External
 from jaxrare.processes.models.chain import MarkovChain
 from jaxrare.tuning.causes.asymptote import log_measure
 from jaxrare.tuning.causes.search import Search, Vector
@@ -90,6 +92,9 @@ def analyze(key: jax.Array, process: Process, event: Event) -> Analysis:
     Results 1 to 3 of Chen, Blanchet, Rhee and Zwart, with the laws' own tails in place of their power-law limits. Their
     approximation can be far off at moderate n, most of all with many jumps.
 
+    For an `External` whose calls an `estimate` with `max_calls` or a log has kept, it makes no more. It analyses an
+    emulator that is fitted to them, and says so.
+
     Args:
         key: A JAX PRNG key.
         process: The model.
@@ -109,8 +114,13 @@ def analyze(key: jax.Array, process: Process, event: Event) -> Analysis:
     """
     seed = host_seed(key, process, event)
     stopping = Stopping()
+    source = ""
+    if isinstance(process, External) and (stand_in := emulated(process, event, seed)):
+        process, event, calls = stand_in
+        source = f"These are an emulator's figures, from {calls:,} calls, and not the function's own. "
     searched = functools.cache(host_call(lambda: routes_into(seed, process, event)))
     found = dataclasses.replace(big_jumps(seed, process, event), _find_routes=lambda: searched().routes)
+    found = dataclasses.replace(found, summary=source + found.summary, status="emulated" if source else "analysed")
     if found.jumps is not None:
         return dataclasses.replace(found, seconds=stopping.seconds)
     _, samples, warnings = searched()

@@ -1,7 +1,7 @@
 """Paths drawn given an event."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -58,13 +58,16 @@ class Paths(Result):
 class Points(Result):
     """A `StaticModel`'s inputs given the event: one array an input, with a row a point, and the function's `values`.
 
-    `scores` has a column for every coordinate of every input: the standard normal with the same quantile.
+    `scores` has a column for every coordinate of every input: the standard normal with the same quantile. `names` has
+    their names, and `coordinates` their values in their own units. For a `Simulator` those two are of its draws.
     """
 
     inputs: list[np.ndarray]
     values: np.ndarray
     scores: np.ndarray
     exact: bool
+    names: list[str] = field(default_factory=list, kw_only=True)
+    coordinates: np.ndarray | None = field(default=None, kw_only=True)
 
     def _rows(self) -> dict[str, object]:
         return {"points given the event:": f"{len(self.values)}, {'exact' if self.exact else 'resampled'}"}
@@ -86,6 +89,12 @@ def _inputs_at(problem: Problem, scores: Scores) -> tuple[list[Array], Array, Ar
     process = problem.process
     assert isinstance(process, StaticModel)
     return jax.vmap(lambda own: (*process.inputs_at(own), process.observe(own)))(scores)
+
+
+@kernel
+def _coordinates_at(problem: Problem, scores: Scores) -> jax.Array:
+    assert isinstance(problem.process, StaticModel)
+    return jax.vmap(problem.process.coordinates_at)(scores)
 
 
 def inputs_at(problem: Problem, scores: Scores) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
@@ -196,5 +205,9 @@ def conditioned_paths(key: jax.Array, process: Process, event: Event, count: int
     if pathless:
         kept = kept or _drawn_again(job, job.sampler.showing_scores(), chosen).details
         inputs, scores, values = inputs_at(job.request.problem, kept.scores)
-        return Points(inputs, values, scores, bool(exact), **about)
+        assert isinstance(process, StaticModel)
+        coordinates = np.array(_coordinates_at(*canonical((job.request.problem, kept.scores))), float)
+        return Points(
+            inputs, values, scores, bool(exact), names=process.coordinate_names, coordinates=coordinates, **about
+        )
     return Paths(*recorded_paths(job, process, event, kept or chosen, longest), bool(exact), **about)

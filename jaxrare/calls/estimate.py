@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrare.calls.external import Account, budget_for, within_budget
 from jaxrare.core.doubt import announce
 from jaxrare.core.modes import broadcasting, host_call
 from jaxrare.core.pytree import canonical
@@ -26,6 +27,7 @@ from jaxrare.methods.exact import bind
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Sampler
 from jaxrare.processes.base import Process
+from jaxrare.processes.external.model import External
 
 
 @host_call
@@ -44,6 +46,7 @@ def estimate(
     batch_size: int | None = None,
     block_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    max_calls: int | None = None,
 ) -> Estimate:
     """The probability that a path of `process` is in `event`. Without `method`, one is chosen and tuned.
 
@@ -64,6 +67,7 @@ def estimate(
         batch_size: Paths drawn at once on this host, in place of what suits the platform.
         block_size: Steps drawn at once, likewise.
         checkpoint: A file that the sums are written to as they grow. The same call continues from it.
+        max_calls: The most calls of an `External` function. One that is plainly slow gets 2,000 by default.
 
     Examples:
         >>> walk = rare.RandomWalk(rare.Pareto(2.0).centered(), steps=80)
@@ -72,11 +76,23 @@ def estimate(
         '4e-05'
     """
     seed = host_seed(key, process, event, method)
-    problem = Problem(process, event)
     stopping = Stopping(rel_error, samples, max_seconds)
     settings = Settings(batch_size, block_size, progress)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the estimate so far, got {callback!r}")
+    if max_calls is not None and not isinstance(process, External):
+        raise ValueError(
+            "max_calls counts the calls of a rare.External: for any other model, use samples or max_seconds"
+        )
+    account = Account.opened(process) if isinstance(process, External) else None
+    budget = budget_for(process, max_calls, method is not None) if isinstance(process, External) else None
+    problem = Problem(process, event)
+    if account and budget:
+        if checkpoint is not None:
+            raise ValueError("checkpoint does not keep a slow function's calls: give its External a log in its place")
+        result = within_budget(problem, account, budget, seed, stopping, callback, progress)
+        announce(result.warnings)
+        return result
     saved = None if checkpoint is None else Checkpoint(checkpoint, problem, seed, repr(method))
     if saved and saved.stored and _is_enough(saved.stored, stopping):
         result = dataclasses.replace(saved.stored, warnings=(*saved.stored.warnings, *saved.doubts))
@@ -104,7 +120,7 @@ def estimate(
         outcome = job.run(settings, callback=watch, earlier=saved.earlier, first=saved.first)
     else:
         outcome = job.run(settings, callback=watch)
-    result = job.estimate(outcome)
+    result = account.added_to(job.estimate(outcome)) if account else job.estimate(outcome)
     if saved:
         saved.write(result, job.kept)
     announce(result.warnings)

@@ -1,6 +1,5 @@
 """The ways into an event, described in the model's own terms."""
 
-import inspect
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +17,6 @@ from jaxrare.core.streams import subseed
 from jaxrare.core.types import Number, Seed
 from jaxrare.distributions.base import Distribution
 from jaxrare.distributions.vectors.joint import Margins
-from jaxrare.distributions.vectors.multivariate import VectorLaw
 from jaxrare.driver.job import SAMPLING, Job, prepare
 from jaxrare.engine.execute import collect, paths_of
 from jaxrare.engine.moments import Moments, reduce_batch
@@ -99,25 +97,6 @@ class Routing(NamedTuple):
     warnings: tuple[str, ...]
 
 
-def _argument_names(model: StaticModel) -> list[str]:
-    try:
-        parameters = list(inspect.signature(model.function).parameters.values())
-    except ValueError:  # a built-in need not have a signature
-        parameters = []
-    names = [each.name for each in parameters if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)]
-    return [names[place] if place < len(names) else f"input {place}" for place in range(len(model.inputs))]
-
-
-def _coordinate_names(model: StaticModel) -> list[str]:
-    if isinstance(model, Simulator):
-        return model.lines
-    return [
-        f"{name}[{place}]" if isinstance(law, VectorLaw) else name
-        for name, law in zip(_argument_names(model), model.inputs, strict=True)
-        for place in range(law.size if isinstance(law, VectorLaw) else 1)
-    ]
-
-
 def _by_name(names: Sequence[str], squares: np.ndarray) -> dict[str, float]:
     """Adds up the squares that share a name, as the draws of one line of a simulator do."""
     totals = dict.fromkeys(names, 0.0)
@@ -135,7 +114,7 @@ def _leading(names: Sequence[str], squares: np.ndarray) -> tuple[str, ...]:
 
 def _named_inputs(model: StaticModel, inputs: Sequence[np.ndarray], value: np.ndarray) -> dict[str, np.ndarray]:
     if not isinstance(model, Simulator):
-        return dict(zip(_argument_names(model), inputs, strict=True))
+        return dict(zip(model.argument_names, inputs, strict=True))
     lines = np.array(model.lines[:-SEED_SCORES])
     return {"value": value} | {line: inputs[0][:-SEED_SCORES][lines == line] for line in dict.fromkeys(lines.tolist())}
 
@@ -148,7 +127,7 @@ def _points(way: Way) -> np.ndarray:
 def _static_route(model: StaticModel, problem: Problem, way: Way) -> Route:
     inputs, margin_scores, values = inputs_at(problem, _points(way))
     typical, _, design_point = (_named_inputs(model, take(inputs, row), values[row]) for row in range(3))
-    names = _coordinate_names(model)
+    names = model.lines if isinstance(model, Simulator) else model.coordinate_names
     chance = Quantity(way.probability, way.std_error)
     independent = len(names) == len(way.mean) and all(isinstance(law, Distribution | Margins) for law in model.inputs)
     # An input can drive an event by being far out on either side, which its mean does not show.

@@ -2,7 +2,8 @@
 
 import contextlib
 import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 from jaxrare.core import checks
 from jaxrare.core.doubt import announce
 from jaxrare.core.modes import host_call
+from jaxrare.core.pytree import form_of
 from jaxrare.core.types import Seed
 from jaxrare.driver.job import effort, host_seed, prepare
 from jaxrare.engine.quantity import Result
@@ -42,10 +44,6 @@ class Tuned(Result):
     cv2: float
     history: dict[str, np.ndarray]
     surrogate: Surrogate | None
-    warnings: tuple[str, ...]
-    samples: int = field(default=0, kw_only=True)
-    status: str = field(default="tuned", kw_only=True)
-    seconds: float = field(default=0.0, kw_only=True)
 
     def __repr__(self) -> str:
         return f"Tuned({self.method}, cv2={self.cv2:.3g})"
@@ -143,11 +141,14 @@ def _best_big_jump(problem: Problem, seed: Seed, start: BigJump, optimizer: "Opt
 
 
 @host_call
-def surrogate(key: jax.Array, process: Process, event: Event, jumps: JumpCounts) -> Surrogate:
+def surrogate(
+    key: jax.Array, process: Process | Sequence[Process], event: Event | Sequence[Event], jumps: JumpCounts
+) -> Surrogate:
     """The relative error of one replication of `BigJump(gamma, w, jumps)`, as a smooth function of (gamma, w).
 
     It runs one pilot, which also sees the part of the event outside B. The result is a pure function, for
-    `jax.grad`, `jax.vmap` and optax; its `log_cv2(gamma, w)` is the better scale to descend on.
+    `jax.grad`, `jax.vmap` and optax; its `log_cv2(gamma, w)` is the better scale to descend on. With a list of
+    processes or of events, it is a batch of such functions: pass it to `jax.vmap` as an argument.
 
     Args:
         key: A JAX PRNG key.
@@ -163,7 +164,16 @@ def surrogate(key: jax.Array, process: Process, event: Event, jumps: JumpCounts)
         True
     """
     seed = host_seed(key, process, event)
-    problem = Problem(process, event)
-    objective, pilot = _fitted_surrogate(problem, seed, BigJump(1.0, 0.5, jumps))
-    announce(pilot.doubts())
-    return objective
+
+    def fitted(problem: Problem) -> Surrogate:
+        objective, pilot = _fitted_surrogate(problem, seed, BigJump(1.0, 0.5, jumps))
+        announce(pilot.doubts())
+        return objective
+
+    if not isinstance(process, Sequence) and not isinstance(event, Sequence):
+        return fitted(Problem(process, event))
+    count = max(len(each) for each in (process, event) if isinstance(each, Sequence))
+    processes, events = (each if isinstance(each, Sequence) else [each] * count for each in (process, event))
+    if len(processes) != len(events) or len({form_of(each) for each in processes}) != 1:
+        raise ValueError("process and event must be lists of one length, whose processes differ only in their floats")
+    return Surrogate.batch([fitted(Problem(*pair)) for pair in zip(processes, events, strict=True)])

@@ -8,6 +8,7 @@ import jax
 
 import jaxrare as rare
 from jaxrare.cli import examples
+from jaxrare.cli.verification import TRIALS, verdicts
 from jaxrare.methods.base import Method
 
 _STEPS = 1000  # long enough for the steps to outweigh a path's fixed cost
@@ -21,12 +22,21 @@ def _steps_a_second(method: Method, seconds: float) -> float:
 
 
 def report(seconds: float) -> Iterator[str]:
-    """The lines of the report, as each is measured. `seconds` is the length of each run for speed."""
+    """The lines of the report, as each is measured. `seconds` is the length of each run for speed.
+
+    It exits with an error if the device gets a known answer wrong.
+    """
     devices = jax.devices()
     width = jax.dtypes.canonicalize_dtype(float)
     yield f"devices: {len(devices)} × {devices[0].device_kind} ({devices[0].platform})"
     yield f"host: {platform.machine()}, {os.cpu_count()} cores"
     yield f"software: jax {jax.__version__}, {width}"
+    wrong = 0
+    for is_right, line in verdicts(TRIALS):
+        wrong += not is_right
+        yield line
+    if wrong:
+        raise SystemExit(f"{wrong} of {len(TRIALS)} answers are wrong on this device: do not trust it, and use the CPU")
     tuned = rare.tune(jax.random.key(1), *examples.ruin(_STEPS)).method
     for name, method in (("BigJump", rare.BigJump(0.5, 0.05, 2)), ("the tuned mixture", tuned)):
         yield f"steps a second, ruin at n = {_STEPS}, {name}: {_steps_a_second(method, seconds):.3g}"

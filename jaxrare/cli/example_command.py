@@ -38,7 +38,7 @@ def parser() -> argparse.ArgumentParser:
         epilog=f"examples:\n{listed}\n\ncommands:\n"
         "  capital FILE   from a file of claims to a value at risk\n"
         "  run MODEL.py   estimates the `process` and `event` that a file defines\n"
-        "  benchmark      measures the speed of this machine's CPU, GPU or TPU",
+        "  benchmark      checks the answers of this machine's CPU, GPU or TPU, and measures its speed",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     found.add_argument(

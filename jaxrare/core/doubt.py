@@ -4,7 +4,7 @@ import sys
 import warnings
 from collections.abc import Iterable
 
-from jaxrare.core.modes import is_float64
+from jaxrare.core.modes import is_float64, platform
 
 
 class EstimateWarning(UserWarning):
@@ -38,5 +38,5 @@ def percent(share: float) -> str:
 
 
 def wider_floats(otherwise: str) -> str:
-    """The cure for what the float width causes; `otherwise` once it is float64 already."""
-    return otherwise if is_float64() else "use float64, with JAX_ENABLE_X64=1"
+    """The cure for what the float width causes; `otherwise` where that can be no wider."""
+    return otherwise if is_float64() or platform() == "tpu" else "use float64, with JAX_ENABLE_X64=1"

@@ -13,7 +13,7 @@ import numpy as np
 from jax.lax import bitcast_convert_type
 
 from jaxrare.core.pytree import Same
-from jaxrare.core.types import Index, Number
+from jaxrare.core.types import Flags, Index, Number
 
 _ROOT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
 _LOG_TWO_HEAD = 0.693359375  # few enough bits that its multiples are exact
@@ -87,3 +87,10 @@ def half_turn_sine(share: jax.Array) -> jax.Array:
     """sin(π × (share - 1/2)), for a share between 0 and 1."""
     angle = math.pi * (share - 0.5)
     return angle * _polynomial(_SINE_SERIES, angle * angle) if share.dtype == np.float32 else jnp.sin(angle)
+
+
+def either(flag: Flags, if_true: Callable[[], jax.Array], if_false: Callable[[], jax.Array]) -> jax.Array:
+    """A choice between two cheap results. An accelerator works out both, since it would wait for its host to choose."""
+    return jax.lax.platform_dependent(
+        cpu=lambda: jax.lax.cond(flag, if_true, if_false), default=lambda: jnp.where(flag, if_true(), if_false())
+    )

@@ -23,7 +23,7 @@ from jaxrare.core.modes import broadcasting, float_width, is_float64
 from jaxrare.core.pytree import Pytree, canonical, key_words
 from jaxrare.core.types import Shape
 
-_UNSURE = "?"  # starts the digest of code that could change without changing it
+UNSURE = "?"  # starts the digest of code that could change without changing it
 _WIDTHS_HELD: set[bool] = set()
 _UNKNOWN_WORK = 1000.0  # assumed of a program that cannot be read
 
@@ -70,13 +70,13 @@ def trace(name: str, function: Callable[..., object], *arguments: object) -> Tra
     program, shape = _program(name, function, *arguments)
     reading = jaxprs.read(program)
     if reading is None:
-        return Trace(shape, _UNSURE + uuid.uuid4().hex, _UNKNOWN_WORK)
+        return Trace(shape, UNSURE + uuid.uuid4().hex, _UNKNOWN_WORK)
     if any(each.ndim for each in reading.constants) and _held_in_another_width():
         del program
         jax.clear_caches()
         gc.collect()
         return trace(name, function, *arguments)
-    mark = _UNSURE if reading.calls_python else ""
+    mark = UNSURE if reading.calls_python else ""
     return Trace(shape, mark + digest_of(*reading.content), reading.work)
 
 
@@ -135,13 +135,13 @@ def code_of(tree: object, shape: Shape = ()) -> str:
     Empty where there is no user's code. Attributes that JAX traces can change without changing it.
     """
     digests = [digest for part in parts_of(tree) for digest in user_code(part, shape)]
-    mark = _UNSURE if any(_UNSURE in digest for digest in digests) else ""
+    mark = UNSURE if any(UNSURE in digest for digest in digests) else ""
     return mark + digest_of(*dict.fromkeys(digests)) if digests else ""
 
 
 def is_sure(code: str) -> bool:
     """Whether any change to the code behind this digest would change the digest, and nothing else would."""
-    return not code.startswith(_UNSURE)
+    return not code.startswith(UNSURE)
 
 
 @functools.singledispatch

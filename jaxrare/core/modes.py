@@ -33,6 +33,11 @@ def platform() -> str:
     return local_devices()[0].platform
 
 
+def has_wide_range() -> bool:
+    """Whether floats reach beyond float32's range. A TPU's float64 is a pair of float32s, and does not."""
+    return is_float64() and platform() != "tpu"
+
+
 def current_modes() -> tuple[object, ...]:
     """Those of JAX's settings that change what a function is compiled to."""
     names = ("jax_enable_x64", "jax_default_matmul_precision", "jax_default_prng_impl", "jax_threefry_partitionable")

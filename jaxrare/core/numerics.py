@@ -12,8 +12,8 @@ from jax.scipy.special import erfc, ndtri
 from numpy.typing import ArrayLike
 from scipy import special
 
-from jaxrare.core.doubt import announce
-from jaxrare.core.modes import is_float64
+from jaxrare.core.doubt import announce, wider_floats
+from jaxrare.core.modes import has_wide_range, platform
 from jaxrare.core.pytree import canonical, is_traced, numpy_for
 from jaxrare.core.types import Array, Index, Number
 
@@ -24,11 +24,16 @@ _MOST_PIECES = 32  # a larger product gains from the threads
 
 def smallest() -> float:
     """The smallest tail probability that kernels represent: a little above underflow."""
-    return float(jnp.finfo(jax.dtypes.canonicalize_dtype(float)).tiny) * 100
+    return float(np.finfo(np.float64 if has_wide_range() else np.float32).tiny) * 100
 
 
 def epsilon() -> float:
     return float(jnp.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
+
+
+def log_rounding() -> float:
+    """The relative error of a logarithm. JAX's own tests of accuracy allow a TPU a thousand times what others get."""
+    return (4000 if platform() == "tpu" else 4) * epsilon()
 
 
 def floats(value: Number | Sequence[Number]) -> jax.Array:
@@ -37,7 +42,7 @@ def floats(value: Number | Sequence[Number]) -> jax.Array:
 
 def fits(value: ArrayLike) -> bool:
     """Whether numbers from the host survive being narrowed to the float width."""
-    if isinstance(value, jax.Array) or is_traced(value) or is_float64():
+    if isinstance(value, jax.Array) or is_traced(value) or has_wide_range():
         return True
     sizes = np.abs(np.asarray(value, float))
     limits = np.finfo(np.float32)
@@ -47,9 +52,7 @@ def fits(value: ArrayLike) -> bool:
 def argument(value: Number) -> jax.Array:
     """`floats`, for a number that a user may have given."""
     if not fits(value):
-        announce(
-            ["an argument is beyond float32's range, and became 0 or infinite: use float64, with JAX_ENABLE_X64=1"]
-        )
+        announce([f"an argument is beyond float32's range, and became 0 or infinite: {wider_floats('rescale it')}"])
     return floats(value)
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import gammaln
 
+from jaxrare.core.elementary import either
 from jaxrare.core.numerics import running_sum, smallest
 from jaxrare.core.streams import Channel, Streams
 from jaxrare.core.types import Index, Number
@@ -18,7 +19,7 @@ _FIRST_COUNTER = 1 << 16  # leaves the start of the channel to callers
 
 def poisson(streams: Streams, mean: Number) -> jax.Array:
     mean = jnp.broadcast_to(mean, streams.key0.shape)
-    small = jax.lax.cond(
+    small = either(
         jnp.any(mean < _SMALL_MEAN),
         lambda: _by_inversion(streams, jnp.clip(mean, smallest(), _SMALL_MEAN)).astype(np.int32),
         lambda: jnp.zeros(mean.shape, np.int32),

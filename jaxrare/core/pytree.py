@@ -1,6 +1,6 @@
 """The immutable pytree behind every law, process, statistic, event and method."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any, Self, TypeGuard, TypeVar
@@ -137,3 +137,9 @@ def joined(*trees: Same) -> Same:
 def stacked(trees: Iterable[Same]) -> Same:
     """One tree whose arrays have a row for each of the trees."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def form_of(tree: object) -> Hashable:
+    """What trees share if they differ only in their numbers."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(map(np.shape, leaves))

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxrare.core import checks
 from jaxrare.core.identity import code_of, overridden, parts_of, trace, user_code
-from jaxrare.core.modes import broadcasting, is_float64, on_host
+from jaxrare.core.modes import broadcasting, has_wide_range, on_host
 from jaxrare.core.numerics import argument, epsilon, fits, floats, just_below, log_complement, smallest
 from jaxrare.core.pytree import Pytree, is_traced
 from jaxrare.core.streams import Channel, Streams
@@ -158,7 +158,7 @@ class LogTailed(Distribution, LogTails):
 
     @broadcasting
     def _invert(self, side: str, tail: Number) -> jax.Array:
-        if not is_float64() and not is_traced((self, tail)) and not isinstance(tail, jax.Array):
+        if not has_wide_range() and not is_traced((self, tail)) and not isinstance(tail, jax.Array):
             tail = np.asarray(tail, float)
             if (not fits(tail) or np.any((tail > _NEARLY_ONE) & (tail < 1))) and not code_of(self):
                 with on_host():

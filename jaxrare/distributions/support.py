@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
-from jaxrare.core.modes import is_float64
+from jaxrare.core.modes import has_wide_range
 from jaxrare.distributions.capabilities import UP, Bounded, Integrable, Law, LogTails, Rescaled
 from jaxrare.distributions.host import evaluate, tail_index, widest_for
 
@@ -43,7 +43,7 @@ def integral_of_sf(law: Law, low: float, high: float) -> float:
         )
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
     with widest_for(law):
-        end = min(high, _FARTHEST if is_float64() else _FARTHEST_IN_FLOAT32)
+        end = min(high, _FARTHEST if has_wide_range() else _FARTHEST_IN_FLOAT32)
         # Panels follow the law's quantiles as well as the distance, so that neither its body nor its tail is missed.
         quantiles = evaluate(law, "isf", special.expit(np.linspace(-40, 40, _PANELS)))
         edges = np.sort(

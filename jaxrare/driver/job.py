@@ -21,6 +21,7 @@ from jaxrare.driver.resolution import guess_doubts, resolution_doubts
 from jaxrare.engine import diagnostics
 from jaxrare.engine.checkpoint import Kept
 from jaxrare.engine.execute import Batches, collect
+from jaxrare.engine.hosts import are_alike
 from jaxrare.engine.moments import Moments
 from jaxrare.engine.result import Estimate, Evidence, summarise
 from jaxrare.engine.run import STOPS, Focus, Run, Settings, every_column, head_start, run, status_of
@@ -288,6 +289,11 @@ def run_jobs(jobs: Sequence[Job], stopping: Stopping, settings: Settings, measur
     stopping = dataclasses.replace(
         stopping, least_samples=max(max(job.choice.least_samples, job.sampler.fewest) for job in jobs)
     )
+    if not are_alike((measure.sampler, measure.readout, float(stopping.least_samples))):
+        raise RuntimeError(
+            "the hosts have tuned different samplers, as GPUs can by rounding differently: start each with "
+            "XLA_FLAGS=--xla_gpu_deterministic_ops=true, or pass them all one tuned method"
+        )
     seed = subseed(jobs[0].seed, SAMPLING)
     if measure.readout is not None:
         fixed = canonical((measure.readout, jobs[0].request.problem.event))

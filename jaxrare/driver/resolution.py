@@ -11,7 +11,7 @@ from jaxrare.core import checks
 from jaxrare.core.compile import kernel
 from jaxrare.core.doubt import wider_floats
 from jaxrare.core.identity import parts_of
-from jaxrare.core.modes import float_width, is_float64, on_cpu
+from jaxrare.core.modes import float_width, has_wide_range, is_float64, on_cpu
 from jaxrare.core.numerics import epsilon, fits, floats, smallest
 from jaxrare.core.pytree import Pytree, Static, canonical
 from jaxrare.core.streams import Channel, Streams
@@ -200,7 +200,7 @@ def resolution_doubts(problem: Problem) -> tuple[str, ...]:
         f"whether {width} rounding distorts this model's steps could not be checked": loses_steps is None,
         f"an atom is too rare beside those on each side of it for {width} to draw": any(map(_hides_an_atom, laws)),
         f"a law is so narrow beside its size that {width} rounding distorts it": any(_narrow(*each) for each in shapes),
-        f"the model's numbers are so large or small that {width} may over- or underflow": not is_float64()
+        f"the model's numbers are so large or small that {width} may over- or underflow": not has_wide_range()
         and not (
             fits([each.level for each in conditions])
             and all(1 / _SQUARABLE < (spread or abs(centre) or 1) < _SQUARABLE for centre, spread in shapes)

@@ -49,7 +49,9 @@ def doubts(
     """
     found = []
     count = moments.count
-    more = {"max_seconds": "raise max_seconds", "samples": "raise samples"}.get(status, "take more samples")
+    more = {"max_seconds": "raise max_seconds", "samples": "raise samples", "max_calls": "allow more calls"}.get(
+        status, "take more samples"
+    )
     cure = f"{more}, or leave `method` out to have one tuned" if given else more
     if invalid := int(moments.invalid.max()):
         what = "populations met a NaN, which was" if moments.pooled else "paths gave NaN and were"
@@ -73,7 +75,7 @@ def doubts(
         found.append(f"the estimate rests on about {hits:.0f} effective hit(s), too few for an error bar: {cure}")
     elif ((moments.top_variance_share > 0.5) & (abs(moments.mean) * count < 1 / _TOP_VALUE_SHARE)).any():
         found.append(f"one weight makes most of the variance, so the error bar is unreliable: {cure}")
-    elif target is not None and error > target and status in ("samples", "max_seconds"):
+    elif target is not None and error > target and status in ("samples", "max_seconds", "max_calls"):
         found.append(f"{status} ran out at a relative error of {percent(error)}, short of {percent(target)}: {more}")
     return found
 

@@ -3,6 +3,8 @@
 import jax
 import numpy as np
 
+from jaxrare.core.identity import digest_of
+from jaxrare.core.pytree import key_words
 from jaxrare.engine.moments import Moments
 
 _REASONS = (None, "max_seconds", "callback", "interrupted")
@@ -32,3 +34,14 @@ def from_first_host(message: bytes) -> bytes:
     length = int(multihost_utils.broadcast_one_to_all(np.int32(len(message))))
     padded = np.frombuffer(message.ljust(length + 1)[: length + 1], np.uint8)
     return np.asarray(multihost_utils.broadcast_one_to_all(padded), np.uint8).tobytes()[:length]
+
+
+def are_alike(tree: object) -> bool:
+    """Whether every host holds the same numbers in this tree. All hosts get the same answer."""
+    if jax.process_count() == 1:
+        return True
+    from jax.experimental import multihost_utils
+
+    digest = digest_of(*(np.asarray(key_words(leaf)).tobytes() for leaf in jax.tree.leaves(tree)))
+    digests = np.asarray(multihost_utils.process_allgather(np.frombuffer(digest.encode(), np.uint8)))
+    return bool((digests == digests[0]).all())

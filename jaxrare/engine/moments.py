@@ -14,7 +14,7 @@ from jaxrare.core.pytree import numpy_for
 from jaxrare.core.types import Array, Index
 from jaxrare.paths.sampler import Draws
 
-OUTSIDE = 0.025  # the chance of falling below a 95% interval, and that of passing it
+OUTSIDE = (1 - 0.95) / 2  # the chance of falling below a 95% interval, and that of passing it
 Z = float(special.ndtri(1 - OUTSIDE))
 _SKEW_ALLOWANCE = 0.3  # populations are skewed, so a low mean comes with a low spread. `bench/splitting.py` checks it
 _HITS_A_POPULATION = 8  # in the rules for having enough, which then ask for a dozen populations
@@ -39,7 +39,7 @@ def _sums(log_weight: Array, indicator: Array, unfinished: Array | None, met_nan
     mean = xp.sum(scaled, axis=0) / wanted
     centred = xp.where(used, scaled - mean, 0)
     cut = used & (False if unfinished is None else unfinished.reshape(len(indicator), -1))
-    invalid |= used & (False if met_nan is None else met_nan[:, None])
+    invalid |= used & (False if met_nan is None else met_nan.reshape(len(indicator), -1))
     counts = [xp.sum(xp.broadcast_to(flags, indicator.shape), axis=0) for flags in (cut, invalid, hit)]
     return xp.concatenate([*counts, log_scale, mean, product(centred.T, centred).ravel()])
 

@@ -7,6 +7,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxrare.core.doubt import percent
 from jaxrare.engine.moments import Z
 
 
@@ -19,6 +23,20 @@ def html_table(rows: Mapping[str, object], warnings: Sequence[str] = ()) -> str:
     return f"<table>{cells}</table>"
 
 
+def html_grid(rows: Sequence[Sequence[str]]) -> str:
+    """A table whose first row is its heading."""
+
+    def line(tag: str, row: Sequence[str]) -> str:
+        return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in row)}</tr>"
+
+    return f"<table>{line('th', rows[0])}{''.join(line('td', row) for row in rows[1:])}</table>"
+
+
+def brief(numbers: ArrayLike) -> str:
+    """A number, or the ends of an array."""
+    return np.array2string(np.asarray(numbers), threshold=8, separator=", ", formatter={"float": "{:.4g}".format})
+
+
 def finite_or_none(value: float) -> float | None:
     """JSON has no infinity."""
     return float(value) if math.isfinite(value) else None
@@ -26,22 +44,28 @@ def finite_or_none(value: float) -> float | None:
 
 @dataclass(frozen=True, repr=False)
 class Quantity:
-    """A number with its error: `value` and `std_error`, and from them `rel_error` and the 95% `interval`."""
+    """A number with its error: `value` and `std_error`, and from them `rel_error` and the 95% `interval`.
+
+    The derivative in an array has arrays for both. Its `rel_error` is then measured in norm.
+    """
 
     value: float
     std_error: float
 
     @property
     def rel_error(self) -> float:
-        if self.std_error == 0:
+        size, error = (math.hypot(*np.ravel(each)) for each in (self.value, self.std_error))
+        if error == 0:
             return 0.0
-        return self.std_error / abs(self.value) if 0 < abs(self.value) < math.inf else math.inf
+        return error / size if 0 < size < math.inf else math.inf
 
     @property
     def interval(self) -> tuple[float, float]:
         return self.value - Z * self.std_error, self.value + Z * self.std_error
 
     def __repr__(self) -> str:
+        if np.ndim(self.value):
+            return f"{brief(self.value)} ± {percent(self.rel_error)}"
         return f"{self.value:.5g} ± {self.std_error:.2g}" if math.isfinite(self.value) else str(self.value)
 
 

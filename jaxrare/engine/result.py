@@ -81,9 +81,10 @@ class Estimate(Result):
     def __repr__(self) -> str:
         if not self.samples and self.evidence.rough is None and not self.evidence.exact:
             return f"no estimate ({self._effort()}{self._alarm()})"
+        effort = f"{self.samples:,} samples" if self.calls is None else f"{self.calls:,} calls"
         name = str(self.method).partition("(")[0]
         return (
-            f"{self._headline()} (95%: {self.interval[0]:.3g} to {self.interval[1]:.3g}; {self.samples:,} samples, "
+            f"{self._headline()} (95%: {self.interval[0]:.3g} to {self.interval[1]:.3g}; {effort}, "
             f"{name}, {self.seconds:.1f} s, stopped on {self.status}{self._alarm()})"
         )
 

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -19,7 +19,7 @@ from jaxrare.events.capabilities import Binding, Height, Monotone, Provisional, 
 from jaxrare.events.events import AllOf, AnyOf, Condition, Event
 from jaxrare.processes.base import Point, Process, Steps, weighted
 from jaxrare.processes.capabilities import Demands
-from jaxrare.processes.properties import is_continuous, shape_of
+from jaxrare.processes.properties import is_continuous, names_of, shape_of
 
 _OPERATIONS: dict[str, Callable[..., Number]] = {
     "+": operator.add,
@@ -209,17 +209,47 @@ class Final(Linear):
     """weights·X at the horizon.
 
     Args:
-        weights: One for each coordinate, for a process of vectors.
+        weights: One for each coordinate, for a process of vectors. Where the coordinates have names, it may be one
+            name, or a dictionary from names to weights.
 
     Examples:
         >>> rare.Final() > 1000
         (Final(weights=None) > 1000.0)
+        >>> desks = rare.StaticModel(lambda a, b: {"rates": a, "credit": 2 * b}, rare.Normal(0, 1), rare.Normal(0, 1))
+        >>> round(rare.estimate(jax.random.key(0), desks, rare.Final("credit") > 2).value, 2)
+        0.16
     """
 
     drift = 0.0
+    names: tuple[str, ...] | None = None  # that the weights are for, until it is bound to a process
 
-    def __init__(self, weights: ArrayLike | None = None) -> None:
+    def __init__(self, weights: ArrayLike | str | Mapping[str, Number] | None = None) -> None:
+        weights = {weights: 1.0} if isinstance(weights, str) else weights
+        if isinstance(weights, Mapping):
+            self.names = tuple(map(str, weights))
+            weights = list(weights.values())
         self.weights = None if weights is None else checks.array("weights", weights, 1)
+
+    def bound_to(self, process: Process) -> Statistic:
+        known = names_of(process)
+        if self.names is None and self.weights is None and known:
+            if len(known) > 1:
+                raise ValueError(
+                    f"Final() reads one number, but there are {len(known)}: name one, as in Final({known[0]!r})"
+                )
+            return replaced(self, weights=np.ones(1))
+        if self.names is None:
+            return super().bound_to(process)
+        if known is None:
+            raise ValueError("weights has names, but the model's value has none: return a dictionary from the model")
+        # A vector's name stands for all of its entries.
+        matches = np.array([[name in (each, each.rpartition("[")[0]) for each in known] for name in self.names])
+        if not matches.any(1).all():
+            missing = self.names[matches.any(1).argmin()]
+            raise ValueError(f"weights names {missing!r}, which the model does not return: use {', '.join(known[:12])}")
+        bound = replaced(self, weights=self.weights @ matches.astype(float))
+        del vars(bound)["names"]
+        return bound
 
     def start(self, point: Point) -> Any:
         return ()

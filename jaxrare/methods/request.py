@@ -51,6 +51,8 @@ class Request(NamedTuple):
     whole_paths: bool = False  # rules out methods that integrate part of the path away
     finish: bool = True  # false where the tuning will go on
     progress: bool | None = None
+    thrifty: bool = False  # whether it is one of so many that their searches outweigh compiling
+    neighbour: Tuning | None = None  # of a like problem, to start from
 
     def given(self, method: Sampling, reason: str) -> Choice:
         return Choice(method, method.sampler(self.problem), reason)

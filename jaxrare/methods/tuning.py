@@ -24,6 +24,7 @@ Sampling = Any  # a `Method`, which is defined in terms of these
 Emphasis = Callable[[Draws], np.ndarray]  # extra log weight for hits, to pull a tuner towards part of the event
 
 POOR_CV2 = 100.0  # past this, weights have a tail that the error bar may not show
+BORROWING_LOSS = 1.6  # in cv², that a neighbour's method may have on another problem before that is tuned itself
 _LONG_ENOUGH = 2**15  # samples, past which stopping on the error biases a run little
 _LOG_AGREEMENT = 0.1  # two figures for one probability may differ by this,
 _ERRORS_APART = 5  # and by so many standard errors,
@@ -45,6 +46,7 @@ class Tuning:
     problem: Problem
     seed: Seed  # each round leaves a new one
     cv2: float = field(default=math.inf, kw_only=True)  # that it predicts
+    is_borrowed: bool = field(default=False, kw_only=True)  # whether a neighbour's method was found to fit as it was
     usual_steps: ClassVar[int] = 0  # of its optax loop
     log_span: ClassVar[float] = math.log(100)  # of the probabilities that it can be retuned to serve at once
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.core.numerics import epsilon
+from jaxrare.core.numerics import log_rounding
 from jaxrare.core.pytree import Pytree, replaced
 from jaxrare.core.streams import Streams
 from jaxrare.core.types import Array, LogWeights, Number, Scores
@@ -48,6 +48,7 @@ class Sampler(Pytree):
     fewest = 4096  # replications that make an error bar worth trusting
     pooled = False  # whether a replication is a whole population, and so precise by itself
     unroll = 1  # ticks in one turn of the loop over a block
+    fixes_loops = False  # whether a last, short block is compiled apart, so that no loop's length is left to the host
 
     def draw(self, streams: Streams) -> Draws:
         raise NotImplementedError
@@ -67,8 +68,8 @@ class Sampler(Pytree):
         """Ranks replications by cost, if that varies widely and is known beforehand."""
         return None
 
-    def arranged(self, block: int, unroll: int) -> "Sampler":
-        return replaced(self, block=block, unroll=unroll)
+    def arranged(self, block: int, unroll: int, fixes_loops: bool = False) -> "Sampler":
+        return replaced(self, block=block, unroll=unroll, fixes_loops=fixes_loops)
 
     def like(self, other: "Sampler") -> "Sampler":
         """This sampler in the form that `other`, for a nearby problem, has already compiled."""
@@ -96,7 +97,7 @@ class Sampler(Pytree):
 
     def rounding(self) -> float:
         """The relative error to which its log weights are computed."""
-        return 4 * epsilon()
+        return log_rounding()
 
     def relative_bias(self) -> float:
         """A bound on the share of the probability that the sampler leaves out."""

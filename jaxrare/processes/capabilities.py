@@ -184,6 +184,13 @@ class Pathless:
         """How many of the scores each input takes."""
         raise NotImplementedError
 
+    def holding(self, scores: jax.Array, anchor: "Pathless") -> tuple[jax.Array, Number] | None:
+        """Its value with its discrete draws held at what they are under `anchor`, and the log of their chance.
+
+        The anchor differs only in its numbers. None if it has no such draws.
+        """
+        return None
+
     def coin_chances(self) -> np.ndarray:
         """For each score that only decides a coin of a fixed chance, that chance. It is NaN for the others."""
         return np.full(sum(self.sizes), np.nan)

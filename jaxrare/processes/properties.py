@@ -53,6 +53,11 @@ def shape_of(process: Process) -> tuple[int, ...]:
     return traced_shape(type(process).__name__, lambda: process.observe(process.initial()))
 
 
+def names_of(process: Process) -> tuple[str, ...] | None:
+    """The names of the coordinates that statistics see, if they have any."""
+    return getattr(process, "value_names", None)
+
+
 def normals_of(process: Process) -> int:
     return process.normals if isinstance(process, OwnNoise) else 0
 

@@ -18,6 +18,7 @@ from jaxrare.tuning.search.inquiry import NOTHING_FOUND, Inquiry, informed
 from jaxrare.tuning.splitting import Populations, by_populations, populations_for
 
 GUIDE_STEPS = 2e9  # of compiling and fitting routes, in steps of a plain walk: a few seconds
+_WARM_GUIDE_STEPS = 1e9  # of fitting them alone
 _WORTH_PLANNING = 8 * NETWORK_STEPS  # dearer populations are planned in full only once a guide has failed
 _GUIDE_PATHS = 30_000  # for tuning and a run to 1%
 _PLAIN_HITS = 10 * MIN_EFFECTIVE_HITS  # that a run of a given length must expect, for plain sampling to do
@@ -61,6 +62,8 @@ def _plain_if_quicker(inquiry: Inquiry) -> Choice | None:
     is_seen = log_probability > math.log(_PLAIN_HITS / (request.stopping.samples or math.inf) + 1e-300)
     model = inquiry.scout.model
     guide_cost = GUIDE_STEPS / 2 + _GUIDE_PATHS * (GUIDED_COST * float(model.typical) * model.width + model.cost)
+    if request.thrifty:
+        guide_cost = _WARM_GUIDE_STEPS / 4
     choice = plain(request)
     return choice if is_seen and request.planned_samples(cv2) * choice.sampler.steps() < guide_cost else None
 
@@ -81,6 +84,11 @@ def by_scores(request: Request, findings: Findings) -> Choice:
     @functools.cache
     def pooled() -> Choice | None:
         return by_populations(request, evidence, _WITH_POPULATIONS)
+
+    # Once all is compiled, a guide's rounds are most of its cost.
+    is_quick = request.cost_of(best) < _WARM_GUIDE_STEPS or isinstance(request.neighbour, Populations)
+    if request.thrifty and request.finish and is_quick and (quick := pooled()) and not quick.tuning_doubts():
+        return informed(quick, evidence, stop)
 
     def rival_steps() -> float:
         """An amount may need a guide's heavy tails. Populations that ease the event are less sure than a guide."""

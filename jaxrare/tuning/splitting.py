@@ -60,7 +60,7 @@ class Populations(Tuning):
     @functools.cached_property
     def method(self) -> "Splitting":
         regions = regions_of(self.evidence.scout.model, self.evidence.climbed)
-        return replaced(Splitting(), _plans=(self.ascents, regions)).fitted_to(self.problem)
+        return Splitting().with_rungs((self.ascents, regions)).fitted_to(self.problem)
 
     @functools.cached_property
     def hits(self) -> Draws:
@@ -162,6 +162,10 @@ class Splitting(Fitted, Learned):
     @property
     def ready(self) -> bool:
         return self._plans is not None
+
+    def with_rungs(self, rungs: tuple[Ascent, Regions]) -> "Splitting":
+        """The method that follows a pilot's levels."""
+        return replaced(self, _plans=rungs)
 
     def sampler(self, problem: Problem) -> Sampler:
         if self._plans is None:

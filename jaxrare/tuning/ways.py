@@ -22,6 +22,9 @@ _ALIKE = 0.8  # the cosine between two routes of one way
 _SMALL_SHARE = 0.005  # of the event: a route with less is fitted loosely,
 _ROUGHLY_ALIKE = 0.55  # and needs only this cosine
 _LEAST_SHARE = 1e-4  # of the event, for a route to be listed
+_GAP = 4.5  # between two clusters, in their own spreads. The halves of a ring are 4.1 apart, and those of a normal 2.7
+_FEWEST_TO_SPLIT = 200  # effective paths
+_POWER_STEPS = 12  # towards an axis, and towards the gap on it
 _SIGNIFICANT = 4.0  # standard errors
 
 
@@ -75,6 +78,29 @@ def _by_direction(
     return nearest, _groups(directions, np.bincount(nearest, weights, len(heights)), model)
 
 
+def _sides(scores: np.ndarray, weights: np.ndarray, own: np.ndarray) -> list[np.ndarray]:
+    """Splits paths that lie on both sides of a gap along their widest axis, as a crash and a rally do."""
+    shares = weights[own] / weights[own].sum()
+    if effective_size(shares) < _FEWEST_TO_SPLIT:
+        return [own]
+    centred = scores[own] - shares @ scores[own]
+    axis = centred[(shares * (centred**2).sum(1)).argmax()]
+    for _ in range(_POWER_STEPS):
+        axis = (shares * (centred @ axis)) @ centred
+        axis /= np.linalg.norm(axis)
+    places = centred @ axis
+    is_above = places > 0
+    for _ in range(_POWER_STEPS):
+        means = [np.average(places[side], weights=shares[side]) for side in (~is_above, is_above)]
+        is_above = places > np.mean(means)
+    within = math.sqrt(shares @ (places - np.where(is_above, means[1], means[0])) ** 2)
+    if means[1] - means[0] < _GAP * within or not _SMALL_SHARE < shares @ is_above < 1 - _SMALL_SHARE:
+        return [own]
+    above = np.zeros_like(own)
+    above[own] = is_above
+    return [*_sides(scores, weights, above), *_sides(scores, weights, own & ~above)]
+
+
 def ways_of(tuning: Learner | Populations, draws: Draws, replications: int) -> list[Way]:
     """Sorts the paths of so many replications into ways, the likeliest first.
 
@@ -104,15 +130,19 @@ def ways_of(tuning: Learner | Populations, draws: Draws, replications: int) -> l
         nearest = regions_of(model, evidence.climbed).hold(traits_of(model, particles)).argmax(1)
         groups = [[number] for number in np.unique(nearest)]
 
-    def way_of(group: list[int]) -> Way:
-        own = np.isin(nearest, group)
+    def way_of(own: np.ndarray) -> Way:
+        masses = np.bincount(nearest[own], weights[own])
+        group = np.flatnonzero(masses)
         share = float(weights[own].sum())
         mean = weights[own] @ scores[own] / share
-        leader = nearest == group[0]
+        leader = own & (nearest == masses.argmax())
         centre = weights[leader] @ scores[leader] / weights[leader].sum()
         design_point = None
         if points and (alike := (points.normals @ directions[group].T).max(1) > _ALIKE).any():
-            design_point = points.indices[alike.argmax()] * points.normals[alike.argmax()]
+            # Of those, the nearest that is not on the far side of a gap.
+            leans = np.where(alike, points.normals @ mean, -np.inf)
+            best = np.argmax(leans >= min(_ALIKE * leans.max(), leans.max()))
+            design_point = points.indices[best] * points.normals[best]
         by_replication = np.bincount(numbers[own] * replications // len(draws.log_weight), weights[own])
         return Way(
             share,
@@ -124,4 +154,7 @@ def ways_of(tuning: Learner | Populations, draws: Draws, replications: int) -> l
             design_point,
         )
 
-    return sorted(map(way_of, groups), key=lambda way: -way.share)
+    parts = [np.isin(nearest, group) for group in groups]
+    if not model.has_time:
+        parts = [side for own in parts for side in _sides(scores, weights, own)]
+    return sorted(map(way_of, parts), key=lambda way: -way.share)

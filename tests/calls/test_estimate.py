@@ -11,13 +11,13 @@ from support import KEY, RUIN, assert_near, ruin, stored_file
 
 import jaxrare as rare
 from jaxrare.core.modes import broadcasting
-from jaxrare.driver import audit
 from jaxrare.engine import execute
 from jaxrare.engine.moments import Moments
 from jaxrare.engine.plan import Hardware
 from jaxrare.engine.run import _ranges
 from jaxrare.methods.big_jump import BigJumpSampler
 from jaxrare.paths.problem import Problem
+from jaxrare.tuning.mixture import audit
 
 METHOD = rare.BigJump(0.22, 0.16, 2)
 

@@ -126,7 +126,7 @@ def test_a_method_tuned_for_another_event_is_checked():
 
 @pytest.mark.parametrize("broken", [None, lambda part: iter(())], ids=["fails", "is blind"])
 def test_an_edit_is_seen_when_a_later_jax_defeats_the_reader(monkeypatch, broken):
-    monkeypatch.setattr(jaxprs, "_constants", broken)
+    monkeypatch.setattr(jaxprs, "constants_in", broken)
     monkeypatch.setattr(jaxprs, "_sees_constants", jaxprs._sees_constants.__wrapped__)
     shift = np.zeros(2, np.float32)
     model = rare.StaticModel(lambda x: x + jnp.mean(shift), NORMAL)

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxrare.driver.general import _few_jumps_suffice, general_method
-from jaxrare.driver.request import Request
 
 import jaxrare as rare
 from jaxrare.engine.stopping import Stopping
+from jaxrare.methods.request import Request
 from jaxrare.paths.problem import Problem
+from jaxrare.selection.general import _few_jumps_suffice, general_method
 from jaxrare.tuning.causes.search import findings_of
 
 SEED = np.array([0, 1], np.uint32)

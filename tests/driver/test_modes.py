@@ -51,6 +51,6 @@ def test_a_small_error_is_not_printed_as_zero():
 
 
 def test_a_cross_check_that_fails_says_so(monkeypatch):
-    monkeypatch.setattr("jaxrare.driver.cross_check._MOST_SAMPLES", 50)
+    monkeypatch.setattr("jaxrare.driver.cross_check._MOST_PATHS", 50)
     with pytest.warns(rare.EstimateWarning, match="did not reach an estimate"):
         rare.estimate(KEY, rare.RandomWalk(rare.Lomax(2.0), 5), rare.Final() > 100, method=rare.DupuisLederWang())

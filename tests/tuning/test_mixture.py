@@ -12,7 +12,6 @@ from support import KEY, RUIN, assert_near, drawn, ruin
 
 import jaxrare as rare
 from jaxrare.core.modes import float_width
-from jaxrare.driver import tuners
 from jaxrare.engine.execute import collect
 from jaxrare.methods.mixture.sampler import MixtureSampler
 from jaxrare.paths.problem import Problem
@@ -181,7 +180,7 @@ def test_the_host_weighs_paths_as_the_kernel_does(level, poisson_laws):
 def test_dear_paths_are_tuned_in_short_rounds(monkeypatch):
     sizes = []
     monkeypatch.setattr(
-        tuners, "collect", lambda sampler, seed, size: sizes.append(size) or collect(sampler, seed, size)
+        pilot, "collect", lambda sampler, seed, size: sizes.append(size) or collect(sampler, seed, size)
     )
     monkeypatch.setattr(pilot, "_DEAR", 0)
     assert_near(rare.estimate(KEY, *ruin()), RUIN)

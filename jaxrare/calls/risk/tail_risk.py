@@ -15,10 +15,13 @@ from jaxrare.driver.job import effort, host_seed
 from jaxrare.engine.quantity import UNKNOWN, Quantity, Result
 from jaxrare.engine.run import STOPS, Settings, status_of
 from jaxrare.engine.stopping import Stopping
+from jaxrare.events.capabilities import bound_to
 from jaxrare.events.statistics import Statistic
 from jaxrare.paths.problem import Problem
 from jaxrare.processes.base import Process
-from jaxrare.processes.properties import is_endless
+from jaxrare.processes.properties import is_endless, names_of
+
+_SHOWN_PARTS = 8  # the largest contributions
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -26,13 +29,20 @@ class TailRisk(Result):
     """The level exceeded with `probability`, and the mean of the worst outcomes that make up that probability.
 
     For a weighted `Final` of up to 128 coordinates, `contributions` has each one's part of a finite shortfall, and
-    they add up to it within their errors. Otherwise it is None.
+    they add up to it within their errors. It is keyed by name where the coordinates have names. For any other statistic
+    it is None.
     """
 
     value_at_risk: Quantity
     expected_shortfall: Quantity
     probability: float
-    contributions: tuple[Quantity, ...] | None = None
+    contributions: tuple[Quantity, ...] | dict[str, Quantity] | None = None
+
+    def _rows(self) -> dict[str, object]:
+        parts = self.contributions or ()
+        named = parts if isinstance(parts, dict) else {f"coordinate {place}": part for place, part in enumerate(parts)}
+        largest = sorted(named, key=lambda name: -abs(named[name].value))[:_SHOWN_PARTS]
+        return super()._rows() | {f"from {name}": named[name] for name in largest}
 
 
 @host_call
@@ -69,7 +79,9 @@ def tail_risk(
     stopping = Stopping(rel_error, None, max_seconds)
     risk = risk_of(process, statistic, probability, seed, stopping, progress)
     about = effort(stopping, risk.samples, risk.status, *risk.warnings)
-    return TailRisk(risk.level, risk.shortfall, float(probability), risk.contributions, **about)
+    names, parts = names_of(process), risk.contributions
+    named = dict(zip(names, parts, strict=True)) if names and parts else None
+    return TailRisk(risk.level, risk.shortfall, float(probability), named or parts, **about)
 
 
 def risk_of(
@@ -82,6 +94,7 @@ def risk_of(
 ) -> Risk:
     checks.instance("statistic", statistic, Statistic, "rare.Final()")
     probability = checks.number("probability (of exceeding the level, such as 0.005)", probability, 0.0, 0.9)
+    statistic = bound_to(statistic, process) if isinstance(process, Process) else statistic
     solve = ultimate_risk if is_endless(Problem(process, statistic > 0).process) else finite_risk
     try:
         with stopping.limit():

@@ -12,7 +12,7 @@ from jaxrare.distributions.laws.power import GeneralizedPareto
 MIN_EXCESSES = 10  # fewer cannot settle two parameters
 _PILE = 3  # equal values at the far end that make a pile: enough to bend the fit
 _PILE_SHARE = 0.05  # of the tail, that makes a pile elsewhere
-_PAST_A_LIMIT = 0.5  # a limit stops at least a third of the claims that reach it; a round figure lets most go past
+_PAST_A_LIMIT = 0.6  # times the claims that pass a pile: a limit stops more than this, and a round figure fewer
 _NEIGHBOURS = 4  # smaller values, whose counts show whether rounding explains a pile
 _LARGEST_SHARE = 0.1  # of the data in a tail: the usual rule of thumb
 _FEWEST = 30  # excesses over the highest threshold tried

@@ -46,6 +46,13 @@ class Survival(Copula):
         return self.copula
 
 
+def _rank_correlations(correlation: ArrayLike) -> np.ndarray:
+    matrix = checks.array("correlation", checks.concrete("correlation", correlation), 2)
+    if np.abs(matrix).max() > 1 + 1e-6:
+        raise ValueError("correlation must lie between -1 and 1: divide percentages by 100")
+    return matrix
+
+
 class _Elliptical(Copula):
     def __init__(self, correlation: ArrayLike) -> None:
         matrix = checks.array("correlation", checks.concrete("correlation", correlation), 2)
@@ -80,6 +87,26 @@ class GaussianCopula(_Elliptical):
         >>> pair = rare.Joint([rare.Pareto(2.0), rare.LogNormal(0.0, 1.0)], rare.GaussianCopula([[1, 0.5], [0.5, 1]]))
     """
 
+    @classmethod
+    def from_spearman(cls, correlation: ArrayLike) -> "GaussianCopula":
+        """The copula with this matrix of Spearman's rank correlations.
+
+        Examples:
+            >>> round(float(rare.GaussianCopula.from_spearman([[1, 0.5], [0.5, 1]]).correlation[0, 1]), 4)
+            0.5176
+        """
+        return cls(2 * np.sin(math.pi / 6 * _rank_correlations(correlation)))
+
+    @classmethod
+    def from_kendall(cls, correlation: ArrayLike) -> "GaussianCopula":
+        """The copula with this matrix of Kendall's tau.
+
+        Examples:
+            >>> round(float(rare.GaussianCopula.from_kendall([[1, 0.5], [0.5, 1]]).correlation[0, 1]), 4)
+            0.7071
+        """
+        return cls(np.sin(math.pi / 2 * _rank_correlations(correlation)))
+
     def log_tails(self, normals: jax.Array) -> jax.Array:
         return -exponential_score(self.correlated(normals))
 
@@ -103,6 +130,16 @@ class StudentCopula(_Elliptical):
         self._student = StudentT(self.df)
         self._mixing = Gamma(self.df / 2, 1.0)
 
+    @classmethod
+    def from_kendall(cls, correlation: ArrayLike, df: float) -> "StudentCopula":
+        """The copula with this matrix of Kendall's tau.
+
+        Examples:
+            >>> round(float(rare.StudentCopula.from_kendall([[1, 0.5], [0.5, 1]], df=4.0).correlation[0, 1]), 4)
+            0.7071
+        """
+        return cls(GaussianCopula.from_kendall(correlation).correlation, df)
+
     def log_tails(self, normals: jax.Array) -> jax.Array:
         log_variance = self._mixing.log_standard(-exponential_score(normals[0])) - jnp.log(self.df / 2)
         return self._student.logsf(self.correlated(normals[1:]) * jnp.exp(-log_variance / 2))
@@ -123,6 +160,16 @@ class ClaytonCopula(Copula):
     def __init__(self, theta: float) -> None:
         self.theta = checks.number("theta", checks.concrete("theta", theta), *_THETA_RANGE)
         self._frailty = Gamma(1 / self.theta, 1.0)
+
+    @classmethod
+    def from_kendall(cls, tau: float) -> "ClaytonCopula":
+        """The copula in which every pair has this Kendall's tau.
+
+        Examples:
+            >>> rare.ClaytonCopula.from_kendall(0.5).theta
+            2.0
+        """
+        return cls(2 / (1 - checks.number("tau", tau, 0.0, 1.0)) - 2)
 
     def log_tails(self, normals: jax.Array) -> jax.Array:
         """Marshall and Olkin's construction: U = (1 + E / V)^(-1 / theta)."""
@@ -146,6 +193,16 @@ class GumbelCopula(Copula):
         self.theta = checks.number("theta", theta)
         if not is_traced(theta) and self.theta < 1:
             raise ValueError(f"theta must be at least 1, which is independence; got {theta}")
+
+    @classmethod
+    def from_kendall(cls, tau: float) -> "GumbelCopula":
+        """The copula in which every pair has this Kendall's tau.
+
+        Examples:
+            >>> rare.GumbelCopula.from_kendall(0.5).theta
+            2.0
+        """
+        return cls(1 / (1 - (tau and checks.number("tau", tau, 0.0, 1.0))))
 
     def log_tails(self, normals: jax.Array) -> jax.Array:
         """U = exp(-(E / V)^alpha), with the positive stable V from Kanter's formula."""

@@ -1,7 +1,7 @@
 """Vectors with any margins: independent, or joined by a copula."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -80,7 +80,7 @@ class Joint(VectorLaw):
     It can be an input of a `StaticModel`, or a step's increment in a walk, a recursion or your own process.
 
     Args:
-        margins: The law of each coordinate.
+        margins: The law of each coordinate. As a dictionary, it also gives them names, which results then use.
         copula: How they depend on each other.
 
     Examples:
@@ -89,7 +89,12 @@ class Joint(VectorLaw):
         (5, 2)
     """
 
-    def __init__(self, margins: Sequence[object], copula: Copula) -> None:
+    _names: tuple[str, ...] | None = None
+
+    def __init__(self, margins: Sequence[object] | Mapping[str, object], copula: Copula) -> None:
+        if isinstance(margins, Mapping):
+            self._names = tuple(map(str, margins))
+            margins = list(margins.values())
         self.margins = Margins("margins", margins)
         self.copula = checks.instance("copula", copula, Copula, "rare.GumbelCopula(1.5)")
         if copula.size not in (None, self.size):
@@ -100,6 +105,10 @@ class Joint(VectorLaw):
     @property
     def size(self) -> int:
         return self.margins.size
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        return self._names
 
     @property
     def normals(self) -> int:

@@ -23,6 +23,11 @@ Normals = jax.Array | tuple[Number, ...]  # a vector of them, or separate number
 
 class VectorLaw(Pytree):
     @property
+    def names(self) -> tuple[str, ...] | None:
+        """Of its coordinates, if they have any."""
+        return None
+
+    @property
     def size(self) -> int:
         raise NotImplementedError
 

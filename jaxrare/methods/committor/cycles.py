@@ -4,6 +4,7 @@ Each replication has a plain part, which measures a cycle's length, and a steere
 that can happen in one. Times are sums of mean stays, which has less variance than drawing them.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -183,6 +184,10 @@ class Cycles(Sampler):
         unfinished = (jnp.asarray(rare.unfinished) | ~cycle.ended | ~lead.ended)[:, None]
         ends = select(jnp.isnan(lead.time), lead.place, select(jnp.isnan(cycle.time), cycle.place, ends))
         return Draws(log_weights, jnp.where(unfinished, 0, columns), unfinished, details=jnp.moveaxis(ends, -1, 0))
+
+    def log_most(self) -> float:
+        """Its first column is a time, or a count of entries."""
+        return math.inf
 
     def refuse_invalid(self, draws: Draws) -> None:
         refuse_faulty_rates(self.dynamics.chain, draws.details[np.isnan(draws.indicator).any(1)])

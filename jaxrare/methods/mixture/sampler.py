@@ -11,10 +11,11 @@ import numpy as np
 
 from jaxrare.core.identity import Identity
 from jaxrare.core.numerics import product, smallest
-from jaxrare.core.pytree import Aside, numpy_for
+from jaxrare.core.pytree import Aside, is_traced, numpy_for, replaced
 from jaxrare.core.streams import Channel, Streams
 from jaxrare.core.types import Array
 from jaxrare.methods.base import Fitted
+from jaxrare.methods.mixture.following import Anchors, followed
 from jaxrare.methods.mixture.proposals import (
     Bins,
     GaussianDensity,
@@ -28,6 +29,7 @@ from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws
 from jaxrare.paths.skeleton.completion import SkeletonSampler
 from jaxrare.paths.skeleton.largest import build_skeleton
+from jaxrare.paths.skeleton.layout import sources_of
 from jaxrare.paths.skeleton.small_jumps import log_twist_ratio
 from jaxrare.processes.properties import normals_of
 
@@ -94,6 +96,7 @@ class Mixture(Fitted):
         backgrounds: Background,  # the Gaussians', then the intensities'
         shares: Families,
         tuned_for: Identity,
+        anchors: Anchors | None,  # by which it follows a model whose laws have moved
     ) -> None:
         self.depths = depths
         self.ladder = ladder
@@ -102,9 +105,15 @@ class Mixture(Fitted):
         self.backgrounds = backgrounds
         self.shares = shares
         self.tuned_for = Aside(tuned_for)
+        self.anchors = Aside(anchors)
 
     def sampler(self, problem: Problem) -> "MixtureSampler":
-        return MixtureSampler(problem, self)
+        sampler = MixtureSampler(problem, self)
+        if self.anchors.value is None or (not is_traced(problem) and self.trusted_on(problem)):
+            return sampler
+        powers = self.anchors.value.powers(sources_of(sampler.clock))
+        ladder, gaussians, intensities = followed(self.depths, (self.ladder, self.gaussians, self.intensities), powers)
+        return MixtureSampler(problem, replaced(self, ladder=ladder, gaussians=gaussians, intensities=intensities))
 
     def __repr__(self) -> str:
         return f"Mixture({sum(map(len, self.shares))} components on the {sum(self.depths)} largest jumps)"

@@ -3,7 +3,7 @@
 Searches, populations and guides know a problem only through this. It is a pytree, whose leaves are the model's numbers.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -88,6 +88,11 @@ class ScoreModel(Pytree):
         """Runs scores, one row a path. `streams` gives any noise that is not among them; by default all share it."""
         raise NotImplementedError
 
+    def held(self, scores: Scores, streams: Streams | None, anchor: Self) -> tuple[jax.Array, jax.Array]:
+        """Each path's margin with its discrete draws held at what they are under `anchor`, and their log chance."""
+        margins = self.outcome(scores, streams).margin
+        return margins, jnp.zeros_like(margins)
+
     def verdicts(self, values: Values) -> tuple[Array, Array]:
         """Whether each of the event's conditions is met, and its margin: one row a path."""
         pairs = zip(self.problem.event.conditions(), values, strict=False)
@@ -136,3 +141,13 @@ class StaticScores(ScoreModel):
     def outcome(self, scores: Scores, streams: Streams | None = None) -> fold.Outcome:
         tally = self.problem.start(Point(0.0, floats(0), floats(0)))
         return jax.vmap(lambda own: fold.outcome_of(self.problem, own, tally))(scores)
+
+    def held(self, scores: Scores, streams: Streams | None, anchor: Self) -> tuple[jax.Array, jax.Array]:
+        problem = self.problem
+
+        def one(own: jax.Array) -> tuple[Number, Number]:
+            value, log_chance = self.process.holding(own, anchor.process) or (problem.process.observe(own), 0.0)
+            end = Point(floats(self.ticks), value, jnp.zeros_like(value))
+            return problem.judge(problem.finish(problem.start(end), end))[1], log_chance
+
+        return jax.vmap(one)(scores)

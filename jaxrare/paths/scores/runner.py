@@ -11,7 +11,7 @@ from jax.scipy.special import ndtri
 from scipy import special
 
 from jaxrare.core import checks
-from jaxrare.core.elementary import stored
+from jaxrare.core.elementary import either, stored
 from jaxrare.core.identity import parts_of
 from jaxrare.core.numerics import exponential_score, floats
 from jaxrare.core.pytree import replaced, select, take
@@ -136,7 +136,7 @@ class Runner(ScoreModel):
         """A path that outlasts its array goes on with scores of its own streams."""
         if self.fixed:
             return fold.row_of(scores, number)
-        return jax.lax.cond(
+        return either(
             number < self.ticks,
             lambda: fold.row_of(scores, number),
             lambda: streams.central_normal(Channel.JUMPS, rows(self.width, number * self.width)),

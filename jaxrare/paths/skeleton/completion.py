@@ -160,7 +160,14 @@ class SkeletonSampler(Sampler):
 
         blocks = math.ceil(steps_of(clock) / length)
         start = carry, [self._displaced(streams, *own) for own in zip(groups, ranges, ticks, strict=True)]
-        carry, hazards = jax.lax.fori_loop(0, blocks, run_block, start)
+        if self.fixes_loops:
+            whole, rest = divmod(steps_of(clock), length)
+            start = jax.lax.fori_loop(
+                0, whole, lambda n, state: run_ticks(n * length, length, state, ranges, True), start
+            )
+            carry, hazards = run_ticks(jnp.asarray(whole * length), rest, start, ranges, True) if rest else start
+        else:
+            carry, hazards = jax.lax.fori_loop(0, blocks, run_block, start)
         if isinstance(process := self.problem.process, OpenEnded):
             # Ticks past the clock's count follow the nominal laws, for as long as any path needs.
             ends = jnp.zeros_like(skeleton.low), jnp.ones_like(skeleton.low)

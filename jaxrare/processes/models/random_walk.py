@@ -42,6 +42,10 @@ class RandomWalk(Process, IndependentIncrements, Trending, ExactJumps):
     def steps(self) -> float:
         return self._steps or math.inf
 
+    @property
+    def value_names(self) -> tuple[str, ...] | None:
+        return self.increment.names if isinstance(self.increment, VectorLaw) else None
+
     def clock(self) -> Steps:
         return Steps(independent_parts(self.increment), self.steps)
 

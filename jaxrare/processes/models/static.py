@@ -26,6 +26,11 @@ from jaxrare.processes.helpers.values import Returned, as_vector, trace_value
 MOST_INPUTS = 32_768  # scores of one model: the searches hold a thousand paths of them, and take time in proportion
 
 
+def refuse_a_path(demands: Demands) -> None:
+    if demands.whole_path:
+        raise ValueError("a StaticModel has no path: its statistic is Final(), with weights if the value is a vector")
+
+
 class StaticModel(Process, Pathless, Specialising):
     """`function(*inputs)`, whose value is `Final()`: a number, a vector, or a dictionary of them. It needs no gradient.
 
@@ -47,9 +52,17 @@ class StaticModel(Process, Pathless, Specialising):
 
     def __init__(self, function: Callable[..., Returned], *inputs: object) -> None:
         refuse_redefinition(self, "clock", "initial", "jump", "flow", "observe")
+        self.function = function
+        self._take(inputs)
+        trace, self._names = self._traced()
+        self._work = int(trace.work)
+        self._shape = trace.shape
+        if len(trace.shape) > 1:
+            raise ValueError(f"function must return a number or a vector, got shape {trace.shape}")
+
+    def _take(self, inputs: Sequence[object]) -> None:
         if not inputs:
             raise ValueError("inputs is empty: give a law for each of the function's arguments")
-        self.function = function
         self.inputs = tuple(
             Margins("a list in inputs", each)
             if isinstance(each, Sequence | np.ndarray)
@@ -64,11 +77,6 @@ class StaticModel(Process, Pathless, Specialising):
                 f"inputs has {sum(self.sizes):,} coordinates, and the most is {MOST_INPUTS:,}: draw a sum of many as "
                 "one input, or write the model as a process"
             )
-        trace, self._names = self._traced()
-        self._work = int(trace.work)
-        self._shape = trace.shape
-        if len(trace.shape) > 1:
-            raise ValueError(f"function must return a number or a vector, got shape {trace.shape}")
 
     @property
     def function_work(self) -> int:
@@ -81,6 +89,30 @@ class StaticModel(Process, Pathless, Specialising):
     @property
     def value_shape(self) -> Shape:
         return self._shape
+
+    @property
+    def argument_names(self) -> list[str]:
+        try:
+            parameters = list(inspect.signature(self.function).parameters.values())
+        except ValueError:  # a built-in need not have a signature
+            parameters = []
+        names = [each.name for each in parameters if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)]
+        return [names[place] if place < len(names) else f"input {place}" for place in range(len(self.inputs))]
+
+    @property
+    def coordinate_names(self) -> list[str]:
+        """One for every coordinate of every input."""
+
+        def own(name: str, law: Increment) -> Sequence[str]:
+            if not isinstance(law, VectorLaw):
+                return [name]
+            return law.names or [f"{name}[{place}]" for place in range(law.size)]
+
+        return [each for pair in zip(self.argument_names, self.inputs, strict=True) for each in own(*pair)]
+
+    def coordinates_at(self, scores: jax.Array) -> jax.Array:
+        """Each named coordinate's value, in its own units."""
+        return jnp.concatenate([jnp.ravel(floats(each)) for each in self.inputs_at(scores)[0]])
 
     @property
     def _examples(self) -> list[np.ndarray]:
@@ -96,7 +128,7 @@ class StaticModel(Process, Pathless, Specialising):
     def traced(self) -> Trace:
         return self._traced()[0]
 
-    def _traced(self) -> tuple[Trace, tuple[str, ...] | None]:
+    def _check_arguments(self) -> None:
         shapes = self._examples
         if callable(self.function):
             with contextlib.suppress(ValueError):  # a built-in need not have a signature
@@ -106,7 +138,17 @@ class StaticModel(Process, Pathless, Specialising):
                     raise TypeError(
                         f"function must take one argument for each of the {len(shapes)} inputs; a list of laws is one"
                     ) from None
-        return trace_value("function", self.function, *shapes)
+
+    def _traced(self) -> tuple[Trace, tuple[str, ...] | None]:
+        self._check_arguments()
+        try:
+            return trace_value("function", self.function, *self._examples)
+        except (TypeError, IndexError) as error:
+            if not isinstance(error.__cause__, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+                raise
+            raise TypeError(
+                f"{error}. Or keep it as it is, and use rare.External in place of rare.StaticModel"
+            ) from error
 
     @property
     def _drawn(self) -> tuple[Increment, ...]:
@@ -140,10 +182,7 @@ class StaticModel(Process, Pathless, Specialising):
         return as_vector(self.function(*map(floats, self.inputs_at(state)[0])))
 
     def specialised(self, demands: Demands) -> Process:
-        if demands.whole_path:
-            raise ValueError(
-                "a StaticModel has no path: its statistic is Final(), with weights if the value is a vector"
-            )
+        refuse_a_path(demands)
         if self._is_open or (function := self._opened()) is None:
             return self
         return replaced(self, function=function, _is_open=True)

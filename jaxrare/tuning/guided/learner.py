@@ -15,6 +15,7 @@ from jaxrare.core.streams import subseed
 from jaxrare.core.types import Array
 from jaxrare.distributions.tails import farthest_score
 from jaxrare.engine.execute import collect
+from jaxrare.engine.plan import search_scale
 from jaxrare.methods.base import Fitted
 from jaxrare.methods.guided.sampler import GUIDED_COST, NOMINAL_SHARE, Guide, feed_for
 from jaxrare.methods.tuning import Emphasis, Growth, Tuning
@@ -170,8 +171,9 @@ def drawn(learner: Learner, planned: float = 0.0) -> Learner:
     parts: list[Draws] = []
     outcomes: list[Draws] = []
     weights = learner.weights
-    for number in range(1, 1 + int(np.clip(affordable / ROUND, 1, _MOST_PARTS))):
-        draws = collect(sampler, subseed(learner.seed, number), ROUND)
+    size = ROUND * search_scale()
+    for number in range(1, 1 + int(np.clip(affordable / size, 1, _MOST_PARTS))):
+        draws = collect(sampler, subseed(learner.seed, number), size)
         weights = weights.add(draws)
         kept = np.flatnonzero((draws.indicator > 0) & np.isfinite(draws.log_weight))
         log_masses = draws.log_weight[kept].astype(float)
@@ -182,10 +184,10 @@ def drawn(learner: Learner, planned: float = 0.0) -> Learner:
         parts.append(take(draws, kept)._replace(log_weight=log_masses))
         outcomes.append(Draws(draws.log_weight, draws.indicator))
         cv2 = cv2_of(joined(*outcomes))
-        if number * ROUND / (1 + cv2) >= wanted:
+        if number * size / (1 + cv2) >= wanted:
             break
     hits = joined(*parts)
-    hits = hits._replace(log_weight=hits.log_weight - math.log(len(parts) * ROUND))
+    hits = hits._replace(log_weight=hits.log_weight - math.log(len(parts) * size))
     learner = checked(learner, logsumexp(hits.log_weight) if len(hits.indicator) else -math.inf)
     cv2 = max(cv2, learner.neglected.cv2 if learner.neglected else 0)
     history = (*learner.history, cv2)

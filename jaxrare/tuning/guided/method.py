@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable
 
+from jaxrare.core.identity import Identity
+from jaxrare.core.pytree import Aside, replaced
 from jaxrare.core.streams import subseed
 from jaxrare.methods.base import Fitted, Learned
 from jaxrare.methods.committor.function import Committor
@@ -38,6 +40,11 @@ class Guided(Fitted, Learned):
 
     def sampler(self, problem: Problem) -> Sampler:
         raise self.untuned()
+
+    def with_guide(self, guide: Guide | Committor, tuned_for: Identity) -> "Guided":
+        """The method that steers by what a tuner has learned."""
+        ready = GuidedByCommittor(guide) if isinstance(guide, Committor) else GuidedByScores(guide)
+        return replaced(ready, tuned_for=Aside(tuned_for))
 
     def afresh(self) -> Learned:
         return Guided() if self.ready else self

@@ -1,18 +1,19 @@
 """Which rounds a guide is learned in. Routes come first, since they need no training. Networks join if they must."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import special
 
-from jaxrare.core.pytree import take
+from jaxrare.core.pytree import form_of, take
 from jaxrare.core.streams import subseed
 from jaxrare.methods.base import Fitted
 from jaxrare.methods.guided.bursts import Burst
 from jaxrare.methods.guided.sampler import Guide
 from jaxrare.methods.request import Request
-from jaxrare.methods.tuning import POOR_CV2, Round, better, rounds
+from jaxrare.methods.tuning import BORROWING_LOSS, POOR_CV2, Round, better, rounds
 from jaxrare.paths.scores.model import StaticScores
 from jaxrare.tuning.guided import fitting, mixing
 from jaxrare.tuning.guided.bursting import MOST_BURSTS, bursts_for
@@ -79,6 +80,17 @@ def _first_learner(request: Request, evidence: Evidence, method_of: Callable[[Gu
     return checked(Learner(request.problem, subseed(seed, 0), method_of, evidence, guide), evidence.log_probability)
 
 
+def _borrowed(request: Request, evidence: Evidence) -> Learner | None:
+    """A neighbour's guide after a round on this problem, if it serves what the searches found nearly as well."""
+    lender = request.neighbour
+    if not isinstance(lender, Learner) or form_of(lender.model) != form_of(evidence.scout.model):
+        return None
+    seed = subseed(request.seed, _LEARNING, 1)
+    learner = drawn(Learner(request.problem, seed, lender.method_of, evidence, lender.guide, lender.ticks))
+    is_good = learner.is_sound and learner.is_fit and learner.cv2 <= BORROWING_LOSS * lender.cv2
+    return dataclasses.replace(learner, is_borrowed=True) if is_good else None
+
+
 def _may_suit_routes(learner: Learner) -> bool:
     evidence = learner.evidence
     if learner.guide.bursts:
@@ -130,6 +142,9 @@ def learners(
     request: Request, evidence: Evidence, method_of: Callable[[Guide], Fitted], rival_steps: Callable[[], float]
 ) -> Iterator[Learner]:
     """Runs rounds for as long as they pay, beside another method that needs so many steps. Each is the best so far."""
+    if borrowed := _borrowed(request, evidence):
+        yield borrowed
+        return
     yield (best := _first_learner(request, evidence, method_of))
     if _may_suit_routes(best):
         for now in _route_rounds(best):

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from jaxrare.core.types import Seed
 from jaxrare.distributions.host import tail_index
+from jaxrare.engine.plan import search_scale
 from jaxrare.methods.crude import Crude
 from jaxrare.methods.request import TYPICAL_CV2, Choice, Request
 from jaxrare.methods.tuning import Tuning
@@ -13,6 +14,7 @@ from jaxrare.paths.sampler import Sampler
 from jaxrare.paths.skeleton.layout import jump_sources
 from jaxrare.tuning.base import NOT_RARE, NOT_RARE_REASON, nan_doubts
 from jaxrare.tuning.causes.search import Findings
+from jaxrare.tuning.mixture.borrowing import borrowed
 from jaxrare.tuning.mixture.pilot import POWER_TAIL, ROUND, SMALL_ROUND, first_pilot, pilot_rounds
 
 _LEAST_CV2 = 2.0  # a mixture that has found how the event happens stays below this,
@@ -30,10 +32,14 @@ def fitting_cv2(findings: Findings) -> float:
 def by_mixture(request: Request, findings: Findings) -> Choice:
     """If the pilot shows that the event is not rare, the choice is plain sampling."""
     size = ROUND if request.planned_samples(TYPICAL_CV2) > 2 * ROUND else SMALL_ROUND
+    size *= search_scale()
     counts = findings.causes[0].counts
     jumps = sum(counts)
 
     def states() -> Iterator[Tuning]:
+        if lent := borrowed(request, findings):
+            yield lent
+            return
         first = first_pilot(request.problem, findings, request.seed, size, jumps=jumps)
         for pilot in pilot_rounds(first, request.planned_samples):
             yield pilot

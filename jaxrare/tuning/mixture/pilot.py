@@ -19,11 +19,13 @@ from jaxrare.core.numerics import normal_score, smallest
 from jaxrare.core.pytree import replaced, stacked, take
 from jaxrare.core.streams import subseed
 from jaxrare.core.types import Seed
+from jaxrare.distributions.capabilities import UP
 from jaxrare.distributions.host import tail_index
 from jaxrare.engine.execute import collect
 from jaxrare.events.capabilities import is_stock
 from jaxrare.events.events import conjunctions
 from jaxrare.events.statistics import LargestJump, Linear
+from jaxrare.methods.mixture.following import Anchors
 from jaxrare.methods.mixture.proposals import Ladder
 from jaxrare.methods.mixture.sampler import Background, Families, Footprint, Mixture, MixtureSampler
 from jaxrare.methods.tuning import Emphasis, Growth, Round, Tuning, rounds
@@ -31,7 +33,7 @@ from jaxrare.paths.columns import Readout
 from jaxrare.paths.fold import floats_carried
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Draws
-from jaxrare.paths.skeleton.layout import finite_clock, jump_sources
+from jaxrare.paths.skeleton.layout import finite_clock, jump_sources, row_slices, sources_of
 from jaxrare.processes.properties import linear_map, normals_of
 from jaxrare.tuning import shares
 from jaxrare.tuning.base import NOT_RARE, Weighing, cv2_of, too_rare
@@ -122,7 +124,24 @@ class Pilot(Weighing):
         twinned = fit.with_twins([*gaussians.laws, self.climber.gaussian])
         own_shares = self.tuned_shares or learning
         identity = self.problem.identity
-        return Mixture(self.depths, self.ladder, twinned, intensities.laws, backgrounds, own_shares, identity)
+        laws = self.ladder, twinned, intensities.laws
+        return Mixture(self.depths, *laws, backgrounds, own_shares, identity, self._anchors())
+
+    def _anchors(self) -> Anchors | None:
+        """At the median of each source's largest jump."""
+        if not self.hit_count:
+            return None
+        details = self.hits.details
+        weights = np.exp(self.hits.log_weight - self.log_probability)
+        anchors = Anchors(np.zeros(len(self.depths)), np.zeros(len(self.depths)))
+        rows = zip(sources_of(self.problem.process.clock()), row_slices(self.depths), strict=True)
+        for place, (source, own) in enumerate(rows):
+            if own.stop > own.start:
+                rarities = details.footprint.coordinates[:, own.start]
+                median = np.argmax(rarities == np.quantile(rarities, 0.5, weights=weights, method="inverted_cdf"))
+                anchors.sizes[place] = details.sizes[median, own.start] * (1 if source.side == UP else -1)
+                anchors.log_rarities[place] = np.log(rarities[median])
+        return anchors
 
     @property
     def hits(self) -> Draws:
@@ -136,11 +155,11 @@ class Pilot(Weighing):
     def explored(self) -> bool:
         """Whether the climber has looked at every way that is as likely as those found."""
         return (
-            self.climber.log_climbed <= self.log_probability or self.climber.stalls >= _MOST_STALLS or self._only_jumps
+            self.climber.log_climbed <= self.log_probability or self.climber.stalls >= _MOST_STALLS or self.only_jumps
         )
 
     @functools.cached_property
-    def _only_jumps(self) -> bool:
+    def only_jumps(self) -> bool:
         """Sums of power-tailed jumps that big ones can take past their levels have no other way there to find."""
         return bool(self.findings.causes) and _is_power_sum(self.problem)
 

@@ -13,7 +13,7 @@ from jax.nn import logsumexp
 from jaxrare.core.compile import kernel
 from jaxrare.core.modes import broadcasting
 from jaxrare.core.numerics import floats, smallest
-from jaxrare.core.pytree import Pytree, canonical
+from jaxrare.core.pytree import Pytree, canonical, replaced, stacked
 from jaxrare.core.types import Array, Number, Seed
 from jaxrare.distributions.capabilities import UP
 from jaxrare.methods.big_jump import log_density_inside, per_source
@@ -35,6 +35,7 @@ SOFTNESS = 0.02  # the width of B's edge, in log γ
 STEPS = 400  # of the descent
 _FIRST_SOFTNESS = 0.5  # from which it is annealed
 _PATHS = 16_384  # hits are padded to a multiple of this
+_NO_SHARE = -1e4  # in logs, of the padding
 _ANY = 1e3  # the log γ of a source that need not jump
 _DECADES_A_ROUND = 1.5  # of probability, that a round reaches further outside B
 _MOST_DEEP_ROUNDS = 8  # twelve decades
@@ -110,10 +111,20 @@ class Surrogate(Pytree):
         log_weights = pilot.hits.log_weight
         padding = -len(sizes) % _PATHS  # so that similar problems share a compilation
         self._sizes = np.pad(sizes, ((0, padding), (0, 0), (0, 0)), mode="edge").transpose(1, 2, 0)
-        self._log_shares = np.pad(log_weights - pilot.log_probability, (0, padding), constant_values=-1e4)
+        self._log_shares = np.pad(log_weights - pilot.log_probability, (0, padding), constant_values=_NO_SHARE)
         self._process = pilot.problem.process
         self._union = union
         self.log_probability = pilot.log_probability
+
+    @staticmethod
+    def batch(surrogates: Sequence["Surrogate"]) -> "Surrogate":
+        """One surrogate whose arrays have a row for each of these, for `jax.vmap`."""
+        return stacked(each._padded(max(len(own._log_shares) for own in surrogates)) for each in surrogates)  # noqa: SLF001
+
+    def _padded(self, paths: int) -> "Surrogate":
+        padding = 0, paths - len(self._log_shares)
+        sizes = np.pad(self._sizes, ((0, 0), (0, 0), padding), mode="edge")
+        return replaced(self, _sizes=sizes, _log_shares=np.pad(self._log_shares, padding, constant_values=_NO_SHARE))
 
     def _log_second_moment(self, gamma: Number | Sequence[Number], w: Number, softness: Number) -> jax.Array:
         gamma = floats(jnp.stack([floats(value) for value in per_source(gamma, len(self._union[0]))]))

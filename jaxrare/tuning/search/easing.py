@@ -39,7 +39,7 @@ def with_probe(particles: Particles, probe: Probes) -> Hits:
 
 def widened_hits(scout: Scout, generator: np.random.Generator) -> tuple[list[Hits], bool]:
     """The hits at each spread, up to the second that has enough; and whether the model was ever NaN."""
-    batches = math.ceil(np.clip(_WIDENED_STEPS / scout.model.cost, *_WIDENED_PATHS) / scout.paths)
+    batches = math.ceil(np.clip(scout.effort * _WIDENED_STEPS / scout.model.cost, *_WIDENED_PATHS) / scout.paths)
     found: list[Hits] = []
     met_nan = False
     for ease in _EASES:

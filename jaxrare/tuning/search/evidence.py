@@ -120,7 +120,7 @@ def _descended(evidence: Evidence, hits: Sequence[Hits], generator: np.random.Ge
     """The design points that matter, and the hits that lead to none of them."""
     scout = evidence.scout
     size = scout.model.size
-    count = _STARTS[0] * int(np.clip(_DESCENDED_SCORES / size, *_STARTS) // _STARTS[0])
+    count = _STARTS[0] * int(np.clip(scout.effort * _DESCENDED_SCORES / size, *_STARTS) // _STARTS[0])
     probed = easing.evenly(hits, int(_PROBED_SHARE * count), generator)
     starts = probed.particles.scores
     others = [generator.standard_normal((count, size), np.float32), *(each.scores for each in evidence.all_found)]

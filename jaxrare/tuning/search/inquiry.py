@@ -35,7 +35,7 @@ class Inquiry(NamedTuple):
     @classmethod
     def of(cls, request: Request) -> "Inquiry":
         generator = np.random.default_rng(subseed(request.seed, _SEARCHING))
-        scout = Scout(model_of(request.problem))
+        scout = Scout(model_of(request.problem), request.thrifty)
         with charged_to("searching"):
             climbs = margin_climbs(scout, generator)
         if request.problem.slack is None and (slack := slack_for_ties(scout, climbs)).any():

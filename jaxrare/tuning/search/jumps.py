@@ -73,7 +73,7 @@ def _resampled(batches: list[tuple[Particles, np.ndarray]], paths: int, generato
 
 def by_jumps(scout: Scout, findings: Findings, generator: np.random.Generator) -> list[Found]:
     """Paths with one far score, and those of each cause of several jumps. A figure can be 100 times too high."""
-    wanted = np.clip(0 if scout.model.has_time else _PATHS_AN_INPUT * scout.model.size, *_FORCED_PATHS)
+    wanted = np.clip(0 if scout.model.has_time else scout.effort * _PATHS_AN_INPUT * scout.model.size, *_FORCED_PATHS)
     searches = [[_one_jump(scout, generator) for _ in range(math.ceil(wanted / scout.paths))]]
     of_several = [cause for cause in findings.causes if sum(cause.counts) > 1][:_IMITATED_CAUSES]
     searches += [[_imitation(scout, findings, cause, generator)] for cause in of_several]

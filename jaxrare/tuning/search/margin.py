@@ -1,5 +1,7 @@
 """The search that climbs the event's margin, and the ties that it meets at the level."""
 
+import math
+
 import numpy as np
 
 from jaxrare.core.pytree import joined
@@ -12,13 +14,13 @@ _GAP = 100.0  # times that rounding, to the nearest value that is no tie
 _TIED_SHARE = 0.005  # of the paths: fewer could be chance, and would not matter
 
 
-def margin_climbs(scout: Scout, generator: np.random.Generator) -> list[Climb]:
+def margin_climbs(scout: Scout, generator: np.random.Generator, log_least: float = -math.inf) -> list[Climb]:
     """Each branch of a union has its own, since a margin that rises early need not be the likelier one."""
     event = scout.model.problem.event
     conditions = np.arange(len(event.conditions()))
     branches = conjunctions(event)
     masks = [np.isin(conditions, each) for each in branches] if len(branches) <= _MOST_BRANCHES else [conditions >= 0]
-    climbs = [scout.climb(scout.lead._replace(allowed=mask), generator) for mask in masks]
+    climbs = [scout.climb(scout.lead._replace(allowed=mask), generator, log_least) for mask in masks]
     scout.lead = scout.lead._replace(factors=climbs[0].pilot.order.lead.factors)
     return climbs
 

@@ -13,6 +13,7 @@ from jaxrare.core.modes import platform
 from jaxrare.core.pytree import canonical, take
 from jaxrare.core.streams import Channel, Streams
 from jaxrare.core.types import Array, Number, Scores
+from jaxrare.engine.plan import search_scale
 from jaxrare.methods.splitting import move_cost
 from jaxrare.paths.scores.model import ScoreModel
 from jaxrare.population.particles import UNEASED, Lead, Particles, Position, chosen, eased, judged, unjudged
@@ -24,6 +25,8 @@ _PATHS = (256, 1024, 4096)  # in every batch of one model's searches, so that on
 _DEAREST_MOVE = (math.inf, 2e4, 100)  # for each of these, in steps of a plain walk
 _SHAKING_STEPS = 1e8  # about a tenth of a second's
 _SHAKING_STAGES = (4, 32)  # at least, and at most
+_THRIFT = 1 / 16  # of the usual work, which leaves most searches at their least size
+_MOST_SCALED = 4096  # scores, past which a CPU's batch fills an accelerator too
 _RISING = 1.5  # the factor by which a ray's ease grows until it hits
 
 _obeyed = kernel(obeyed, (4,))
@@ -98,12 +101,17 @@ def _streams(generator: np.random.Generator, *shape: int) -> Streams:
 
 
 class Scout:
-    """Runs batches of one model's paths. All that it returns is on the host."""
+    """Runs batches of one model's paths. All that it returns is on the host.
 
-    def __init__(self, model: ScoreModel) -> None:
+    A `thrifty` one is for one of many problems. It makes every search, with the smallest batches.
+    """
+
+    def __init__(self, model: ScoreModel, thrifty: bool = False) -> None:
         self.model = canonical(model)
         self.lead = Lead.by_margin(model)
-        self.paths = max(paths for paths, most in zip(_PATHS, _DEAREST_MOVE, strict=True) if move_cost(model) <= most)
+        affordable = [paths for paths, most in zip(_PATHS, _DEAREST_MOVE, strict=True) if move_cost(model) <= most]
+        self.paths = (min if thrifty else max)(affordable) * (search_scale() if model.size <= _MOST_SCALED else 1)
+        self.effort = _THRIFT if thrifty else 1.0  # the share of each search's usual work
         self.stage_steps = self.paths * MOVES_A_STAGE * move_cost(model)
         self._on_device = jax.device_put(self.model)
 
@@ -137,7 +145,7 @@ class Scout:
 
     def shaken(self, position: Position, generator: np.random.Generator, effort: int = 1) -> Particles:
         """A batch of copies of these paths, in turn, each moved by itself towards the law that its own region has."""
-        stages = effort * int(np.clip(_SHAKING_STEPS / self.stage_steps, *_SHAKING_STAGES))
+        stages = effort * int(np.clip(self.effort * _SHAKING_STEPS / self.stage_steps, *_SHAKING_STAGES))
         pilot = Pilot.starting(self.model, self.lead, self.paths, stages)
         return self._run(self._filled(position), pilot, generator)[0].current
 

@@ -1,0 +1,1 @@
+"""Estimates for models so dear that every call counts."""

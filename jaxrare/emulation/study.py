@@ -1,0 +1,139 @@
+"""The calls that have been made of a dear model, and what an emulator has learned from them."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+from scipy.special import logsumexp
+
+from jaxrare.core.compile import kernel
+from jaxrare.core.deadline import check_deadline
+from jaxrare.core.numerics import floats
+from jaxrare.core.pytree import canonical, replaced
+from jaxrare.emulation.emulator import Emulator, Shape, refitted
+from jaxrare.emulation.proposal import Proposal, adapted, spread_out
+from jaxrare.paths.problem import Problem
+from jaxrare.processes.base import Point
+from jaxrare.processes.external.model import External
+
+_CHUNK = 64  # values that are judged at once, so that one shape is compiled
+_POOL = 4096  # points that the emulator is asked about at once
+_MOST_POOLS = 8  # in adapting the proposal to one emulator
+_FITTING_STEPS = (100, 25)  # of a fit from nothing, and from the last
+_AFRESH = 2.0  # the factor by which the calls grow between fits from nothing
+_FIRST_SPREADS = (0.6, 4.0)  # of the first calls' scores
+_FEWEST_FIRST = 28  # calls, beside two for each score
+_FIRST_DISTANCE = 3.0  # of the event, until more is known
+_WIDENED = (0.4, 0.8)  # spreads, as shares of the event's distance. A like half-space then gets one call in twenty
+_SURE = 3.0  # of its own errors: an emulator that is wrong by more has been surprised
+
+
+@kernel
+def _verdicts(problem: Problem, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def one(value: jax.Array) -> tuple[jax.Array, jax.Array]:
+        end = Point(floats(0), value, jnp.zeros_like(value))
+        return problem.judge(problem.finish(problem.start(end), end))
+
+    return jax.vmap(one)(values)
+
+
+class Called(NamedTuple):
+    scores: np.ndarray
+    margins: np.ndarray  # NaN where a call failed
+    hits: np.ndarray
+
+
+def judged(problem: Problem, scores: np.ndarray, values: np.ndarray) -> Called:
+    shape = problem.process.value_shape  # type: ignore[attr-defined]
+    chunks = np.resize(values, (-(-len(values) // _CHUNK), _CHUNK, *shape))
+    parts = [_verdicts(*canonical((replaced(problem, process=None), chunk))) for chunk in chunks]
+    hits, margins = (np.concatenate(each)[: len(values)] for each in zip(*parts, strict=True))
+    has_failed = np.isnan(values).any(1) | np.isnan(margins)
+    return Called(scores, np.where(has_failed, np.nan, margins.astype(float)), (hits > 0) & ~has_failed)
+
+
+def heights_of(margins: np.ndarray, first: int) -> np.ndarray:
+    """Margins on a scale that grows slowly, so that far calls do not swamp the near ones. The `first` set its unit.
+
+    A failed call is taken to lie just inside the event, so that failures are sampled as well as hits are.
+    """
+    sizes = np.abs(margins[np.isfinite(margins) & (margins != 0)])
+    unit, most = (np.median(sizes[:first]), sizes.max()) if len(sizes) else (1.0, 1.0)
+    return np.arcsinh(np.nan_to_num(margins, nan=unit / 8, posinf=most, neginf=-most) / unit)
+
+
+class Study:
+    def __init__(self, problem: Problem, model: External, generator: np.random.Generator) -> None:
+        self.problem = problem
+        self.model = model
+        self.generator = generator
+        self.size = sum(model.sizes)
+        self.called = Called(np.zeros((0, self.size)), np.zeros(0), np.zeros(0, bool))
+        self.proposal = Proposal(self.size)
+        self.shape = Shape.first(self.size, generator)
+        self.emulator: Emulator | None = None
+        self.log_probability = -math.inf  # by the emulator
+        self.doubt = math.inf  # the probability of the points that it may misjudge, as a share of that
+        self._doubtful = np.zeros((0, self.size)), np.zeros(0)
+        self._fitted_afresh = 0
+
+    def call(self, scores: np.ndarray) -> Called:
+        scores = scores.astype(np.float32).astype(float)
+        latest = judged(self.problem, scores, self.model.values_at(scores))
+        self.called = Called(*map(np.concatenate, zip(self.called, latest, strict=True)))
+        return latest
+
+    @property
+    def distance(self) -> float:
+        """Of the half-space that has the emulator's probability."""
+        if self.log_probability == -math.inf:
+            return _FIRST_DISTANCE
+        return float(np.clip(-special.ndtri_exp(min(self.log_probability, -1)), 2, 12))
+
+    def first_points(self, most: int) -> np.ndarray:
+        count = min(2 * self.size + _FEWEST_FIRST, most)
+        return self.generator.standard_normal((count, self.size)) * np.geomspace(*_FIRST_SPREADS, count)[:, None]
+
+    def widened_points(self, count: int) -> np.ndarray:
+        spreads = np.maximum(self.distance * self.generator.uniform(*_WIDENED, (count, 1)), 1)
+        return self.generator.standard_normal((count, self.size)) * spreads
+
+    def doubtful_points(self, count: int) -> np.ndarray:
+        """Likely points that the emulator may misjudge, far from each other."""
+        scores, weights = self._doubtful
+        rows = spread_out(scores, weights, count, self.generator)
+        return np.concatenate([scores[rows], self.widened_points(count - len(rows))])
+
+    def surprises(self, latest: Called) -> np.ndarray:
+        """Those of these calls that are in the event or failed, where the emulator was sure that they were safe."""
+        assert self.emulator is not None
+        is_unsafe = latest.hits | np.isnan(latest.margins)
+        return latest.scores[is_unsafe & (self.emulator.sureties(latest.scores) < -_SURE)]
+
+    def fit(self) -> Emulator:
+        scores, heights = self.called.scores, heights_of(self.called.margins, 2 * self.size + _FEWEST_FIRST)
+        starts = [(self.shape, _FITTING_STEPS[1])]
+        if len(scores) >= _AFRESH * self._fitted_afresh:
+            self._fitted_afresh = len(scores)
+            starts.append((Shape.first(self.size, self.generator), _FITTING_STEPS[0]))
+        self.shape = min(
+            (refitted(start, scores, heights, steps) for start, steps in starts), key=lambda pair: pair[1]
+        )[0]
+        self.emulator = Emulator(self.shape, scores, heights)
+        return self.emulator
+
+    def learn(self) -> None:
+        """Fits the emulator to all the calls, and the proposal to the emulator."""
+        check_deadline()
+        emulator = self.fit()
+        self.proposal = adapted(self.proposal, emulator.log_chances, (_POOL, _MOST_POOLS), self.generator)
+        scores, log_weights = self.proposal.pool(_POOL, self.generator)
+        sureties = emulator.sureties(scores)
+        log_total = float(logsumexp(log_weights + special.log_ndtr(sureties)))
+        log_doubts = log_weights + special.log_ndtr(-np.abs(sureties))
+        self.log_probability = log_total - math.log(_POOL)
+        self.doubt = math.exp(min(logsumexp(log_doubts) - log_total, 0))
+        self._doubtful = scores, special.softmax(log_doubts)

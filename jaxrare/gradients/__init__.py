@@ -1,0 +1,1 @@
+"""How a probability or a risk measure moves with a model's parameters, from paths in the event."""
