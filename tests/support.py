@@ -33,6 +33,12 @@ def assert_near_frequency(result, hits):
     assert_near(result, np.mean(hits), np.std(hits) / math.sqrt(len(hits)))
 
 
+def assert_mean(values, mean, most_error):
+    """The error is capped, so that one exploding value cannot widen its own tolerance."""
+    error = stats.sem(np.asarray(values, float))
+    assert error <= most_error and abs(np.mean(np.asarray(values, float)) - mean) <= 4 * error + 1e-5 * abs(mean)
+
+
 def assert_same_mean(first, second):
     error = math.sqrt(np.var(first) / len(first) + np.var(second) / len(second))
     assert abs(np.mean(first) - np.mean(second)) <= 4 * error

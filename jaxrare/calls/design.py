@@ -29,8 +29,8 @@ from jaxrare.gradients.tracking import Tracker
 if TYPE_CHECKING:
     from optax import GradientTransformation as Optimizer
 
-_AIM = math.log(0.95)  # of a limit, so that the error of the last correction seldom passes it
-_REL_ERROR = 0.02  # of each check, and of the final run
+_AIM = math.log(0.97)  # of a limit, so that the error of the last correction seldom passes it
+_REL_ERROR = 0.015  # of each check, and of the final run
 _CLOSE = 0.04  # in logs, to the aim
 _ACTIVE = 1.5  # in logs: a probability that is further below its limit is left alone
 _MOST_CORRECTIONS = 5
@@ -38,10 +38,8 @@ _LARGEST_CORRECTION = 3.0  # in logs, at once
 _AVERAGED = 0.25  # of the steps: the last, whose mean is the design
 _DESCENT_SHARE = 0.6  # of max_seconds,
 _CORRECTING_SHARE = 0.8  # and the share by which the corrections end
-_DRIFTING = (
-    0.02,
-    0.1,
-)  # over the averaged steps: the share by which a cost falls, and the log by which a probability does
+_DRIFTING_COST = 0.01  # the share by which a cost may still fall over those steps,
+_DRIFTING_LOG = 0.1  # and the same for the log of a probability
 
 Bounds = Mapping[str, tuple[ArrayLike | None, ArrayLike | None]]
 
@@ -145,6 +143,11 @@ def _estimates(
     return found
 
 
+def _mean_slopes(steps: Sequence[Step]) -> np.ndarray:
+    is_seen = np.array([np.isfinite(each.log_probabilities) for each in steps])
+    return np.sum([each.slopes for each in steps], axis=0) / np.maximum(is_seen.sum(0), 1)[:, None]
+
+
 def _corrected(
     last: Sequence[Step],
     vector: np.ndarray,
@@ -153,8 +156,7 @@ def _corrected(
     estimates: Callable[[np.ndarray, int], list[Estimate]],
 ) -> np.ndarray:
     """Moves the design by Newton's steps, until careful estimates put the probabilities that bind at their aim."""
-    is_seen = np.array([np.isfinite(each.log_probabilities) for each in last])
-    slopes = np.sum([each.slopes for each in last], axis=0) / np.maximum(is_seen.sum(0), 1)[:, None]
+    slopes = _mean_slopes(last)
     for number in range(_MOST_CORRECTIONS):
         found = estimates(vector, number)
         if any(each.status == "max_seconds" for each in found):
@@ -170,16 +172,31 @@ def _corrected(
     return vector
 
 
-def _drift_doubts(last: Sequence[Step], has_cost: bool, is_risk: bool, levels: Sequence[float]) -> list[str]:
-    """Compares the halves of the steps that were averaged."""
-    series = np.array([each.cost if has_cost else np.logaddexp.reduce(each.log_probabilities) for each in last])
-    series = np.nan_to_num(series, nan=0) * has_cost + levels[-len(last) :] if is_risk else series
-    if len(last) >= 4 and np.isfinite(series).all():
-        earlier, later = np.array_split(series, 2)
-        allowed = _DRIFTING[0] * abs(later.mean()) if has_cost or is_risk else _DRIFTING[1]
-        if earlier.mean() - later.mean() <= allowed + 4 * np.std(np.diff(series)) / math.sqrt(len(later)):
-            return []
-    return ["the descent has not settled, so a better design may exist: start again from this one, or raise steps"]
+def _is_cost_falling(last: Sequence[Step], space: Space, cost: Cost, log_limits: np.ndarray) -> bool:
+    """Whether the later half of these steps is cheaper than the earlier, at the same probabilities where those bind."""
+    earlier, later = (each.mean(0) for each in np.array_split(np.array([each.vector for each in last]), 2))
+    is_active = np.median([each.log_probabilities for each in last], axis=0) > log_limits - _ACTIVE
+    if is_active.any():
+        slopes = _mean_slopes(last)[is_active]
+        later = restored(later, space, slopes, slopes @ (later - earlier))
+    return cost(earlier)[0] - cost(later)[0] > _DRIFTING_COST * abs(cost(later)[0])
+
+
+def _is_falling(series: np.ndarray, allowed: float) -> bool:
+    earlier, later = np.array_split(series, 2)
+    with np.errstate(invalid="ignore"):
+        return not earlier.mean() - later.mean() <= allowed + 4 * np.std(np.diff(series)) / math.sqrt(len(later))
+
+
+def _has_settled(
+    last: Sequence[Step], space: Space, cost: Cost | None, log_limits: np.ndarray | None, is_risk: bool
+) -> bool:
+    if cost is not None and log_limits is not None:
+        return not _is_cost_falling(last, space, cost, log_limits)
+    if not is_risk:
+        return not _is_falling(np.array([np.logaddexp.reduce(each.log_probabilities) for each in last]), _DRIFTING_LOG)
+    totals = np.array([each.level + np.nan_to_num(each.cost) for each in last])
+    return not _is_falling(totals, _DRIFTING_COST * abs(totals.mean()))
 
 
 def _limit_doubts(found: Sequence[Estimate], log_limits: np.ndarray, is_at_bounds: bool) -> list[str]:
@@ -243,7 +260,7 @@ def design(
     names, vector = Names.of(parameters)
     seed = host_seed(key, dict(parameters))
     tail = checked_measure(measure, tail)
-    steps = checks.count("steps", steps, 4, 100_000)
+    steps = checks.count("steps", steps, 8, 100_000)
     stopping = Stopping(_REL_ERROR, None, max_seconds)
     space = _space(names, vector, bounds)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
@@ -266,7 +283,6 @@ def design(
     trackers[0].tail = tail
 
     taken: list[Step] = []
-    levels: list[float] = []
     status, found, risk, doubts = "steps", [], None, []
     try:
         with stopping.limit(_DESCENT_SHARE), progress_bar(progress) as show:
@@ -275,14 +291,16 @@ def design(
                 steps_from(vector, space, trackers, priced, aims, optimizer or default_optimizer(steps)), steps
             ):
                 taken.append(step)
-                levels.append(trackers[0].level)
                 show(len(taken) / steps, f"probability about {math.exp(step.log_probabilities.max()):.1g}")
     except STOPS as stop:
         status = status_of(stop)
         doubts.append(f"the descent was stopped after {len(taken)} of {steps} steps, so a better design may exist")
     last = taken[-math.ceil(_AVERAGED * len(taken)) :] if status == "steps" else taken[-1:]
     vector = np.clip(np.mean([each.vector for each in last], axis=0), *space.bounds) if last else vector
-    doubts += _drift_doubts(last, cost is not None, tail is not None, levels) if status == "steps" else []
+    if status == "steps" and not _has_settled(last, space, priced, log_limits, tail is not None):
+        doubts.append(
+            "the descent has not settled, so a better design may exist: start again from this one, or raise steps"
+        )
 
     try:
         if status == "interrupted":
@@ -317,7 +335,7 @@ def design(
         "cost": np.array([each.cost for each in taken]),
         "probability": np.exp([each.log_probabilities for each in taken]).reshape(len(taken), len(trackers)),
         "parameters": {name: np.array([each[name] for each in path]) for name in names.shapes},
-    } | ({} if tail is None else {"value_at_risk": np.array(levels)})
+    } | ({} if tail is None else {"value_at_risk": np.array([each.level for each in taken])})
     return Design(
         names.split(vector),
         priced(vector)[0] if priced else None,

@@ -118,6 +118,11 @@ def within_budget(
         )
 
     study = Study(problem, model, np.random.default_rng(seed))
+
+    def spent() -> int:
+        """The call that opens a function counts even if it was made before, so that a resumed run goes alike."""
+        return max(account.calls(), len(study.called.scores) + 1)
+
     caller, remembered = model.caller, model.caller.remembers
     with progress_bar(progress) as show:
         caller.on_call = lambda: show(account.calls() / budget, f"{account.calls():,} of at most {budget:,} calls")
@@ -125,7 +130,7 @@ def within_budget(
         try:
             own = dataclasses.replace(stopping, least_samples=0)
             run, with_failures, doubts = frugally(
-                study, budget, account.calls, own, lambda moments: callback and callback(summary(moments, "running"))
+                study, budget, spent, own, lambda moments: callback and callback(summary(moments, "running"))
             )
         finally:
             caller.on_call, caller.remembers = lambda: None, remembered

@@ -103,9 +103,10 @@ def _prepared(
             if job.choice.tuning and not job.choice.tuning.is_borrowed:
                 neighbour = job.choice.tuning
             # A tuning holds thousands of paths, so only its doubts are kept.
-            lean = job.choice._replace(tuning=None, doubts=job.choice.tuning_doubts(), quick_compile=True)
+            lean = job.choice._replace(tuning=None, doubts=job.choice.tuning_doubts())
             jobs.append(dataclasses.replace(job, choice=lean, request=job.request._replace(neighbour=None)))
-    return jobs
+    is_short = all(job.choice.quick_compile for job in jobs)  # one kind of compilation serves them all
+    return [dataclasses.replace(job, choice=job.choice._replace(quick_compile=is_short)) for job in jobs]
 
 
 def _named_warnings(found: Sweep) -> list[str]:

@@ -70,7 +70,8 @@ class Kernel:
         """A program that takes the arguments that are not static."""
         leaves, structure = jax.tree.flatten(self._traced(arguments))
         static = tuple(arguments[place] for place in self._static_argnums)
-        kind = self, static, structure, tuple(map(_kind_of, leaves)), current_modes()
+        default = {local_devices()[0]}
+        kind = self, static, structure, tuple(_kind_of(leaf, default) for leaf in leaves), current_modes()
         with _LOCK:
             program = _PROGRAMS.pop(kind, None)
         if program is None:
@@ -86,10 +87,13 @@ class Kernel:
         return self.compiled(*arguments)(*self._traced(arguments))
 
 
-def _kind_of(leaf: object) -> Hashable:
+def _kind_of(leaf: object, default: set[jax.Device]) -> Hashable:
     """An array that is spread over devices, or lies on another than the default, needs a program of its own."""
-    is_placed = isinstance(leaf, jax.Array) and leaf.devices() != {local_devices()[0]}
-    return jax.typeof(leaf), leaf.sharding if isinstance(leaf, jax.Array) and is_placed else None
+    if isinstance(leaf, np.ndarray | np.generic):  # as most are, and JAX is slow to type them
+        return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False, None
+    kind = jax.typeof(leaf)
+    is_placed = isinstance(leaf, jax.Array) and leaf.devices() != default
+    return kind.shape, kind.dtype, kind.weak_type, leaf.sharding if isinstance(leaf, jax.Array) and is_placed else None
 
 
 def kernel(function: Callable[..., Any], static_argnums: tuple[int, ...] = (), *, quick_compile: bool = True) -> Kernel:

@@ -60,7 +60,7 @@ class Step(NamedTuple):
     cost: float
     log_probabilities: np.ndarray
     slopes: np.ndarray  # one row a limit
-    gradient: np.ndarray  # that it descended, in units of the scales
+    level: float  # the rough value at risk, for a risk measure
 
 
 def default_optimizer(steps: int) -> "Optimizer":
@@ -116,7 +116,9 @@ def steps_from(
             learned = np.where(np.abs(excesses) < _MOST_LEARNED, _LEARNING * np.clip(excesses, -1, 1), 0)
             log_multipliers = np.clip(log_multipliers + learned, -_MOST_LEARNED, _MOST_PULL / 2)
 
-        yield Step(vector, value, log_probabilities, slopes / np.where(space.scales > 0, space.scales, 1), gradient)
+        yield Step(
+            vector, value, log_probabilities, slopes / np.where(space.scales > 0, space.scales, 1), trackers[0].level
+        )
         unit = unit or float(np.linalg.norm(gradient))  # so that any cost suits float32, and a user's optimiser
         descent = advanced(descent, canonical(gradient / (unit or 1)))
         vector = np.clip(origin + space.scales * np.asarray(descent.parameters, float), *space.bounds)

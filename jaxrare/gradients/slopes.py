@@ -80,6 +80,9 @@ def lengths_at(family: Family, site: Site, hits: Hits) -> tuple[Reading, jax.Arr
         reading = read(family, site, site.vector, hits._replace(scores=scores))
         return reading.margins, reading
 
+    if not site.model.has_gradient and not site.model.has_other_noise:
+        margins, reading = margins_of(jnp.asarray(hits.scores))
+        return reading, jnp.zeros_like(margins)
     margins, pull_back, reading = jax.vjp(margins_of, jnp.asarray(hits.scores), has_aux=True)
     gradients = jnp.nan_to_num(pull_back(jnp.ones_like(margins))[0], posinf=0, neginf=0)
     largest = jnp.abs(gradients).max(1, keepdims=True)  # a margin can be in any units

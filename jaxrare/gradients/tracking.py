@@ -78,7 +78,9 @@ class Tracker:
             *_, evidence = searches(first, generator)
             plans = list(strays_climbed(Request(problem, self._seed, Stopping()), evidence))
             climbed = plans[-1].evidence.climbed if plans else ()
-            self._eased = [each.lead for each in climbed if each.lead and each.lead.is_eased]
+            self._eased = [
+                each.lead for each in climbed if each.lead and each.lead.is_eased and each.log_probability > log_least
+            ]
             self._is_tested = False
             return list(climbed)
         found = list(first_evidence(scout, Findings(None, []), climbs, generator).climbed)

@@ -79,6 +79,11 @@ class Tuning:
         return self.cv2 <= POOR_CV2
 
     @property
+    def covers_the_search(self) -> bool:
+        """Whether it is shown to draw all that the search found, so that its figure is the better one."""
+        return False
+
+    @property
     def log_error(self) -> float:
         return math.sqrt(self.cv2 / min(self.samples or 1, _MOST_COUNTED))
 

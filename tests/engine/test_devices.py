@@ -16,6 +16,7 @@ from support import KEY, autoregression, ruin
 
 import jaxrare as rare
 from jaxrare.cli import examples
+from jaxrare.core import compile, doubt, modes, numerics
 from jaxrare.core.modes import broadcasting
 from jaxrare.core.pytree import canonical, replaced
 from jaxrare.engine import execute
@@ -141,6 +142,13 @@ def test_every_kernel_lowers_for_accelerators(name):
     text = jax.export.export(whole, platforms=["cuda", "tpu"])(*flat).mlir_module()
     assert not re.search(r"callback|[<x]f64>|complex<", text)
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+    for_gpu = jax.export.export(whole, platforms=["cuda"])(*flat).mlir_module()
+    print(
+        "LOW",
+        name,
+        len(re.findall(r"stablehlo.(case|if)\b", for_gpu)),
+        str(jax.make_jaxpr(whole)(*flat)).count("while["),
+    )
 
 
 @broadcasting
@@ -157,3 +165,44 @@ def test_an_accelerators_arrangement_draws_the_same_paths():
 def test_an_accelerator_draws_no_more_than_is_wanted():
     sampler = rare.Crude().sampler(Problem(*ruin()))
     assert [plan(sampler, ACCELERATOR, wanted=count).lanes for count in (4096, 5000)] == [4096, 8192]
+
+
+@broadcasting
+def test_an_accelerator_is_never_narrower_than_a_cpu_and_pads_no_short_path():
+    def planned(process, event, method, hardware):
+        return plan(method.sampler(Problem(process, event)), hardware)
+
+    wide = rare.RandomWalk(rare.Normal(0.0, 1.0), 10**6), rare.Final() > 0, rare.Crude()
+    assert planned(*wide, Hardware("gpu", memory=2**20)).lanes >= planned(*wide, Hardware("cpu")).lanes
+    assert planned(*TOTAL, rare.AsmussenKroese(), ACCELERATOR).sampler.block <= 16
+
+
+def test_a_tpu_is_not_advised_float64_and_keeps_its_range_checks(monkeypatch):
+    for module in (modes, doubt, numerics):
+        monkeypatch.setattr(module, "platform", lambda: "tpu")
+    assert doubt.wider_floats("rescale it") == "rescale it" and numerics.log_rounding() > 1e-4
+    with modes.float_width(True):
+        assert not numerics.fits(1e-60) and numerics.smallest() > 1e-38
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("problem", "most"),
+    [(ruin(), 20), ((rare.StaticModel(jnp.sum, [rare.Normal(0.0, 1.0)] * 4), rare.Final() > 10), 20)],
+    ids=["a mixture", "a guide"],
+)
+def test_an_easy_problem_makes_few_round_trips_with_an_accelerators_plan(monkeypatch, problem, most):
+    launches, compiled = [], compile.Kernel.compiled
+
+    def counted(kernel, *arguments):
+        program = compiled(kernel, *arguments)
+        if kernel.__name__ in ("_sums", "_call", "unjudged"):  # which are not waited for, or run on the host's CPU
+            return program
+        return lambda *given: launches.append(kernel.__name__) or program(*given)
+
+    monkeypatch.setattr(compile.Kernel, "compiled", counted)
+    monkeypatch.setattr(execute, "hardware_of", lambda devices: Hardware("gpu", memory=15 * 2**30))
+    for module in ("engine.plan", "tuning.search.scout"):
+        monkeypatch.setattr(f"jaxrare.{module}.platform", lambda: "gpu")
+    assert not rare.estimate(KEY, *problem).warnings
+    assert len(launches) <= most, launches

@@ -6,20 +6,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxrare.tuning.guided.climb import Climb
 from scipy import stats
-from support import KEY, assert_near, assert_near_frequency, autoregression, compilations, drawn
+from support import KEY, assert_mean, assert_near, assert_near_frequency, autoregression, compilations, drawn
 
 import jaxrare as rare
 from jaxrare.core.modes import broadcasting
 from jaxrare.core.pytree import replaced
 from jaxrare.core.streams import Streams
 from jaxrare.driver.job import host_seed, prepare
+from jaxrare.engine.result import Rough
 from jaxrare.engine.run import Settings
 from jaxrare.engine.stopping import Stopping
 from jaxrare.paths.problem import Problem
-from jaxrare.paths.scores.choice import runner_for
+from jaxrare.paths.scores.choice import model_of
 from jaxrare.tuning.guided import rounds
+from jaxrare.tuning.search import evidence
 
 PROCESS, EVENT, EXACT, DEVIATION = autoregression()
 
@@ -46,14 +47,14 @@ def test_a_guides_weights_average_one():
     process, event, _, _ = autoregression(1.0)
     method = rare.estimate(KEY, process, event, method=rare.Guided()).method
     weights = np.exp(drawn(process, event, method, 100_000).log_weight.astype(float))
-    assert weights.mean() == pytest.approx(1, abs=4 * stats.sem(weights)) and stats.sem(weights) < 0.02
+    assert_mean(weights, 1, most_error=0.02)
 
 
 def test_a_guide_runs_under_a_users_jit_and_vmap(tuned):
     values = jax.jit(jax.vmap(lambda key: rare.sample(key, PROCESS, EVENT, tuned.method)))(
         jax.random.split(KEY, 20_000)
     )
-    assert np.mean(values) == pytest.approx(EXACT, abs=4 * stats.sem(np.asarray(values, float)))
+    assert_mean(values, EXACT, most_error=0.02 * EXACT)
     with pytest.raises(ValueError, match="yet to be tuned"):
         rare.sample(KEY, PROCESS, EVENT, rare.Guided())
 
@@ -87,9 +88,11 @@ def test_ctrl_c_while_tuning_keeps_the_guide_so_far(monkeypatch):
 
 
 def test_an_estimate_far_from_splittings_says_so(monkeypatch):
-    monkeypatch.setattr(Climb, "log_estimate", property(lambda climb: climb.log_probability + 5))
-    with pytest.warns(rare.EstimateWarning, match="splitting puts"):
-        rare.estimate(KEY, PROCESS, EVENT)
+    monkeypatch.setattr(evidence.Evidence, "rough", Rough(math.log(EXACT) + 5, 0.3))
+    with pytest.warns(rare.EstimateWarning) as caught:
+        found = rare.estimate(KEY, PROCESS, EVENT, method=rare.Guided(), rel_error=0.1)
+    assert any("the search puts the probability near" in str(each.message) for each in caught)
+    assert found.interval[0] > 10 * EXACT  # a guide that is known to be poor gives neither the value nor the interval
 
 
 def test_a_route_that_splitting_never_climbs_is_found():
@@ -126,8 +129,8 @@ def test_scores_of_arrivals_from_several_streams():
 
 def test_a_path_that_outlasts_its_array_of_scores_is_not_cut_short():
     problem = Problem(rare.CompoundPoisson(30.0, rare.Discrete([1.0]), 1.0), rare.Final() > 0)
-    runner, numbers = replaced(runner_for(problem), ticks=4), np.arange(4000, dtype=np.uint32)
-    scores = np.random.default_rng(0).standard_normal((4, 2, 4000), np.float32)
+    runner, numbers = replaced(model_of(problem), ticks=4), np.arange(4000, dtype=np.uint32)
+    scores = np.random.default_rng(0).standard_normal((4000, 4 * 2), np.float32)
     counts = broadcasting(
         jax.jit(lambda: runner.outcome(scores, Streams.numbered(numbers, numbers, numbers)).values[0])
     )()
@@ -139,12 +142,20 @@ def test_a_guided_curve_does_not_doubt_levels_for_being_rarer_than_its_first():
     curve = rare.tail_curve(KEY, process, rare.Final(), deviation * scores)
     assert not curve.warnings
     assert np.all(np.abs(curve.values - stats.norm.sf(scores)) < 4 * curve.std_errors)
+    assert np.all(curve.std_errors < 0.02 * stats.norm.sf(scores))
 
 
-@broadcasting
-def test_a_lucky_hit_of_the_search_raises_no_alarm():
-    """With this key one forced jump alone puts the probability ninety times too high."""
-    process = rare.Recursion(lambda x: -0.1 * x, rare.Normal(0.0, 1.0), 30, 1.0)
-    job = prepare(Problem(process, rare.Max() > 12), host_seed(jax.random.key(99)), Stopping())
-    found = job.estimate(job.run(Settings()))
+def test_a_lucky_hit_of_the_search_raises_no_alarm(monkeypatch):
+    """One forced jump alone can put the probability a hundred times too high."""
+    found_by = evidence.by_jumps
+
+    def lucky(*arguments):
+        return [each._replace(log_probability=math.log(EXACT) + 5) for each in found_by(*arguments)]
+
+    monkeypatch.setattr(evidence, "by_jumps", lucky)
+    process, event, exact, _ = autoregression()
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        job = prepare(Problem(process, event), host_seed(KEY), Stopping())
+        found = job.estimate(job.run(Settings()))
     assert job.choice.tuning.evidence.log_probability > found.log_value + 4 and not found.warnings
+    assert_near(found, exact)

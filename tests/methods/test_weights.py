@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 import pytest
-from support import KEY, drawn, ruin
+from support import KEY, assert_mean, drawn, ruin
 
 import jaxrare as rare
 from jaxrare.core.pytree import replaced
@@ -47,4 +47,4 @@ def test_weights_average_one(name):
     if name in WHOLE:
         process, event, method = WHOLE[name]()
     weights = np.exp(drawn(process, event, method, 40_000).log_weight.astype(float))
-    assert weights.mean() + missed == pytest.approx(1, abs=4 * weights.std() / 200 + 1e-5)
+    assert_mean(weights + missed, 1, most_error=0.04)

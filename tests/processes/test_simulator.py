@@ -10,11 +10,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax, random
 from scipy import stats
-from support import KEY, assert_near
+from support import KEY, assert_near, compilations
 
 import jaxrare as rare
 from jaxrare.core.modes import broadcasting, float_width
-from jaxrare.processes.simulator import census, inversion, model, rules, sources
+from jaxrare.processes.simulator import inversion, rules, running
+from jaxrare.processes.simulator.checks import traced
+from jaxrare.processes.simulator.layout import SEED_SCORES
+from jaxrare.processes.simulator.rewriting import rewritten
 
 # Each sampler's arguments after its key.
 STEERED = {
@@ -79,9 +82,34 @@ def one_of_each(table):
     return simulate
 
 
+def doubts_of(function, **options):
+    return rare.Simulator(function, **options).model_doubts("steered")
+
+
+@broadcasting
+def assert_same_law(function, count):
+    """In the body by Kolmogorov and Smirnov's test, and in each tail by counts beyond the original's 0.2% points."""
+    simulator = rare.Simulator(function, while_turns=8)
+    scores = np.random.default_rng(0).standard_normal((count, simulator.layout.size), np.float32)
+    ours = np.asarray(jax.jit(jax.vmap(simulator.function))(scores)).reshape(count, -1).round(4)
+    theirs = np.asarray(jax.jit(jax.vmap(function))(random.split(KEY, count)), np.float32).reshape(count, -1).round(4)
+    assert stats.ks_2samp(ours, theirs, method="asymp").pvalue.min() > 1e-5
+    for side in (1, -1):
+        edges = np.quantile(side * theirs, 0.998, axis=0, method="lower")
+        one, other = ((side * each > edges).sum(0) for each in (ours, theirs))
+        assert np.all(np.abs(one - other) <= 4.5 * np.sqrt(one + other))
+    return simulator
+
+
 def test_steered_samplers_keep_their_laws():
-    """Building a Simulator compares each output with the original's, and the next test shows that this can fail."""
-    assert not model.listing(rare.Simulator(one_of_each(STEERED))).unsteered
+    """With so many runs, a shift of 0.04 standard deviations shows."""
+    assert not assert_same_law(one_of_each(STEERED), 60_000).model_doubts("steered")
+
+
+def test_a_small_shift_in_a_rule_would_show(monkeypatch):
+    monkeypatch.setitem(rules.RULES, "normal", lambda scores: scores + 0.05)
+    with pytest.raises(AssertionError):
+        assert_same_law(lambda key: random.normal(key) * 1.25, 60_000)
 
 
 def test_a_wrong_rule_is_caught(monkeypatch):
@@ -190,15 +218,44 @@ def test_a_while_loop_runs_past_its_steered_turns_and_says_when_that_matters():
 
 def test_a_key_that_depends_on_a_draw_is_named():
     def simulate(key):
-        return random.normal(random.fold_in(key, random.randint(key, (), 0, 1000)))
+        return random.normal(random.fold_in(key, random.randint(key, (), 0, 1000))) + random.normal(
+            random.fold_in(key, 7)
+        )
 
-    assert "depends on earlier draws" in model.listing(rare.Simulator(simulate)).unsteered[0]
+    assert "depends on earlier draws" in doubts_of(simulate)[0]
 
 
-def test_draws_past_the_limit_are_named(monkeypatch):
-    monkeypatch.setattr(census, "MOST_SCORES", 3)
-    listing = model.listing(rare.Simulator(lambda key: random.normal(key, (5,))))
-    assert len(listing.lines) == 3 + sources.SEED_SCORES and "first 3" in listing.unsteered[0]
+@broadcasting
+def test_draws_past_the_limit_are_named():
+    plan = rewritten(traced(lambda key: random.normal(key, (5,))), 8, 3 + SEED_SCORES).plan
+    assert plan.layout.size == 3 + SEED_SCORES and "first 3" in plan.unsteered[0]
+
+
+def test_one_key_for_two_counts_is_named():
+    assert "uses one key twice" in doubts_of(lambda key: random.poisson(key, 3.0) + 1e-3 * random.poisson(key, 3.5))[0]
+
+
+@pytest.mark.parametrize(
+    ("function", "level", "exact"),
+    [
+        (lambda key: -jnp.log(1 - random.uniform(key, (2,))[0]), 25.0, np.exp(-25)),
+        (lambda key: random.bernoulli(key, 1e-9, mode="high") * 1.0, 0.5, 1e-9),
+    ],
+    ids=["one less an entry", "a precise coin"],
+)
+def test_a_far_tail_that_float32_would_round_away(function, level, exact):
+    assert_near(rare.estimate(KEY, rare.Simulator(function), rare.Final() > level, rel_error=0.03), exact)
+
+
+def test_new_data_of_one_shape_compiles_nothing():
+    def run(weights):
+        model = rare.Simulator(lambda key: random.normal(key, (2,)) @ weights)
+        return rare.estimate(KEY, model, rare.Final() > 5)
+
+    run(np.array([0.6, 0.8], np.float32))
+    with compilations() as compiled:
+        assert_near(run(np.array([1.0, 0.0], np.float32)), stats.norm.sf(5))
+    assert not compiled
 
 
 @pytest.mark.parametrize(
@@ -209,7 +266,8 @@ def test_draws_past_the_limit_are_named(monkeypatch):
         (lambda key: jax.pure_callback(np.sin, jnp.zeros(()), random.normal(key)), "calls back to Python at test_sim"),
         (lambda key: random.normal(key) + key[1] % 7, "another law"),
         (lambda key: 1.0, "draws nothing"),
-        (lambda key: {"loss": random.normal(key)}, "a number or a vector"),
+        (lambda key: random.normal(key) * 1j, "complex number"),
+        (lambda key: (random.normal(key), random.normal(key, (2,))), "a number, a vector"),
     ],
 )
 def test_what_cannot_be_rewritten_is_refused(function, message):
@@ -281,10 +339,56 @@ LEAVES = st.sampled_from([random.normal, random.exponential, random.laplace, ran
 def test_a_random_program_gives_its_own_value_at_its_own_scores(program):
     """Path by path, which is stricter than comparing laws."""
     simulator = rare.Simulator(program, while_turns=8)
-    table = model.listing(simulator).table
-    keys = random.wrap_key_data(np.stack([table.first_words, table.second_words], 1))
-    scores = np.zeros(len(table.places) + sources.SEED_SCORES)
-    scores[table.places[table.starts]] = jax.scipy.special.ndtri(jax.vmap(random.uniform)(keys))
-    np.testing.assert_allclose(
-        broadcasting(jax.jit(simulator.function))(scores), jax.jit(program)(random.key(census.ROOT)), atol=2e-3
-    )
+    of_scores = simulator.rewritten
+    root = random.key(running.ROOT)
+
+    def keys_of(step, inputs, outputs, is_live):
+        return random.key_data(inputs[0]) if step in simulator.layout.places else None
+
+    words = broadcasting(jax.jit(lambda scores: of_scores.noted(scores, keys_of)[1]))(np.zeros(simulator.layout.size))
+    scores = np.zeros(simulator.layout.size)
+    for draw, places in simulator.layout.places.items():
+        keys = random.wrap_key_data(words[draw.outputs[0]].reshape(-1, 2))
+        scores[places.ravel()] = jax.scipy.special.ndtri(jax.vmap(random.uniform)(keys))
+    np.testing.assert_allclose(broadcasting(jax.jit(of_scores))(scores), jax.jit(program)(root), atol=2e-3)
+
+
+def with_a_picked_key(key):
+    coin, *choices = random.split(key, 3)
+    return random.normal(lax.cond(random.bernoulli(coin, 0.1), lambda: choices[0], lambda: choices[1]))
+
+
+def with_a_key_from_a_loop(key):
+    last = lax.while_loop(
+        lambda pair: pair[1] < 1,
+        lambda pair: (random.split(pair[0])[0], pair[1] + random.uniform(random.split(pair[0])[1])),
+        (key, 0.0),
+    )[0]
+    return random.exponential(last)
+
+
+AWKWARD = st.sampled_from(
+    [
+        lambda key: random.bernoulli(key, 0.01, mode="high") * 1.0,
+        lambda key: random.normal(key, dtype=jnp.bfloat16).astype(float),
+        lambda key: random.uniform(key, dtype=jnp.float16).astype(float),
+        lambda key: -jnp.log(1 - random.uniform(key, (2,))[0]),
+        lambda key: random.poisson(key, 2.0) * 1.0,
+        lambda key: random.permutation(key, 5)[0] * 1.0,
+        with_a_picked_key,
+        with_a_key_from_a_loop,
+    ]
+)
+
+
+@settings(max_examples=12, deadline=None, derandomize=True)
+@given(combined(AWKWARD))
+def test_a_random_program_of_awkward_draws_keeps_its_body_and_its_tails_or_says_so(program):
+    with jax.numpy_dtype_promotion("standard"):
+        try:
+            is_doubted = rare.Simulator(program, while_turns=8).model_doubts("plain")
+        except ValueError as refusal:
+            is_doubted = "another law" in str(refusal)
+            assert is_doubted
+        if not is_doubted:
+            assert_same_law(program, 40_000)

@@ -76,6 +76,7 @@ def test_the_leading_cause_changes_along_a_curve():
     levels = np.array([3.0, 4.0, 5.0, 6.0])
     curve = rare.tail_curve(KEY, model, rare.Final(), levels)
     assert np.all(np.abs(curve.values - TAIL(levels) - TAIL(3.5 + levels / 4)) < 4 * curve.std_errors)
+    assert np.all(curve.std_errors < 0.02 * curve.values)
     risk = rare.tail_risk(KEY, model, rare.Final(), TAIL(6) + TAIL(5))
     assert_near(risk.value_at_risk, 6.0)
 
@@ -86,17 +87,44 @@ def test_conditioned_points_have_each_cause_in_its_share():
     assert stats.binomtest(swayed, 500, TAIL(5.6) / (TAIL(5.2) + TAIL(5.6))).pvalue > 1e-3
 
 
-def test_splitting_that_climbs_to_one_cause_is_warned():
-    with pytest.warns(rare.EstimateWarning, match="misses part|effective hit"):
-        rare.estimate(KEY, FRAME, rare.Final() < 0, method=rare.Splitting(), samples=400)
+def test_splitting_gives_each_cause_a_population():
+    found = rare.estimate(KEY, FRAME, rare.Final() < 0, method=rare.Splitting(), rel_error=0.02)
+    assert_near(found, TAIL(5.2) + TAIL(5.6))
+    assert found.interval[0] > TAIL(5.2)
+
+
+def test_a_guide_for_one_of_two_causes_is_caught_by_the_cross_check():
+    def pair(second):
+        return rare.StaticModel(lambda a, b: jnp.maximum(a, b + np.array([second])[0]), NORMAL, NORMAL)
+
+    method = rare.estimate(KEY, pair(-30.0), rare.Final() > 5).method
+    with pytest.warns(rare.EstimateWarning) as caught:
+        rare.estimate(KEY, pair(0.0), rare.Final() > 5, method=method, samples=8192)
+    assert any("an independent run with" in str(each.message) for each in caught)
 
 
 def test_a_cause_that_cannot_be_mended_is_warned_of(monkeypatch):
     monkeypatch.setattr(learner, "_MOST_MENDS", 0)
     monkeypatch.setattr(rounds, "_needs_networks", lambda learner: False)
+    monkeypatch.setattr(rounds, "_bursts", lambda evidence, generator: [])
     model = rare.StaticModel(lambda x: jnp.where(x[:3].sum() > 5 * 3**0.5, 1.0, x[3] - 5), [NORMAL] * 4)
-    with pytest.warns(rare.EstimateWarning, match="all but never draws"):
-        rare.estimate(KEY, model, rare.Final() > 0)
+    with pytest.warns(rare.EstimateWarning) as caught:
+        rare.estimate(KEY, model, rare.Final() > 0, method=rare.Guided(), samples=8192)
+    assert any("all but never draws" in str(each.message) for each in caught)
+
+
+def test_a_crash_and_a_rally_are_two_routes():
+    """Student's common scale makes their directions alike."""
+
+    def loss(key):
+        market, own, scale = jax.random.split(key, 3)
+        returns = jax.random.normal(market) + 0.3 * jax.random.normal(own, (5,))
+        return jnp.sum(returns**2) / jax.random.chisquare(scale, 4.0)
+
+    first, second = rare.analyze(KEY, rare.Simulator(loss), rare.Final() > 3000).routes
+    assert first.share == pytest.approx(0.5, abs=0.05) and second.share == pytest.approx(0.5, abs=0.05)
+    markets = [next(each for name, each in route.typical.items() if name != "value") for route in (first, second)]
+    assert markets[0] * markets[1] < 0
 
 
 def test_the_analysis_lists_a_static_models_routes():

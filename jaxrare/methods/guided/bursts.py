@@ -43,8 +43,15 @@ class Burst(NamedTuple):
         """The scores, one row a path, with a burst in each path that is its own."""
         blocks, length = self.places.shape
         places = self.places[jnp.minimum(streams.uniform(Channel.CHOICE) * blocks, blocks - 1).astype(np.int32)]
-        is_forced = is_own & (streams.uniform(Channel.COUNT, rows(length)) < self.chance)
-        beyond = normal_above(self.edge, streams.exponential(Channel.PEAK, rows(length)))
-        beyond = jnp.maximum(beyond, jnp.nextafter(self.edge, jnp.inf))  # so that rounding loses none
-        paths = jnp.arange(len(nominal))[:, None]
-        return nominal.at[paths, places].set(jnp.where(is_forced.T, self.side * beyond.T, nominal[paths, places]))
+
+        def forced() -> jax.Array:
+            """NaN for a score that is left as it is."""
+            is_forced = is_own & (streams.uniform(Channel.COUNT, rows(length)) < self.chance)
+            beyond = normal_above(self.edge, streams.exponential(Channel.PEAK, rows(length)))
+            beyond = jnp.maximum(beyond, jnp.nextafter(self.edge, jnp.inf))  # so that rounding loses none
+            return jnp.where(is_forced, self.side * beyond, jnp.nan).T
+
+        # XLA would compile all that comes before a scatter again for each reader of it, which can take minutes.
+        values, paths = streams.stored(forced), jnp.arange(len(nominal))[:, None]
+        burst = streams.stored(lambda: jnp.full_like(nominal, jnp.nan).at[paths, places].set(values))
+        return streams.stored(lambda: jnp.where(jnp.isnan(burst), nominal, burst))

@@ -10,7 +10,7 @@ from jaxrare.core.types import Array
 _MOST_COUNTED = 512  # scores that are quicker ranked by counting comparisons than by sorting
 _COMPARISONS_A_SORT = 1000  # that take as long as sorting does for one item
 _SMALL_SHARE = 0.25  # of the items: a larger subset often picks one place twice, and is smoother as a permutation
-_UNROLLED = 4  # turns of a loop over places, which XLA then joins into one pass
+_UNROLLED = 8  # turns of a loop over places, which XLA then joins into one pass
 EXACT_INTEGERS = 2**12  # beyond so many, a float32 score is too coarse to give each its share
 
 
@@ -59,11 +59,14 @@ def _ranks(scores: jax.Array) -> jax.Array:
     count = scores.shape[-1]
     if count > _MOST_COUNTED:
         return jnp.argsort(jnp.argsort(scores))
+    # As integers in the same order, one comparison settles ties too.
+    integer = np.dtype(f"int{8 * scores.dtype.itemsize}")
+    bits = jax.lax.bitcast_convert_type(scores, integer)
+    keys = jnp.where(bits < 0, bits ^ np.iinfo(integer).max, bits)
     places = jnp.arange(count)
 
     def add(ranks: jax.Array, place: jax.Array) -> tuple[jax.Array, None]:
-        other = jax.lax.dynamic_index_in_dim(scores, place, -1)
-        return ranks + ((other < scores) | ((other == scores) & (place < places))), None
+        return ranks + (jax.lax.dynamic_index_in_dim(keys, place, -1) < keys + (place < places)), None
 
     return jax.lax.scan(add, jnp.zeros_like(scores, np.int32), places, unroll=_UNROLLED)[0]
 

@@ -98,6 +98,10 @@ class Learner(Weighing):
     def is_fit(self) -> bool:
         return super().is_fit and not self.misses_paths and not self.is_too_low
 
+    @property
+    def covers_the_search(self) -> bool:
+        return self.neglected is not None and self.is_sound and self.is_fit and len(self.hits.log_weight) > 0
+
     def least_samples(self, planned: float) -> float:
         """Enough too to see the long tail of a network's weights, where paths are cheap."""
         scores = float(self.model.typical) * self.model.width + self.model.work / GUIDED_COST

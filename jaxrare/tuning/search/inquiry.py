@@ -8,6 +8,7 @@ import numpy as np
 from jaxrare.core.deadline import charged_to
 from jaxrare.core.pytree import replaced
 from jaxrare.core.streams import subseed
+from jaxrare.engine.result import Rough
 from jaxrare.methods.request import Choice, Request
 from jaxrare.paths.scores.choice import model_of
 from jaxrare.processes.capabilities import Doubting
@@ -19,6 +20,7 @@ from jaxrare.tuning.search.scout import Climb, Scout
 
 _SEARCHING_SHARE = 0.75  # of max_seconds
 _RELIANT_SHARE = 0.005  # of the event: less could hardly move an estimate
+_LEAST_ROUGH = 0.2  # the error, in logs, of a figure from rounds that were also fitted to
 _SEARCHING = 2**8  # labels the seed
 CUT_SHORT = "the search for other causes was cut short, so the estimate may be too low: raise max_seconds"
 NOTHING_FOUND = "no path into the event was found, by its margin, by big jumps or by easing it"
@@ -80,5 +82,8 @@ def informed(choice: Choice, evidence: Evidence, stop: str | None) -> Choice:
         reason += (
             f"; values within {np.abs(slack).max():.1g} of the level count as ties, since only rounding parts them"
         )
-    choice = choice._replace(reason=reason, rough=evidence.rough, stop=choice.stop or stop)
+    rough = evidence.rough
+    if choice.tuning and choice.tuning.covers_the_search:
+        rough = Rough(log_probability, max(2 * choice.tuning.log_error, _LEAST_ROUGH))
+    choice = choice._replace(reason=reason, rough=rough, stop=choice.stop or stop)
     return choice.with_doubts(*evidence.doubts, *about_nan)

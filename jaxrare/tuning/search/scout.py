@@ -25,10 +25,11 @@ _PATHS = (256, 1024, 4096)  # in every batch of one model's searches, so that on
 _DEAREST_MOVE = (math.inf, 2e4, 100)  # for each of these, in steps of a plain walk
 _SHAKING_STEPS = 1e8  # about a tenth of a second's
 _SHAKING_STAGES = (4, 32)  # at least, and at most
-_THRIFT = 1 / 16  # of the usual work, which leaves most searches at their least size
+_THRIFT = 1 / 64  # of the usual work, which leaves most searches at their least size
 _MOST_SCALED = 4096  # scores, past which a CPU's batch fills an accelerator too
 _RISING = 1.5  # the factor by which a ray's ease grows until it hits
 
+_unjudged = kernel(unjudged)
 _obeyed = kernel(obeyed, (4,))
 _piloted = kernel(piloted, (4,))
 
@@ -125,7 +126,7 @@ class Scout:
 
     def _run(self, position: Position, pilot: Pilot, generator: np.random.Generator) -> tuple[Chains, Pilot]:
         options = Options(bool(pilot.order.lead.is_eased or pilot.order.lead.seeks_nan), self.model.has_time)
-        chains = Chains.starting(unjudged(self.model, canonical(position)))
+        chains = Chains.starting(jax.device_get(_unjudged(self._on_device, canonical(position))))
         streams = _streams(generator)
         if platform() != "cpu":
             return jax.device_get(_piloted(self._on_device, chains, pilot, streams, options))
