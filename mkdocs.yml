@@ -6,8 +6,10 @@ nav:
       - models.md
       - estimates.md
       - decisions.md
+      - design.md
       - simulators.md
       - static.md
+      - external.md
       - chains.md
       - insurance.md
       - markov-fluids.md

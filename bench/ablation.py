@@ -14,8 +14,8 @@ import jaxrare as rare
 from jaxrare.cli import examples
 from jaxrare.core.pytree import replaced
 from jaxrare.core.streams import subseed
-from jaxrare.driver import general
 from jaxrare.methods.mixture.sampler import Families
+from jaxrare.selection import general
 from jaxrare.tuning.mixture import pilot
 
 WALK = rare.RandomWalk(rare.Pareto(2.0).centered(), 80)

@@ -6,14 +6,14 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 import numpy as np
-from jaxrare.driver.audit import Audit
-from jaxrare.driver.request import Request
 from lattice import capped_ruin, capped_ruin_outside
 from timing import print_table
 
 import jaxrare as rare
 from jaxrare.engine.stopping import Stopping
+from jaxrare.methods.request import Request
 from jaxrare.paths.problem import Problem
+from jaxrare.tuning.mixture.audit import Audit
 
 CASES = ((80, 0.3), (80, 0.48), (1000, 0.5), (1000, 0.6))  # n and γ
 LONG_RUN = 2**22
@@ -26,7 +26,7 @@ def row(n, gamma, keys):
     problem, shares = Problem(rare.RandomWalk(rare.Pareto(2.0).centered(), n), event), []
     for key in range(keys):
         request = Request(problem, np.array([0, key], np.uint32), Stopping(), progress=False)
-        audit = Audit(request, rare.BigJump(gamma, 0.05, 2))
+        audit = Audit(request, rare.BigJump(gamma, 0.05, 2).sampler(problem))
         at_first = audit.share_outside
         audit.look_closer(LONG_RUN)
         shares.append((at_first, audit.share_outside))

@@ -21,7 +21,7 @@ from scipy import linalg, stats
 from timing import CORES, print_table
 
 import jaxrare as rare
-from jaxrare.driver import tuners
+from jaxrare.tuning.search.inquiry import Inquiry
 
 TARGET = 0.01
 RUNS = 5
@@ -76,13 +76,13 @@ def growth():
         margin, _, _ = frame(jnp, size)
         spent = []
 
-        def timed(*arguments, gather=tuners.gather):
+        def timed(*arguments, searched=Inquiry.searched):
             start = time.perf_counter()
-            found = gather(*arguments)
+            found = searched(*arguments)
             spent.append(time.perf_counter() - start)
             return found
 
-        with mock.patch.object(tuners, "gather", timed):
+        with mock.patch.object(Inquiry, "searched", timed):
             runs = [
                 rare.estimate(jax.random.key(seed), rare.StaticModel(margin, [NORMAL] * size), rare.Final() > 0)
                 for seed in range(4)
