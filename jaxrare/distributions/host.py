@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxrare.core.compile import kernel
 from jaxrare.core.identity import code_of
-from jaxrare.core.modes import broadcasting, on_host
+from jaxrare.core.modes import broadcasting, on_cpu, on_host
 from jaxrare.core.numerics import LOG_HALF
 from jaxrare.core.pytree import canonical
 from jaxrare.distributions.capabilities import DOWN, UP, Law, LogTails
@@ -28,7 +28,7 @@ def _call(law: Law, name: str, values: jax.Array, code: str) -> jax.Array:
 def evaluate(law: Law, name: str, values: ArrayLike) -> np.ndarray:
     """One of a law's functions, or `near` on a side: compiled whole, which is far quicker than op by op."""
     code = code_of(law)
-    with jax.ensure_compile_time_eval():
+    with on_cpu(), jax.ensure_compile_time_eval():
         return np.asarray(_call(canonical(law), name, canonical(np.asarray(values, float)), code), float)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxrare.core.compile import kernel
 from jaxrare.core.deadline import check_deadline
 from jaxrare.core.elementary import unshared
+from jaxrare.core.modes import on_cpu
 from jaxrare.core.numerics import floats
 from jaxrare.core.pytree import canonical, joined, replaced, select, take
 from jaxrare.core.streams import Streams, rows
@@ -161,7 +162,8 @@ class FluidPaths:
         self._ticks = steps_of(clock) if isinstance(clock, Steps) else in_continuous_time
         # Then many ticks at their mean are one tick of their sum.
         self._in_lumps = is_plain_sum(problem, Linear | LargestJump)
-        self._arguments = jax.device_put(canonical((problem, means)))
+        with on_cpu():
+            self._arguments = jax.device_put(canonical((problem, means)))
 
     def judge(self, jumps: Jumps) -> Verdict:
         """Whether each path is in the event, by what margin, and its statistics."""
@@ -177,5 +179,6 @@ class FluidPaths:
         batches = (
             take(Jumps(*padded), np.s_[:, first : first + self._lanes]) for first in range(0, paths, self._lanes)
         )
-        results = [_judge(self._ticks, self._in_lumps, *self._arguments, batch, np.int32(used)) for batch in batches]
+        with on_cpu():  # a search makes dozens of small calls, each of which would wait for an accelerator
+            results = [_judge(self._ticks, self._in_lumps, *self._arguments, each, np.int32(used)) for each in batches]
         return take(joined(*jax.device_get(results)), slice(paths))

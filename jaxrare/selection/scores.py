@@ -10,6 +10,7 @@ from jaxrare.methods.crude import Crude
 from jaxrare.methods.guided.sampler import GUIDED_COST
 from jaxrare.methods.request import Choice, Request
 from jaxrare.methods.tuning import Tuning, better
+from jaxrare.paths.scores.model import StaticScores
 from jaxrare.tuning.base import NOT_RARE_REASON
 from jaxrare.tuning.causes.search import Findings, findings_of
 from jaxrare.tuning.guided.method import by_guide
@@ -20,6 +21,7 @@ from jaxrare.tuning.splitting import Populations, by_populations, populations_fo
 GUIDE_STEPS = 2e9  # of compiling and fitting routes, in steps of a plain walk: a few seconds
 _WARM_GUIDE_STEPS = 1e9  # of fitting them alone
 _WORTH_PLANNING = 8 * NETWORK_STEPS  # dearer populations are planned in full only once a guide has failed
+_SLOW_TO_PART = 3.0  # by which populations of a process's paths cost more than their pilot predicts
 _GUIDE_PATHS = 30_000  # for tuning and a run to 1%
 _PLAIN_HITS = 10 * MIN_EFFECTIVE_HITS  # that a run of a given length must expect, for plain sampling to do
 _LARGEST_LOG = 700  # whose exponential is finite
@@ -97,11 +99,10 @@ def by_scores(request: Request, findings: Findings) -> Choice:
         if request.cost_of(best) > _WORTH_PLANNING or not (choice := pooled()):
             return request.cost_of(best)
         assert isinstance(choice.tuning, Populations)
-        return (
-            math.inf
-            if choice.tuning.doubts()
-            else max(request.cost_of(choice), choice.tuning.eases * 2 * NETWORK_STEPS)
-        )
+        if choice.tuning.doubts():
+            return math.inf
+        cost = request.cost_of(choice) * (1 if isinstance(evidence.scout.model, StaticScores) else _SLOW_TO_PART)
+        return max(cost, choice.tuning.eases * 2 * NETWORK_STEPS)
 
     with until_out_of_time():
         guided = by_guide(request, evidence, rival_steps)

@@ -90,5 +90,7 @@ def test_one_vmap_tunes_a_batch_of_surrogates():
         return jnp.exp(jax.lax.scan(step, (jnp.log(0.4), optimizer.init(jnp.log(0.4))), length=100)[0][0])
 
     gammas = jax.jit(jax.vmap(tuned))(batch)
-    assert gammas[1] == pytest.approx(jax.jit(tuned)(rare.surrogate(KEY, walks[1], ruin()[1], 2)), rel=1e-3)
+    assert float(gammas[1]) == pytest.approx(
+        float(jax.jit(tuned)(rare.surrogate(KEY, walks[1], ruin()[1], 2))), rel=1e-3
+    )
     assert np.all((gammas > 0.1) & (gammas < 0.35))

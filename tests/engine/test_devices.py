@@ -127,6 +127,8 @@ KERNELS = {
 }
 
 
+# Their loops have a length that is known beforehand. The others' paths have random lengths, or share lanes.
+OF_KNOWN_LENGTH = ("Crude", "Mixture", "Mixture, with Poisson laws", "Guided", "A simulator", "TargetBridge")
 ACCELERATOR = Hardware("gpu", memory=16 * 2**30)
 
 
@@ -143,12 +145,8 @@ def test_every_kernel_lowers_for_accelerators(name):
     assert not re.search(r"callback|[<x]f64>|complex<", text)
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
     for_gpu = jax.export.export(whole, platforms=["cuda"])(*flat).mlir_module()
-    print(
-        "LOW",
-        name,
-        len(re.findall(r"stablehlo.(case|if)\b", for_gpu)),
-        str(jax.make_jaxpr(whole)(*flat)).count("while["),
-    )
+    assert not re.search(r"stablehlo.(case|if)\b", for_gpu)
+    assert name not in OF_KNOWN_LENGTH or "while[" not in str(jax.make_jaxpr(whole)(*flat))
 
 
 @broadcasting
@@ -196,7 +194,8 @@ def test_an_easy_problem_makes_few_round_trips_with_an_accelerators_plan(monkeyp
 
     def counted(kernel, *arguments):
         program = compiled(kernel, *arguments)
-        if kernel.__name__ in ("_sums", "_call", "unjudged"):  # which are not waited for, or run on the host's CPU
+        is_on_the_host = isinstance(jax.config.jax_default_device, jax.Device)
+        if is_on_the_host or kernel.__name__ in ("_sums", "unjudged"):  # which are not waited for by themselves
             return program
         return lambda *given: launches.append(kernel.__name__) or program(*given)
 

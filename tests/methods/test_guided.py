@@ -81,9 +81,10 @@ def test_ctrl_c_while_tuning_keeps_the_guide_so_far(monkeypatch):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(rounds, "refitted", interrupted)
-    with pytest.warns(rare.EstimateWarning, match="stopped before"):
+    with pytest.warns(rare.EstimateWarning, match="stopped before|rough figure"):
         stopped = rare.estimate(KEY, PROCESS, EVENT)
-    assert stopped.status == "interrupted"
+    assert stopped.status == "interrupted" and stopped.interval[0] < EXACT < stopped.interval[1]
+    assert any("stopped before" in each for each in stopped.warnings)
     assert_near(rare.estimate(KEY, PROCESS, EVENT, method=stopped.method, rel_error=0.03), EXACT)
 
 

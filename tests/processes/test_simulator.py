@@ -222,7 +222,7 @@ def test_a_key_that_depends_on_a_draw_is_named():
             random.fold_in(key, 7)
         )
 
-    assert "depends on earlier draws" in doubts_of(simulate)[0]
+    assert any("depends on earlier draws" in each for each in doubts_of(simulate))
 
 
 @broadcasting
@@ -343,7 +343,7 @@ def test_a_random_program_gives_its_own_value_at_its_own_scores(program):
     root = random.key(running.ROOT)
 
     def keys_of(step, inputs, outputs, is_live):
-        return random.key_data(inputs[0]) if step in simulator.layout.places else None
+        return random.key_data(inputs[0]) if step in of_scores.plan.layout.places else None
 
     words = broadcasting(jax.jit(lambda scores: of_scores.noted(scores, keys_of)[1]))(np.zeros(simulator.layout.size))
     scores = np.zeros(simulator.layout.size)

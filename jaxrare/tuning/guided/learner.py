@@ -95,6 +95,11 @@ class Learner(Weighing):
         return rough is not None and self.log_probability < rough.log_value - 2 * rough.log_error - _SLACK
 
     @property
+    def is_far_above_the_climbs(self) -> bool:
+        rough = self.evidence.rough
+        return rough is not None and self.log_probability > rough.log_value + 2 * rough.log_error + _SLACK
+
+    @property
     def is_fit(self) -> bool:
         return super().is_fit and not self.misses_paths and not self.is_too_low
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -149,15 +150,17 @@ def learners(
     if _may_suit_routes(best):
         for now in _route_rounds(best):
             yield (best := now.best)
-    if not _needs_networks(best) or rival_steps() < NETWORK_STEPS:
+    if not _needs_networks(best):
+        return
+    # The rival is made of populations, which will not do if the climbs have missed much of the event.
+    rival = math.inf if best.is_far_above_the_climbs else rival_steps()
+    if rival < NETWORK_STEPS:
         return
     learner = checked(with_networks(best), evidence.log_probability)
-    if (
-        learner.neglected
-        and learner.neglected.cv2 > POOR_CV2 / 3
-        and rival_steps() < _MOST_NETWORK_ROUNDS * NETWORK_STEPS
-    ):
+    # A process's networks read its state, and mend a poor first fit. Those of a function seldom do.
+    is_poor = isinstance(learner.model, StaticScores) and learner.neglected and learner.neglected.cv2 > POOR_CV2 / 3
+    if is_poor and rival < _MOST_NETWORK_ROUNDS * NETWORK_STEPS:
         return
-    for now in _network_rounds(request, learner, rival_steps()):
+    for now in _network_rounds(request, learner, rival):
         kept = better(best, now.best, functools.partial(_rank, now._replace(best=best)))
         yield kept.keeping_account_of(now.latest)

@@ -15,6 +15,7 @@ from jaxrare.core.deadline import check_deadline
 from jaxrare.core.numerics import smallest
 from jaxrare.core.pytree import canonical, joined, take
 from jaxrare.core.types import Array, Scores
+from jaxrare.engine.plan import search_scale
 from jaxrare.paths.scores.model import ScoreModel
 
 _STEPS = 32  # with room for many to be halved
@@ -100,7 +101,8 @@ def descended(model: ScoreModel, starts: np.ndarray) -> Points | None:
     """Where each start ends. None if JAX cannot differentiate the model, as through a `while_loop`."""
     if model.has_other_noise or not model.has_gradient:
         return None
-    padded = np.resize(starts, (math.ceil(len(starts) / _LANES), _LANES, starts.shape[1]))
+    lanes = _LANES * search_scale()
+    padded = np.resize(starts, (math.ceil(len(starts) / lanes), lanes, starts.shape[1]))
     parts = []
     for batch in padded:
         check_deadline()

@@ -199,8 +199,9 @@ def searches(evidence: Evidence, generator: np.random.Generator) -> Iterator[Evi
     yield evidence
     yield (evidence := _with_jumps(evidence, generator))
     widened, met_nan = easing.widened_hits(scout, generator)
-    cliffs = easing.hits_at_cliffs(scout, evidence.high_level, generator)
-    points, unexplained = _descended(evidence, [*widened, cliffs], generator)
+    # Only a user's code can put a cliff in the margin.
+    cliffs = [easing.hits_at_cliffs(scout, evidence.high_level, generator)] if scout.model.problem.code else []
+    points, unexplained = _descended(evidence, [*widened, *cliffs], generator)
     strays = easing.by_probe(_settled(evidence, unexplained, generator))
 
     unweighed = [particles for probe, particles in strays if probe == WIDENING]
@@ -213,8 +214,12 @@ def searches(evidence: Evidence, generator: np.random.Generator) -> Iterator[Evi
 
     for probe, particles in strays:
         is_hidden = is_stray(scout.model, evidence.jumped, particles).mean() > _STRAY_SHARE
-        if is_hidden and (probe != WIDENING or not (evidence.groups or points)):
+        if not is_hidden or (probe == WIDENING and (evidence.groups or points)):
+            continue
+        if len(evidence.eased) < _MOST_EASED:
             yield (evidence := with_eased_climb(evidence, probe, particles, generator))
+        elif is_due(evidence, probe, particles):  # a guide can still be checked against them
+            evidence = evidence._replace(unweighed=(*evidence.unweighed, Found(particles)))
     if met_nan and evidence.all_found and evidence.log_nan < evidence.log_probability:
         evidence = _with_nan_sought(evidence, generator)
     yield evidence._replace(is_complete=True)

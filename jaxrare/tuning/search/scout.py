@@ -126,7 +126,7 @@ class Scout:
 
     def _run(self, position: Position, pilot: Pilot, generator: np.random.Generator) -> tuple[Chains, Pilot]:
         options = Options(bool(pilot.order.lead.is_eased or pilot.order.lead.seeks_nan), self.model.has_time)
-        chains = Chains.starting(jax.device_get(_unjudged(self._on_device, canonical(position))))
+        chains = Chains.starting(_unjudged(self._on_device, canonical(position)))
         streams = _streams(generator)
         if platform() != "cpu":
             return jax.device_get(_piloted(self._on_device, chains, pilot, streams, options))
