@@ -3,8 +3,10 @@
 import math
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple, TypeVar
+
+import jax
 
 from jaxrare.core.deadline import OutOfTime, charged_to
 from jaxrare.core.types import Seed
@@ -21,6 +23,7 @@ Progress = TypeVar("Progress")
 
 TYPICAL_CV2 = 10.0  # assumed of a sampler before it is tuned
 TUNING_SHARE = 0.5  # of max_seconds
+_LONGEST_TUNING = 0.75
 _QUICK_COMPILE_STEPS = 2**29  # about the second that a slower compilation would cost
 
 
@@ -82,7 +85,15 @@ class Request(NamedTuple):
         return seen[0], None
 
     def tuned(self, states: Iterable[Tuning], reason: str) -> Choice:
-        tuning, stop = self.follow(states, "tuning")
+        def while_it_pays() -> Iterator[Tuning]:
+            """Past its usual share of the time, tuning goes on only while it has nothing that is worth running."""
+            for state in states:
+                yield state
+                is_late = jax.process_count() == 1 and time.perf_counter() >= self.stopping.deadline(TUNING_SHARE)
+                if is_late and state.is_fit and not state.doubts():
+                    return
+
+        tuning, stop = self.follow(while_it_pays(), "tuning", _LONGEST_TUNING)
         planned = self.planned_samples(tuning.cv2)
         quick_compile = planned * tuning.sampler(False).steps() < _QUICK_COMPILE_STEPS or not math.isfinite(tuning.cv2)
         hurried = time.perf_counter() >= self.stopping.deadline(TUNING_SHARE)

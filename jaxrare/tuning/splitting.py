@@ -92,6 +92,11 @@ class Populations(Tuning):
                 f"big jumps cause the event with a chance of roughly {math.exp(log_total(unreached)):.1g}, and no "
                 "population reaches them, so the estimate may be too low: use Guided, or estimate each cause apart"
             )
+        if evidence.climbs_fall_short:
+            found.append(
+                f"the design points hold a chance of {math.exp(evidence.log_least):.1g}, far more than the pilot "
+                "population found, so the estimate may be too low: use Guided"
+            )
         if not self.is_complete and self.has_strays:
             found.append(CUT_SHORT)
         return tuple(found)

@@ -21,9 +21,9 @@ def _promotion_as_within_a_call():
         yield
 
 
-def test_a_first_sampler_is_made_even_when_half_the_time_has_gone():
+def test_a_first_sampler_is_made_even_when_most_of_the_time_has_gone():
     problem = Problem(rare.StaticModel(jnp.max, [rare.Normal(0.0, 1.0)] * 2), rare.Final() > 6)
-    choice = general_method(Request(problem, SEED, Stopping(0.01, None, 10_000.0, time.perf_counter() - 6000)))
+    choice = general_method(Request(problem, SEED, Stopping(0.01, None, 10_000.0, time.perf_counter() - 8000)))
     assert isinstance(choice.method, rare.Guided | rare.Splitting) and choice.method.ready
     assert choice.hurried and not choice.tuning.samples
 

@@ -120,3 +120,12 @@ def test_a_run_that_is_stopped_early_gives_a_rough_figure():
 def test_too_many_inputs_are_refused_at_once():
     with pytest.raises(ValueError, match="the most is 32,768"):
         rare.StaticModel(jnp.sum, [NORMAL] * 40_000)
+
+
+@pytest.mark.slow
+def test_populations_that_reach_the_main_cause_too_late_say_so():
+    """Thirty lognormals pass low levels by all being large, and this one by one being huge."""
+    total = rare.StaticModel(jnp.sum, [rare.LogNormal(0.0, 0.35)] * 30)
+    with pytest.warns(rare.EstimateWarning) as caught:
+        rare.estimate(random.key(1), total, rare.Final() > 75, method=rare.Splitting(), samples=20)
+    assert any("the design points hold" in str(each.message) for each in caught)

@@ -97,7 +97,8 @@ class Learner(Weighing):
     @property
     def is_far_above_the_climbs(self) -> bool:
         rough = self.evidence.rough
-        return rough is not None and self.log_probability > rough.log_value + 2 * rough.log_error + _SLACK
+        is_above = rough is not None and self.log_probability > rough.log_value + 2 * rough.log_error + _SLACK
+        return is_above or self.evidence.climbs_fall_short
 
     @property
     def is_fit(self) -> bool:

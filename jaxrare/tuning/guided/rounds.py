@@ -94,7 +94,7 @@ def _borrowed(request: Request, evidence: Evidence) -> Learner | None:
 
 def _may_suit_routes(learner: Learner) -> bool:
     evidence = learner.evidence
-    if learner.guide.bursts:
+    if learner.guide.bursts and (learner.neglected is None or learner.neglected.cv2 <= POOR_CV2):
         return True
     if learner.model.coins > _MANY_COINS and evidence.groups:
         return False

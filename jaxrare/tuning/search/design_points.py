@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
 from jaxrare.core.compile import kernel
 from jaxrare.core.deadline import check_deadline
@@ -123,10 +124,15 @@ def distinct(points: Points, cosine: float) -> Points:
     return take(points, np.array(kept, int))
 
 
-def around(points: Points, count: int, generator: np.random.Generator) -> np.ndarray:
-    """Typical paths just past the plane of each design point. They are in the event where the boundary is flat."""
+def around(points: Points, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Nominal paths beyond the plane of each design point in turn, and their log weights, which add up to its chance.
+
+    They are in the event where the boundary is flat.
+    """
     rows = np.arange(count) % len(points.scores)
     noise = generator.standard_normal((count, points.scores.shape[1]), np.float32)
-    normals = points.normals[rows]
-    heights = points.indices[rows] + generator.exponential(size=count) / np.maximum(points.indices[rows], 1)
-    return (noise + (heights - (noise * normals).sum(1))[:, None] * normals).astype(points.scores.dtype)
+    normals, log_masses = points.normals[rows], special.log_ndtr(-points.indices[rows].astype(float))
+    heights = -special.ndtri_exp(log_masses - generator.exponential(size=count))
+    scores = (noise + (heights - (noise * normals).sum(1))[:, None] * normals).astype(points.scores.dtype)
+    planes_passed = np.maximum((scores @ points.normals.T >= points.indices).sum(1), 1)
+    return scores, log_masses - np.log(np.bincount(rows)[rows] * planes_passed)

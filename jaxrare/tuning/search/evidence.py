@@ -44,6 +44,7 @@ class Evidence(NamedTuple):
     jumped: tuple[Found, ...] = ()
     unweighed: tuple[Found, ...] = ()  # from widened scores
     design_points: Points | None = None  # the nearest first
+    log_least: float = -math.inf  # of the part of the event that lies beyond their planes
     eased: tuple[Probes, ...] = ()  # by which the event has been eased for a climb
     doubts: tuple[str, ...] = ()
     is_complete: bool = False
@@ -79,7 +80,13 @@ class Evidence(NamedTuple):
         if not self.climbed:
             return None
         shares = special.softmax([each.log_probability for each in self.climbed])
-        return Rough(log_total(self.climbed), 2 * float(shares @ [each.log_error for each in self.climbed]))
+        error = 2 * float(shares @ [each.log_error for each in self.climbed])
+        return Rough(max(log_total(self.climbed), self.log_least), error)
+
+    @property
+    def climbs_fall_short(self) -> bool:
+        """Whether the design points alone hold clearly more. Climbs do so where one cause overtakes another late."""
+        return self.rough is not None and self.log_least > log_total(self.climbed) + 1.5 * self.rough.log_error
 
 
 def first_evidence(
@@ -206,7 +213,10 @@ def searches(evidence: Evidence, generator: np.random.Generator) -> Iterator[Evi
 
     unweighed = [particles for probe, particles in strays if probe == WIDENING]
     if points:
-        unweighed.append(inside(scout.judged(scout.placed(around(points, scout.paths, generator), generator))))
+        scores, log_weights = around(points, scout.paths, generator)
+        judged = scout.judged(scout.placed(scores, generator))
+        unweighed.append(inside(judged))
+        evidence = evidence._replace(log_least=float(logsumexp([-math.inf, *log_weights[judged.height == np.inf]])))
     if any(len(each.height) for each in unweighed):
         pooled = easing.evenly([easing.with_probe(each, WIDENING) for each in unweighed], scout.paths, generator)
         evidence = evidence._replace(unweighed=(Found(pooled.particles),))
