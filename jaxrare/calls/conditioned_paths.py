@@ -14,7 +14,7 @@ from jaxrare.core.compile import kernel
 from jaxrare.core.modes import host_call
 from jaxrare.core.pytree import canonical, take
 from jaxrare.core.streams import Streams, subseed
-from jaxrare.core.types import Array, Scores
+from jaxrare.core.types import Number, Scores
 from jaxrare.driver.job import SAMPLING, Job, effort, host_seed, prepare
 from jaxrare.engine.execute import collect_paths
 from jaxrare.engine.moments import Moments, reduce_batch
@@ -85,14 +85,14 @@ def recorded_at(model: ScoreModel, scores: Scores, streams: Streams | None) -> A
 
 
 @kernel
-def _inputs_at(problem: Problem, scores: Scores) -> tuple[list[Array], Array, Array]:
+def _inputs_at(problem: Problem, scores: Scores) -> tuple[list[jax.Array], jax.Array, Number]:
     process = problem.process
     assert isinstance(process, StaticModel)
     return jax.vmap(lambda own: (*process.inputs_at(own), process.observe(own)))(scores)
 
 
 @kernel
-def _coordinates_at(problem: Problem, scores: Scores) -> jax.Array:
+def _coordinates_at(problem: Problem, scores: jax.Array) -> jax.Array:
     assert isinstance(problem.process, StaticModel)
     return jax.vmap(problem.process.coordinates_at)(scores)
 

@@ -67,7 +67,7 @@ class Objective(Pytree):
     @broadcasting
     def is_stale(self, parameters: Parameters) -> jax.Array:
         moves, log_ratios = self._changes(parameters)
-        return ~(self.weights @ (self._steepness * moves + log_ratios) ** 2 <= _STALE**2)
+        return jnp.logical_not(self.weights @ (self._steepness * moves + log_ratios) ** 2 <= _STALE**2)
 
     def __repr__(self) -> str:
         return f"Objective({self._family.measure}, from {len(self.weights):,} paths)"

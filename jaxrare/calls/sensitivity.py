@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxrare.calls.risk.tail_risk import risk_of
 from jaxrare.core.modes import host_call
-from jaxrare.core.types import Seed
+from jaxrare.core.types import Number, Seed
 from jaxrare.driver.job import Build, Job, Measure, effort, host_seed, prepare
 from jaxrare.engine.moments import Moments
 from jaxrare.engine.quantity import UNKNOWN, Quantity, Result
@@ -42,7 +42,7 @@ class Sensitivity(Result):
 
     probability: Quantity
     derivatives: dict[str, Quantity]
-    steps: dict[str, float]
+    steps: dict[str, Number]
     risk: Quantity | None = field(default=None, kw_only=True)
     reason: str = field(default="", kw_only=True)
 
@@ -253,7 +253,7 @@ def sensitivity(
     steps = {name: step for name, step in steps.items() if not np.isnan(step).all()}
     return Sensitivity(
         found.probability,
-        {name: Quantity(values[name], errors[name]) for name in values},
+        {name: Quantity(values[name], errors[name]) for name in values},  # type: ignore[arg-type]
         steps,
         risk=risk,
         reason=reason and f"differences in {', '.join(steps)}, since {reason}",

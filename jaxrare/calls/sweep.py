@@ -96,8 +96,16 @@ def _prepared(
     with progress_bar(progress) as show:
         for place, (problem, method) in enumerate(problems):
             show(place / len(values), f"tuning problem {place + 1} of {len(values)}")
-            how = {"thrifty": len(values) > _MANY, "neighbour": neighbour}
-            job = prepare(problem, seed, stopping, method, audit=audit, progress=False, **how)
+            job = prepare(
+                problem,
+                seed,
+                stopping,
+                method,
+                audit=audit,
+                progress=False,
+                thrifty=len(values) > _MANY,
+                neighbour=neighbour,
+            )
             if job.choice.stop == "interrupted":
                 stopping = Stopping(whole.rel_error, whole.samples, _NO_TIME, whole.started)
             if job.choice.tuning and not job.choice.tuning.is_borrowed:

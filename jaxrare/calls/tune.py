@@ -173,7 +173,8 @@ def surrogate(
     if not isinstance(process, Sequence) and not isinstance(event, Sequence):
         return fitted(Problem(process, event))
     count = max(len(each) for each in (process, event) if isinstance(each, Sequence))
-    processes, events = (each if isinstance(each, Sequence) else [each] * count for each in (process, event))
+    processes = process if isinstance(process, Sequence) else [process] * count
+    events = event if isinstance(event, Sequence) else [event] * count
     if len(processes) != len(events) or len({form_of(each) for each in processes}) != 1:
         raise ValueError("process and event must be lists of one length, whose processes differ only in their floats")
     return Surrogate.batch([fitted(Problem(*pair)) for pair in zip(processes, events, strict=True)])

@@ -70,9 +70,9 @@ def _matern(distances: Array) -> Array:
 
 def _covariances(shape: Shape, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Among the points that have been called, with their distances."""
-    distances = _distances(*[shape.placed(scores)] * 2)
+    distances = np.asarray(_distances(*[shape.placed(scores)] * 2))
     features = shape.features(scores)
-    covariances = _matern(distances) + features @ features.T
+    covariances = np.asarray(_matern(distances) + features @ features.T)
     covariances[np.diag_indices(len(scores))] *= 1 + 1e-12
     return covariances + math.exp(2 * shape.noise[0]) * np.eye(len(scores)), distances
 

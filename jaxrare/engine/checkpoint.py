@@ -20,7 +20,7 @@ import numpy as np
 from jaxrare.core.files import write_atomically
 from jaxrare.core.identity import Identity, digest_of, exact_numbers, is_sure
 from jaxrare.core.modes import is_float64
-from jaxrare.core.pytree import Pytree, replaced
+from jaxrare.core.pytree import replaced
 from jaxrare.core.types import Seed
 from jaxrare.distributions.laws.light import Normal
 from jaxrare.distributions.vectors.joint import Margins
@@ -29,7 +29,7 @@ from jaxrare.engine.hosts import from_first_host
 from jaxrare.engine.moments import Moments
 from jaxrare.engine.result import Estimate
 from jaxrare.paths.problem import Problem
-from jaxrare.processes.capabilities import Pathless
+from jaxrare.processes.models.static import StaticModel
 from jaxrare.processes.properties import detrended
 
 FORMAT = 2
@@ -42,7 +42,7 @@ _HOLE = 2**40  # replications that several hosts skip, since an interrupted one 
 class Kept(NamedTuple):
     """What a resumed run needs in place of tuning."""
 
-    method: Pytree
+    method: Any  # a `Method`, which a higher layer defines
     reason: str
     least_samples: float
     doubts: tuple[str, ...]
@@ -71,7 +71,7 @@ def _is_earlier_simulator(state: Mapping[str, Any], stored: Estimate, problem: P
     """
     then = stored.evidence.problem
     process, event = problem.asked.value
-    if not isinstance(process, Pathless) or not process.digest_basis or not then.code:
+    if not isinstance(process, StaticModel) or not process.digest_basis or not then.code:
         return False
     if then.basis + process.digest_basis != problem.identity.basis:
         return False

@@ -53,7 +53,8 @@ def reduce_batch(draws: Draws, wanted: int, *, on_host: bool = False) -> tuple[i
     if not on_host:
         return wanted, _sums_on_device(*parts, np.int32(wanted))
     with np.errstate(all="ignore"):
-        return wanted, _sums(*jax.device_get(parts), wanted)
+        log_weight, indicator, unfinished, met_nan = jax.device_get(parts)
+        return wanted, _sums(log_weight, indicator, unfinished, met_nan, wanted)
 
 
 @dataclass(frozen=True)

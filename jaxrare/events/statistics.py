@@ -227,8 +227,8 @@ class Final(Linear):
         weights = {weights: 1.0} if isinstance(weights, str) else weights
         if isinstance(weights, Mapping):
             self.names = tuple(map(str, weights))
-            weights = list(weights.values())
-        self.weights = None if weights is None else checks.array("weights", weights, 1)
+        numbers = list(weights.values()) if isinstance(weights, Mapping) else weights
+        self.weights = None if numbers is None else checks.array("weights", numbers, 1)
 
     def bound_to(self, process: Process) -> Statistic:
         known = names_of(process)

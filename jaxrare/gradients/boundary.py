@@ -28,7 +28,7 @@ class Boundary(NamedTuple):
     shape: Number
 
     @classmethod
-    def fitted(cls, margins: np.ndarray, lengths: np.ndarray, weights: np.ndarray) -> "Boundary":
+    def fitted(cls, margins: np.ndarray, lengths: np.ndarray, weights: Array) -> "Boundary":
         """Where most paths have no depth, as with counts, the scale is infinite and the kernel is nothing."""
         with np.errstate(all="ignore"):
             depths = np.where(lengths > 0, margins / lengths, np.inf)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from jaxrare.core.compile import kernel
 from jaxrare.core.pytree import Aside, canonical, numpy_for, replaced
 from jaxrare.core.types import Array, Number, Shape
 from jaxrare.driver.job import built
-from jaxrare.events.statistics import Statistic
+from jaxrare.events.statistics import Statistic, compared
 from jaxrare.methods.base import Method
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.scores.choice import model_of
@@ -87,9 +87,7 @@ class Family:
     Two families are never equal, so each has its own compilations.
     """
 
-    def __init__(
-        self, build: Callable[..., object], names: Names, measure: Measured, member: int | None = None
-    ) -> None:
+    def __init__(self, build: Callable[..., Any], names: Names, measure: Measured, member: int | None = None) -> None:
         if not callable(build):
             raise TypeError(f"build must be a function that returns (process, event), got {build!r}")
         self._build = build
@@ -97,9 +95,9 @@ class Family:
         self.names = names
         self.measure = measure
 
-    def _parts(self, vector: Array) -> object:
+    def _parts(self, vector: Array) -> Any:
         parts = self._build(**self.names.split(vector))
-        return parts if self._member is None else parts[self._member]  # type: ignore[index]
+        return parts if self._member is None else parts[self._member]
 
     def statistic_at(self, vector: Array) -> tuple[Process, Statistic]:
         parts = self._parts(vector)
@@ -111,7 +109,7 @@ class Family:
         if self.measure == "probability":
             return built(self._parts, vector)
         process, statistic = self.statistic_at(vector)
-        return Problem(process, statistic > level), None
+        return Problem(process, compared(statistic, ">", level)), None
 
     def traced(self, vector: Array, level: Number, like: ScoreModel) -> ScoreModel:
         """The model at traced parameters. What only the host can work out is taken from one that is `like` it."""

@@ -78,7 +78,7 @@ def lengths_at(family: Family, site: Site, hits: Hits) -> tuple[Reading, jax.Arr
 
     def margins_of(scores: jax.Array) -> tuple[jax.Array, Reading]:
         reading = read(family, site, site.vector, hits._replace(scores=scores))
-        return reading.margins, reading
+        return jnp.asarray(reading.margins), reading
 
     if not site.model.has_gradient and not site.model.has_other_noise:
         margins, reading = margins_of(jnp.asarray(hits.scores))
@@ -108,7 +108,7 @@ def _nudged(family: Family, site: Site, hits: Hits, step: jax.Array) -> tuple[ja
     """The change in each margin over a step: as its gradient predicts it, and as it is."""
 
     def margins_at(vector: jax.Array) -> jax.Array:
-        return read(family, site, vector, hits).margins
+        return jnp.asarray(read(family, site, vector, hits).margins)
 
     below, above = jax.lax.map(margins_at, site.vector + jnp.stack([-step, step]))
     return jax.jvp(margins_at, (site.vector,), (step,))[1], (above - below) / 2
@@ -131,7 +131,7 @@ class Local:
         return jax.device_get(_sums(self.family, self.site, boundary, self.hits, self.reading, self.lengths))
 
     @np.errstate(all="ignore")
-    def hazards(self) -> tuple[np.ndarray, np.ndarray]:
+    def hazards(self) -> tuple[Array, Array]:
         return self.boundary.hazards(self.reading.margins.astype(float), self.lengths.astype(float))
 
     @np.errstate(all="ignore")

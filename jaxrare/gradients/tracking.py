@@ -129,12 +129,12 @@ class Tracker:
             try:
                 hits = Hits.of(paths.position, np.ones(scout.paths))
                 local = Local(self.family, Site(vector, self.level, scout.model), hits)
-                unit, slopes = local.sums
+                unit, total = local.sums
                 if (
                     self.family.measure == "value_at_risk"
                 ):  # a density from so few paths would be too noisy to divide by
                     unit = 1 / np.median(excesses)
-                slopes = np.array(slopes, float) / unit
+                slopes = np.array(total, float) / float(unit)
                 for name, own in self.family.names.places.items() if not self._is_tested else ():
                     self._is_rough[own] = not np.isfinite(slopes[own]).all() or not local.is_smooth(
                         name, self._generator
@@ -144,7 +144,7 @@ class Tracker:
                 self._is_rough[:] = True
         # The tail of a statistic falls by a factor of e over about this much of it.
         e_folding = 1.0 if self.tail is None else float(np.median(excesses)) / math.log(2)
-        for place in np.flatnonzero(self._is_rough):
+        for place in np.flatnonzero(self._is_rough).tolist():
             slopes[place] = e_folding * self._by_difference(scout, vector, place, paths, bounds)
         if self.tail is not None:
             self.level += e_folding * float(np.clip(log_probability - math.log(self.tail), -4, 4)) / 2

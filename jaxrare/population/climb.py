@@ -30,7 +30,7 @@ class Arrival(NamedTuple):
 def stages_for(plan: Plan, chains: int, variance: Number) -> Array:
     """The stages at each level that give a population about this relative variance, for the least work."""
     xp = numpy_for(plan)
-    is_used = np.arange(len(plan.levels)) < plan.count
+    is_used = np.arange(len(plan.levels)) < plan.level_count
     spreads = xp.where(is_used, xp.sqrt(xp.nan_to_num(plan.variances) / chains), 0)
     stages = xp.maximum(spreads * spreads.sum() / variance, _MEMORIES * plan.memories)
     return xp.where(is_used, xp.clip(xp.round(stages), 1, _MOST_STAGES), 0).astype(np.int32)
@@ -65,6 +65,6 @@ def climbed(
 
     first = Chains.starting(unjudged(model, nominal(model, chain_streams(streams, 0, count))))
     start = first._replace(passes=first.passes + 1), jnp.zeros(()), jnp.full((), -jnp.inf)
-    chains, log_probability, log_nan = jax.lax.fori_loop(0, plan.count, at_level, start)
+    chains, log_probability, log_nan = jax.lax.fori_loop(0, plan.level_count, at_level, start)
     weights = jnp.where(log_probability > -jnp.inf, chains.passes / chains.passes.mean(), 0)
     return Arrival(log_probability + lead.log_factor, chains.kept, weights, log_nan)

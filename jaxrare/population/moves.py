@@ -57,7 +57,7 @@ class Context(NamedTuple):
     def peer(self, place: jax.Array, uniform: jax.Array) -> jax.Array:
         """A score of the same group."""
         groups = self.model.groups
-        first, count = (jnp.take(each, place.astype(np.int32), mode="clip") for each in (groups.first, groups.count))
+        first, count = (jnp.take(each, place.astype(np.int32), mode="clip") for each in (groups.first, groups.size))
         return floats(jnp.take(groups.members, first + (uniform * count).astype(np.int32), mode="clip"))
 
 
@@ -150,10 +150,9 @@ class Randoms(NamedTuple):
     @classmethod
     def of(cls, streams: Streams, moves: int) -> "Randoms":
         count = len(cls._fields) + 2
-        *named, one, two, three = streams.stored(
-            lambda: streams.uniform(Channel.PROPOSAL, rows(count * moves))
-        ).reshape(count, moves, -1)
-        return cls(*named, own=(one, two, three))
+        uniforms = streams.stored(lambda: streams.uniform(Channel.PROPOSAL, rows(count * moves)))
+        *named, one, two, three = uniforms.reshape(count, moves, -1)
+        return cls._make([*named, (one, two, three)])
 
 
 def _scattered(places: Array, stride: Array, offset: Array) -> jax.Array:
@@ -165,7 +164,7 @@ def _scattered(places: Array, stride: Array, offset: Array) -> jax.Array:
 def _changed(scores: Array, change: Change, randoms: Randoms, spreads: Array, fresh: Array, shifts: bool) -> jax.Array:
     count = scores.shape[1]
     places = np.arange(count, dtype=scores.dtype)
-    size, is_scaled, first, end, density, one, other, shift, _ = (leaf[:, None] for leaf in change)
+    size, is_scaled, first, end, density, one, other, shift, _ = (jnp.asarray(leaf)[:, None] for leaf in change)
     is_masked = _scattered(places, randoms.stride[:, None], randoms.offset[:, None]) < density
     is_masked |= (places >= first) & (places < end)
     sizes = jnp.where(is_masked, smaller(size * (1 + is_scaled * (spreads - 1)), 1.0), 0)
@@ -192,11 +191,11 @@ def proposed(
 ) -> tuple[Position, jax.Array]:
     """A proposal for each particle that does not stay, and which move made it. `number` counts a stage's moves."""
     totals = jnp.cumsum(jnp.asarray(menu.shares))
-    kind = sum((total <= randoms.which * totals[-1]).astype(np.int32) for total in totals[:-1])
+    kind = jnp.asarray(sum((total <= randoms.which * totals[-1]).astype(np.int32) for total in totals[:-1]))
 
     def packed_change() -> jax.Array:
         # Particles differ in how far they can move, so sizes are spread about the tuned one.
-        context = Context(model, position.scores, pick(kind, menu.sizes) * jnp.exp(2 * randoms.jitter - 1), randoms.own)
+        context = Context(model, position.scores, jnp.exp(2 * randoms.jitter - 1) * pick(kind, menu.sizes), randoms.own)
         options = zip(*(move(context) for move in MOVES), strict=True)
         return jnp.where(stays, 0, jnp.stack([pick(kind, each) for each in options]))
 

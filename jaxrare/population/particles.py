@@ -1,5 +1,6 @@
 """Particles, and the leads by which they are ranked on their way to an event. Particles lie along the first axis."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -111,6 +112,6 @@ def unjudged(model: ScoreModel, position: Position) -> Particles:
     """Particles whose first move will only judge them, so that the model is compiled once."""
     xp = numpy_for(position)
     lead = Lead.by_margin(model)
-    shapes = jax.eval_shape(lambda *parts: judged(*parts, eases=False)[0], *canonical((model, lead, position)))
+    shapes = jax.eval_shape(functools.partial(judged, eases=False), *canonical((model, lead, position)))[0]
     blank = jax.tree.map(lambda leaf: xp.zeros(leaf.shape, leaf.dtype), shapes._replace(position=None))
     return blank._replace(position=position, height=blank.height + np.nan)

@@ -68,7 +68,7 @@ class Plan(NamedTuple):
     memories: Array  # the stages in which a chain forgets whether it had passed
 
     @property
-    def count(self) -> Index:
+    def level_count(self) -> Index:
         return (self.levels == math.inf).argmax() + 1
 
 
@@ -118,7 +118,7 @@ class Pilot(NamedTuple):
         if shaking:
             offered = _SHAKING_IN_TIME if model.has_time else _CLIMBING
         menu = Menu(offered, _FIRST_SIZES, np.ones(model.size))
-        rows = Plan(math.inf, menu, 0.0, 0.0)
+        rows = Plan(np.array(math.inf), menu, np.zeros(()), np.zeros(()))
         plan = jax.tree.map(lambda leaf: xp.zeros((MOST_LEVELS, *np.shape(leaf))) + leaf, rows)
         floor = math.inf if shaking else -math.inf
         order = Order(lead, np.arange(chains), False, True, False, menu, floor, math.nan, 0)
@@ -130,7 +130,8 @@ class Pilot(NamedTuple):
 
     @property
     def goes_on(self) -> Flags:
-        climbs = ~self.arrived & (self.waited < _MOST_STAGES) & (self.levels < MOST_LEVELS)
+        xp = numpy_for(self)
+        climbs = xp.logical_not(self.arrived) & (self.waited < _MOST_STAGES) & (self.levels < MOST_LEVELS)
         return (climbs & (self.log_probability > self.log_least)) | (self.order.number < self.shaking)
 
 
@@ -215,10 +216,10 @@ def reviewed(pilot: Pilot, report: Report) -> Pilot:
     xp = numpy_for(report)
     order, passes = pilot.order, report.passes
     shakes = pilot.shaking > 0
-    was_counting = ~xp.isnan(order.target)
+    was_counting = xp.logical_not(xp.isnan(order.target))
     ranked = xp.sort(report.history.heights[1::2].ravel())
     # With several conditions, the first stage only finds their scales.
-    rescales = (order.number == 0) & ~shakes & (len(order.lead.factors) > 1)
+    rescales = xp.logical_and(order.number == 0, ~shakes) & (len(order.lead.factors) > 1)
     target = xp.where(was_counting | rescales, order.target, _next_level(ranked, order.floor))
     menu = _retuned(pilot, report, xp.append(ranked[-np.ceil(_RANKS * len(ranked)).astype(int)], target))
     lead = order.lead._replace(factors=xp.where(rescales, _factors(report.margins), order.lead.factors))
@@ -232,7 +233,17 @@ def reviewed(pilot: Pilot, report: Report) -> Pilot:
     parents = parents_by(xp.where(goes_up, passes, 1), order.number * _GOLDEN % 1)
     floor, next_target = xp.where(goes_up, target, order.floor), xp.where(goes_up | shakes, np.nan, target)
     after = Pilot(
-        Order(lead, parents, goes_up, goes_up | ~was_counting, rescales, menu, floor, next_target, order.number + 1),
+        Order(
+            lead,
+            parents,
+            goes_up,
+            xp.logical_or(goes_up, ~was_counting),
+            rescales,
+            menu,
+            floor,
+            next_target,
+            order.number + 1,
+        ),
         pilot.offered,
         pilot.shaking,
         pilot.log_least,

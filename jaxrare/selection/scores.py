@@ -106,7 +106,8 @@ def by_scores(request: Request, findings: Findings) -> Choice:
 
     with until_out_of_time():
         guided = by_guide(request, evidence, rival_steps)
-        if guided and (guided.stop or (guided.tuning.is_fit and better_choice(request, guided, best) is guided)):
+        is_fit = guided and guided.tuning and guided.tuning.is_fit
+        if guided and (guided.stop or (is_fit and better_choice(request, guided, best) is guided)):
             return informed(guided, evidence, stop)
         best = best if evidence.climbed else guided or best
         best = better_choice(request, guided or best, pooled() or best)

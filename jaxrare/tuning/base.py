@@ -34,9 +34,9 @@ class WeightSums(NamedTuple):
         return self.log_of_nan - math.log(self.paths or 1)
 
     def add(self, draws: Draws) -> "WeightSums":
-        sums = self[:3] + np.nansum(np.exp(np.outer([0, 1, 2], draws.log_weight)), axis=1)
+        paths, total, squares = self[:3] + np.nansum(np.exp(np.outer([0, 1, 2], draws.log_weight)), axis=1)
         of_nan = draws.log_weight[np.isnan(draws.indicator) & np.isfinite(draws.log_weight)]
-        return WeightSums(*sums, float(logsumexp([self.log_of_nan, *of_nan])))
+        return WeightSums(paths, total, squares, float(logsumexp([self.log_of_nan, *of_nan])))
 
     def doubts(self, bound: float) -> tuple[str, ...]:
         """Weights up to `bound` can hide from the sample variance, so it allows for them."""

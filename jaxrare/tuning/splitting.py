@@ -126,10 +126,11 @@ def populations_for(request: Request, evidence: Evidence) -> Populations:
     climbed = evidence.climbed
     variance = np.clip((request.stopping.rel_error or 1) ** 2 * FEWEST_POPULATIONS / _OPTIMISM, *_VARIANCES)
     shares = special.softmax([each.log_probability for each in climbed])
-    levels = _LEVEL_STEP * math.ceil(max(int(each.plan.count) for each in climbed) / _LEVEL_STEP)
+    levels = _LEVEL_STEP * math.ceil(max(int(each.plan.level_count) for each in climbed if each.plan) / _LEVEL_STEP)
     ascents = []
     cv2 = 0.0
     for found, share in zip(climbed, shares, strict=True):
+        assert found.plan is not None and found.lead is not None  # as after any climb
         plan = take(found.plan, slice(levels))
         stages = stages_for(plan, CHAINS, variance / share)
         ascents.append(Ascent(found.lead, plan, stages))

@@ -127,7 +127,7 @@ def ways_of(tuning: Learner | Populations, draws: Draws, replications: int) -> l
     else:
         points = None
         particles = Particles(hits.details, hits.indicator, hits.values, None, None)
-        nearest = regions_of(model, evidence.climbed).hold(traits_of(model, particles)).argmax(1)
+        nearest = np.argmax(regions_of(model, evidence.climbed).hold(traits_of(model, particles)), axis=1)
         groups = [[number] for number in np.unique(nearest)]
 
     def way_of(own: np.ndarray) -> Way:

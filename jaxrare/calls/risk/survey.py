@@ -32,7 +32,7 @@ class Survey(NamedTuple):
         order = np.argsort(-np.nan_to_num(finest(values), nan=-np.inf))
         log_weights = log_weights[order].astype(float)
         log_tails = np.logaddexp.accumulate(log_weights) - math.log(count)
-        return cls(finest(values)[order].astype(float), log_weights - math.log(count), log_tails)
+        return cls(finest(values)[order].astype(float), np.asarray(log_weights - math.log(count)), log_tails)
 
     def quantile(self, log_tail: float) -> float:
         """The value with this log probability beyond it, or else the farthest that has enough paths beyond it."""

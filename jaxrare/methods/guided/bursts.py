@@ -47,7 +47,7 @@ class Burst(NamedTuple):
         def forced() -> jax.Array:
             """NaN for a score that is left as it is."""
             is_forced = is_own & (streams.uniform(Channel.COUNT, rows(length)) < self.chance)
-            beyond = normal_above(self.edge, streams.exponential(Channel.PEAK, rows(length)))
+            beyond = normal_above(jnp.asarray(self.edge), streams.exponential(Channel.PEAK, rows(length)))
             beyond = jnp.maximum(beyond, jnp.nextafter(self.edge, jnp.inf))  # so that rounding loses none
             return jnp.where(is_forced, self.side * beyond, jnp.nan).T
 

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -92,7 +92,7 @@ class _Atlas:
 
     def _keys(self, states: np.ndarray) -> list[bytes]:
         flat = np.ascontiguousarray(states.reshape(len(states), self.start.size))
-        return flat.view(np.dtype((np.void, self.start.nbytes))).ravel().tolist()
+        return cast(list[bytes], flat.view(np.dtype((np.void, self.start.nbytes))).ravel().tolist())
 
     def learn(self, keys: list[bytes]) -> None:
         """Looks at these states. Spare room goes to those straight ahead, so that a deep chain takes few calls."""

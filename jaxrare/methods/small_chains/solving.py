@@ -70,7 +70,7 @@ def _solution(listing: Listing, value: float | None, lost: float | None = 0.0) -
 
 
 def _is_worth_solving(listing: Listing) -> bool:
-    return listing.inside.any() or not listing.edge.any()
+    return bool(listing.inside.any()) or not listing.edge.any()
 
 
 def probability(listing: Listing, horizon: float) -> Solution | None:

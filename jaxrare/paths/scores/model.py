@@ -3,7 +3,7 @@
 Searches, populations and guides know a problem only through this. It is a pytree, whose leaves are the model's numbers.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ class Groups(NamedTuple):
     rank: Array  # of each score's group, the largest first. It is -1 for a score that only seeds other draws
     members: Array  # the scores, group after group
     first: Array  # for each score, where its group begins among the members
-    count: Array  # and how many it has
+    size: Array  # and how many it has
 
     @classmethod
     def of(cls, labels: np.ndarray) -> "Groups":
@@ -96,7 +96,9 @@ class ScoreModel(Pytree):
     def verdicts(self, values: Values) -> tuple[Array, Array]:
         """Whether each of the event's conditions is met, and its margin: one row a path."""
         pairs = zip(self.problem.event.conditions(), values, strict=False)
-        verdicts = [each.judge(iter([value.astype(float).reshape(len(value), -1)])) for each, value in pairs]
+        verdicts = [
+            each.judge(iter([cast(jax.Array, value.astype(float).reshape(len(value), -1))])) for each, value in pairs
+        ]
         met, margins = (
             numpy_for(verdicts).stack([own.max(1) for own in column], 1) for column in zip(*verdicts, strict=True)
         )
@@ -145,9 +147,9 @@ class StaticScores(ScoreModel):
     def held(self, scores: Scores, streams: Streams | None, anchor: Self) -> tuple[jax.Array, jax.Array]:
         problem = self.problem
 
-        def one(own: jax.Array) -> tuple[Number, Number]:
+        def one(own: jax.Array) -> tuple[jax.Array, jax.Array]:
             value, log_chance = self.process.holding(own, anchor.process) or (problem.process.observe(own), 0.0)
             end = Point(floats(self.ticks), value, jnp.zeros_like(value))
-            return problem.judge(problem.finish(problem.start(end), end))[1], log_chance
+            return problem.judge(problem.finish(problem.start(end), end))[1], floats(log_chance)
 
-        return jax.vmap(one)(scores)
+        return jax.vmap(one)(jnp.asarray(scores))

@@ -35,7 +35,7 @@ def answer_of(function: Callable[..., object], arguments: Sequence[np.ndarray], 
     try:
         result = function(*arguments)
         parts = {"": result} if not isinstance(result, Mapping) else result
-        if any(each is None or np.iscomplexobj(each) for each in parts.values()):
+        if any(each is None or np.iscomplexobj(np.asarray(each)) for each in parts.values()):
             raise TypeError(f"function must return a real number, a vector, or a dictionary of them; got {result!r}")
         arrays = [np.asarray(each, float) for each in parts.values()]
         arrays = [each[None] for each in arrays] if points is None else arrays

@@ -92,6 +92,9 @@ def _log_root(count: jax.Array) -> jax.Array:
     return jnp.where(count < 2, count, series)
 
 
+_Summing = tuple[jax.Array, jax.Array, jax.Array]  # a count, its mass, and the total so far
+
+
 class _Count(NamedTuple):
     """A binomial count of `tries`, at a `chance` of at most a half. With no `tries` it is a Poisson count."""
 
@@ -129,7 +132,7 @@ class _Count(NamedTuple):
         end = self.far_end(_LEFT_OUT - log_tail, upper)
         stride = jnp.where(upper, -1.0, 1.0)
 
-        def inwards(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        def inwards(state: _Summing) -> _Summing:
             count, mass, total = state
             for _ in range(_SUMMED_AT_ONCE):
                 lower = jnp.where(upper, count - 1, count)
@@ -139,14 +142,14 @@ class _Count(NamedTuple):
                 total = jnp.where(total < 1, total + mass, total)
             return count, mass, total
 
-        def is_short(state: tuple[jax.Array, ...]) -> jax.Array:
+        def is_short(state: _Summing) -> jax.Array:
             return jnp.any((state[2] < 1) & (state[1] > 0))
 
         mass = jnp.where(wanted, jnp.exp(self.log_mass(end) - log_tail), 1)
         return jax.lax.while_loop(is_short, inwards, (end, mass, mass))[0]
 
 
-def _count_at(scores: jax.Array, mean: Array, chance: Number, tries: Array | None) -> jax.Array:
+def _count_at(scores: jax.Array, mean: Array, chance: Number, tries: jax.Array | None) -> jax.Array:
     scores, mean, chance, tries = jax.lax.stop_gradient((scores, floats(mean), floats(chance), tries))
     is_large = mean * (1 - chance) > _LARGE_VARIANCE
     summed = _Count(mean, chance, tries).by_sums(scores, ~is_large & (mean > 0))

@@ -74,7 +74,7 @@ def _identities(
 
 def _table(words: Mapping[Draw, np.ndarray], places: Mapping[Draw, np.ndarray]) -> Table | None:
     """A key that serves several draws is listed with the longest."""
-    rows = {}
+    rows: dict[tuple[int, ...], np.ndarray] = {}
     for draw, keys in words.items():
         for key, own in zip(map(tuple, keys.tolist()), places[draw].reshape(len(keys), -1), strict=True):
             if len(own := own[own >= 0]) > len(rows.get(key, ())):

@@ -15,7 +15,7 @@ from jaxrare.processes.simulator.internals import Atom, Equation, Jaxpr
 from jaxrare.processes.simulator.program import Apply, Block, Branch, Draw, Loop, Program, Step, Unsteered, Variable
 
 _KEEP_NUMBERS = ("broadcast_in_dim", "convert_element_type", "reshape", "squeeze", "device_put", "copy")
-_ARITHMETIC: dict[str, Callable[..., float]] = {
+_ARITHMETIC: dict[str, Callable[..., float]] = {  # type: ignore[assignment]
     "add": operator.add,
     "sub": operator.sub,
     "mul": operator.mul,

@@ -10,7 +10,7 @@ import functools
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -160,7 +160,7 @@ class Run:
         )
 
     def _scanned(self, loop: Loop, inputs: list[Value], notes: Notes) -> list[Array]:
-        def turn(carry: list[Array], row: tuple) -> tuple[list[Array], tuple[list[Array], Notes]]:
+        def turn(carry: list[Array], row: Any) -> tuple[list[Array], tuple[list[Array], Notes]]:
             own_rows, handed, given = row
             noted: Notes = {}
             arguments = [*inputs[: loop.carried.start], *carry, *own_rows]
@@ -169,7 +169,8 @@ class Run:
 
         rows = inputs[loop.carried.stop :], *self._by_turn(loop)
         start = [*map(plain, inputs[loop.carried])]
-        carry, (outputs, noted) = jax.lax.scan(turn, start, rows, loop.turns, loop.reverse, loop.unroll)
+        carry, by_turn = jax.lax.scan(turn, start, rows, loop.turns, loop.reverse, loop.unroll)
+        outputs, noted = by_turn
         notes |= noted
         return [*carry, *outputs]
 

@@ -82,10 +82,10 @@ def is_quicker_by_members(items: int, members: int) -> bool:
 def subset(scores: jax.Array, items: Array, *, in_order: bool = False) -> jax.Array:
     """The first steps of Fisher and Yates's shuffle. A place that was picked before holds what was swapped into it."""
     steps = np.arange(scores.shape[-1], dtype=np.int32)
-    picks = (steps + integers_below(scores, np.shape(items)[-1] - steps)).astype(np.int32)
+    picks = (integers_below(scores, np.shape(items)[-1] - steps) + steps).astype(np.int32)
 
     def undo(places: jax.Array, step: jax.Array) -> tuple[jax.Array, None]:
         is_swapped = (places == jax.lax.dynamic_index_in_dim(picks, step, -1)) & (steps > step)
         return jnp.where(is_swapped, step, places), None
 
-    return _picked(items, jax.lax.scan(undo, picks, steps, reverse=True, unroll=_UNROLLED)[0], in_order)
+    return _picked(items, jax.lax.scan(undo, picks, jnp.asarray(steps), reverse=True, unroll=_UNROLLED)[0], in_order)

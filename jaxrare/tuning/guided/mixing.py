@@ -99,7 +99,7 @@ def with_best_shares(guide: Guide, trail: Trail, log_masses: Array, generator: n
     )
     log_ratios = log_densities(guide, trail)[:, live] - np.log(guide.shares[live]).astype(trail.scores.dtype)
     shares = np.zeros(len(live))
-    shares[live], _ = best_shares(guide.shares[live], least, log_ratios, log_masses, generator)
+    shares[live], _ = best_shares(np.asarray(guide.shares[live]), least, log_ratios, log_masses, generator)
     return guide._replace(shares=shares)
 
 

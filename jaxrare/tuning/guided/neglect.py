@@ -76,7 +76,7 @@ def replayed(feed: Feed, guide: Guide, position: Position, paths: int) -> Trail:
     count = len(position.ease)
     own = Streams(*np.tile(np.arange(count, dtype=np.uint32), (2, 1))) if position.streams is None else position.streams
     given = take((position.scores, own), np.arange(paths) % count)
-    bare = guide._replace(routes=None, bursts=(), shares=None, layout=None)
+    bare = guide._replace(routes=None, bursts=(), shares=None, layout=None)  # type: ignore[arg-type]
     alone = [
         bare._replace(networks=(one,), frames=(frame,)) for one, frame in zip(guide.networks, guide.frames, strict=True)
     ]

@@ -69,7 +69,7 @@ def hits_at_cliffs(scout: Scout, high_level: float, generator: np.random.Generat
     probes = take(stacked(rays), np.arange(scout.paths) % len(rays))
     probed = scout.probed(probes._replace(ease=_FIRST_EASE), generator, _RAY_STEPS)
     is_cliff = (probed.particles.height == np.inf) & (probed.missed_by < high_level)
-    return take(Hits(probed.particles, Probes(*(each.astype(float) for each in probes))), is_cliff)
+    return take(Hits(probed.particles, Probes(*(np.asarray(each, float) for each in probes))), is_cliff)
 
 
 def evenly(groups: Sequence[Hits], count: int, generator: np.random.Generator) -> Hits:

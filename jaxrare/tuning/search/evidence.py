@@ -100,7 +100,7 @@ def first_evidence(
             climbed += beyond(scout.model, climbed, Found.of(scout, climb, generator))
     high_levels = [each.pilot.plan.levels[int(_MOST_OF_THE_WAY * (each.pilot.levels - 1))] for each in arrived]
     log_nan = max(float(each.pilot.log_nan) for each in climbs)
-    return Evidence(scout, findings, tuple(climbed), min(high_levels, default=math.inf), log_nan)
+    return Evidence(scout, findings, tuple(climbed), min(map(float, high_levels), default=math.inf), log_nan)
 
 
 def _with_jumps(evidence: Evidence, generator: np.random.Generator) -> Evidence:
@@ -158,7 +158,7 @@ def _settled(evidence: Evidence, hits: Hits, generator: np.random.Generator) -> 
     known = *evidence.climbed, *evidence.jumped
     before = math.inf
     for effort in _SETTLING if known else ():
-        distance = regions_of(scout.model, known).distances(traits_of(scout.model, particles)).mean()
+        distance = float(regions_of(scout.model, known).distances(traits_of(scout.model, particles)).mean())
         if not _NEAR < distance < _NEARING * before or effort * scout.stage_steps > _DEAREST_SETTLING:
             break
         before = distance

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from jaxrare.core.pytree import joined
+from jaxrare.core.types import Array
 from jaxrare.events.events import conjunctions
 from jaxrare.tuning.search.scout import Climb, Scout
 
@@ -25,7 +26,7 @@ def margin_climbs(scout: Scout, generator: np.random.Generator, log_least: float
     return climbs
 
 
-def _slack_for(margins: np.ndarray, is_met: np.ndarray, others: np.ndarray, most: float, is_strict: bool) -> float:
+def _slack_for(margins: Array, is_met: Array, others: Array, most: float, is_strict: bool) -> float:
     """`others` are margins that the climb passed on its way, which show the gap where every path is tied."""
     sizes = np.unique(np.abs(np.append(margins, others)))
     is_edge = (sizes[:-1] <= most) & (sizes[1:] > _GAP * sizes[:-1]) & (sizes[:-1] > 0)

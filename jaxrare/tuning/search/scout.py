@@ -64,13 +64,14 @@ def _probed(
     count, is_fresh = steps
     own = chain_streams(streams, count, len(given.ease))
     nominal = own.stored(lambda: jnp.where(is_fresh, own.normal_rows(Channel.NOISE, model.size), given.scores))
-    is_eased = (model.groups.rank == probes.group[:, None]) | (probes.group[:, None] == EVERY_GROUP)
-    is_forced = np.arange(model.size) == probes.place[:, None]
+    _, group, shift, widening, place, forced = (jnp.asarray(each)[:, None] for each in probes)
+    is_eased = (model.groups.rank == group) | (group == EVERY_GROUP)
+    is_forced = np.arange(model.size) == place
 
     def step(_: jax.Array, state: tuple[Probed, Array, Array, Array]) -> tuple[Probed, Array, Array, Array]:
         before, ease, low, high = state
-        scores = eased(nominal, ease, is_eased * probes.shift[:, None], is_eased * probes.widening[:, None])
-        position = given._replace(scores=jnp.where(is_forced, probes.forced[:, None], scores))
+        scores = eased(nominal, ease, is_eased * shift, is_eased * widening)
+        position = given._replace(scores=jnp.where(is_forced, forced, scores))
         trial, is_nan = judged(model, lead, position, eases=False)
         hits = trial.height == jnp.inf
         low, high = jnp.where(hits, low, ease), jnp.where(hits, ease, high)
@@ -165,7 +166,7 @@ class Scout:
     def judged(self, position: Position, model: ScoreModel | None = None) -> Particles:
         """These paths, of which there is a batch at most, under this model or a variant of it."""
         own = self._on_device if model is None else canonical(model)
-        unused = Streams(np.uint32(0), np.uint32(0))
+        unused = Streams(*np.zeros(2, np.uint32))
         return take(
             self._probe(own, self._filled(position), Probes(), unused, (1, False)).particles, slice(len(position.ease))
         )
