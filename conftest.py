@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import tempfile
@@ -21,6 +22,9 @@ from hypothesis import settings
 import jaxrare as rare
 from jaxrare.core.modes import float_width
 
+# Python's sweeps of JAX's many objects free almost none.
+gc.freeze()
+gc.set_threshold(100_000, 50, 100)
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs inherit it ignored
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

@@ -17,6 +17,7 @@ def numbers_in(text):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_the_examples_print_what_their_comments_say(page):
     """Each `print` ends in a comment, "about" and some numbers. They must be printed, in order, to within 10%."""
     lines, printed = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)).splitlines(), {}

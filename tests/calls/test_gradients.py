@@ -47,6 +47,7 @@ def test_an_array_and_a_level_from_one_run(x64):
     assert not found.steps and "dP/d(weights) [" in repr(found) and json.dumps(found.to_dict())
 
 
+@pytest.mark.slow
 def test_causes_in_very_different_units_both_have_their_slopes():
     def frame(limits):
         return rare.StaticModel(
@@ -94,6 +95,7 @@ def test_the_gradient_of_a_student_portfolios_risk(measure):
     assert_slopes(found.derivatives["weights"], risk * WEIGHTS)
 
 
+@pytest.mark.slow
 def test_an_objective_runs_in_a_scan_and_goes_stale():
     start = {"weights": WEIGHTS, "level": 5.0}
     log_probability = rare.objective(KEY, weighted, start)
@@ -194,6 +196,7 @@ def test_bad_arguments_are_named(options, message):
 DESKS = rare.StaticModel(lambda a, b: {"rates": 3 * a, "credit": 4 * b}, NORMAL, NORMAL)
 
 
+@pytest.mark.slow
 def test_names_choose_values_and_stay_on_the_contributions():
     risk = rare.tail_risk(KEY, DESKS, rare.Final({"credit": 1, "rates": 1}), 1e-4)
     assert_near(risk.contributions["credit"], 0.64 * 5 * DENSITY(stats.norm.isf(1e-4)) / 1e-4)

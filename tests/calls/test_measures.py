@@ -85,6 +85,7 @@ def slope(function, value):
     return (function(value * 1.002) - function(value * 0.998)) / (0.004 * value)
 
 
+@pytest.mark.slow
 def test_sensitivities_of_ruin_are_differences_of_exact_values():
     found = rare.sensitivity(KEY, ruin, {"alpha": 2.0, "drift": -0.05}, rel_error=0.03).derivatives
     assert_near(found["alpha"], slope(lambda alpha: capped_ruin(80, alpha, 160, 96), 2.0))
@@ -118,6 +119,7 @@ def test_a_payoff_that_is_always_zero_ends_and_says_so():
     assert_near(found.probability, 1e4**-1.3)
 
 
+@pytest.mark.slow
 def test_the_shortfall_of_a_layer_that_is_seldom_reached():
     """The value at risk is the atom at 0, and the whole shortfall lies in one outcome in a million."""
     risk = rare.tail_risk(KEY, rare.RandomWalk(rare.Pareto(2.0).layer(1000, 1000), 1), rare.Final(), 0.005)

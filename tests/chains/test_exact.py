@@ -238,6 +238,7 @@ def is_last(state):
 
 
 @pytest.mark.parametrize("method", [rare.Crude(), pytest.param(rare.Guided(), marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_sampled_paths_in_discrete_time_count_steps(method):
     steps = np.array([[0.6, 0.4, 0, 0], [0.5, 0.2, 0.3, 0], [0, 0, 0, 1], [0, 0, 0, 1]])
     chain = rare.MarkovChain.from_matrix(0, steps, horizon=3)

@@ -22,6 +22,8 @@ from jaxrare.tuning.committor.equation import STATES, surroundings_of
 from jaxrare.tuning.committor.lumping import lumped
 from jaxrare.tuning.committor.traces import Explorer, traces_of
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_learned_committor_is_reused_and_stored(tmp_path):
     exact = rare.estimate(KEY, *tandem()).value

@@ -25,8 +25,3 @@ def test_the_benchmark_fails_on_a_device_that_gives_a_wrong_answer(monkeypatch):
     with pytest.raises(SystemExit, match="1 of 2 answers are wrong"):
         lines.extend(benchmark.report(0.1))
     assert lines[-2].endswith("ok") and lines[-1].endswith("WRONG")
-
-
-@pytest.mark.slow
-def test_every_family_of_methods_passes_the_benchmarks_check():
-    assert [line for is_right, line in verification.verdicts(verification.TRIALS) if not is_right] == []

@@ -34,6 +34,7 @@ def test_margins_are_uniform_and_the_diagonal_is_the_copulas(name):
         assert below.mean() == pytest.approx(diagonal(u), abs=4 * stats.sem(below))
 
 
+@pytest.mark.slow
 def test_both_far_tails_keep_their_digits():
     model = rare.StaticModel(lambda x: x, rare.Joint([rare.Exponential(1.0)] * 2, rare.GumbelCopula(2.0)))
     first, second, level = rare.Final([1, 0]), rare.Final([0, 1]), 25.0

@@ -41,6 +41,7 @@ def test_the_empirical_law_counts_ties_exactly(data, scale):
     assert law.mean() == pytest.approx(values.mean())
 
 
+@pytest.mark.slow
 def test_a_rare_atom_keeps_its_probability():
     law = rare.Discrete([-1, 0, 1], [1e-10, 1 - 2e-10, 1e-10])
     np.testing.assert_allclose([law.cdf(-1), law.sf(0), np.exp(law.logpmf(1))], 1e-10, rtol=1e-5)

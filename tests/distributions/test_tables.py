@@ -79,11 +79,13 @@ def test_ends_in_float32(law, levels):
 
 
 @needs_mixtures
+@pytest.mark.slow
 def test_the_gap_between_two_modes():
     model = rare.StaticModel(lambda x: x, two_normals(0.1, 20))
     assert_near(rare.estimate(KEY, model, (rare.Final() > 7) & (rare.Final() < 13)), stats.norm.sf(7))
 
 
+@pytest.mark.slow
 def test_a_discrete_power_tail_goes_on_past_its_list():
     law = scalar_law("law", stats.zipf(2))
     np.testing.assert_allclose(evaluate(law * 2, "sf", 2e9), 6 / np.pi**2 / 1e9, rtol=1e-3)

@@ -49,6 +49,7 @@ def assert_agrees_with_one_device(found):
     assert found[3]["status"] == stopped["status"] == "callback"
 
 
+@pytest.mark.slow
 def test_four_devices_agree_with_one():
     (found,) = run_workers([[]], XLA_FLAGS="--xla_force_host_platform_device_count=4")
     assert found["devices"] == 4
@@ -71,6 +72,7 @@ def test_the_run_command_joins_two_hosts(tmp_path):
     assert abs(first["value"] - 5.3415e-4) < 4 * first["std_error"]
 
 
+@pytest.mark.slow
 def test_two_hosts_agree_with_one_and_stop_together():
     address = free_address()
     first, second = run_workers([[address, "0"], [address, "1"]])
@@ -134,6 +136,7 @@ ACCELERATOR = Hardware("gpu", memory=16 * 2**30)
 
 @pytest.mark.parametrize("name", KERNELS)
 @broadcasting
+@pytest.mark.slow
 def test_every_kernel_lowers_for_accelerators(name):
     process, event, method = KERNELS[name]()
     sampler, lanes, _ = plan(method.sampler(Problem(process, event)), ACCELERATOR)

@@ -23,6 +23,7 @@ except Exception:
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it limits the address space as Linux does")
+@pytest.mark.slow
 def test_a_batch_that_really_runs_out_of_memory_is_halved():
     expected, found = subprocess.run([sys.executable, "-c", PROGRAM], capture_output=True, check=True).stdout.split()
     assert int(expected) == int(found) > 0

@@ -89,6 +89,7 @@ def test_the_table_does_not_depend_on_the_probability(probability):
         assert_is_the_years_quantile(total.value, total.std_error, years)
 
 
+@pytest.mark.slow
 def test_the_lattice_agrees_with_simulation():
     found = rare.capital(KEY, AMOUNTS, years=100, threshold=1.0, net_of=(2, 3))
     claim = found.law.net_of(2, 3)
@@ -135,6 +136,7 @@ def test_a_capital_run_that_is_cut_short_says_what_it_lacks():
     assert not found.return_periods and any("return periods" in str(each.message) for each in caught)
 
 
+@pytest.mark.slow
 def test_the_table_gives_the_figure_that_the_run_did_not_find(monkeypatch):
     monkeypatch.setattr(finite, "_grid", lambda survey, probability: np.linspace(1, 2, finite._GRID))
     with pytest.warns(rare.EstimateWarning):

@@ -26,6 +26,7 @@ def recovered(layer, losses):
 
 
 @pytest.mark.parametrize("place", [0, 1])
+@pytest.mark.slow
 def test_a_layers_row_agrees_with_a_plain_transform(found, place):
     layer, row, cell = TOWER[place], found.tower[1 + place], 2.0**-12
     losses = cell * np.arange(2**19)

@@ -65,6 +65,7 @@ def test_one_step_of_a_discrete_law_at_every_level(level):
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_sum_at_an_edge(process, event, exact):
     assert_right(process, event, exact)
 

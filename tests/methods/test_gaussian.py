@@ -2,6 +2,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import stats
 from support import KEY, assert_near, assert_near_frequency, assert_same_mean
 from test_light_tails import gaussian_ruin
@@ -31,6 +32,7 @@ def test_a_singular_covariance_in_float32():
     assert_near(rare.estimate(KEY, process, rare.Max() > 50), stats.norm.sf(5))
 
 
+@pytest.mark.slow
 def test_the_estimate_and_the_paths_match_rejection():
     power = TIMES**1.6
     covariance = (power + power[:, None] - np.abs(TIMES - TIMES[:, None]) ** 1.6) / 2

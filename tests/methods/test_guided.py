@@ -65,6 +65,7 @@ def test_splitting_is_right_within_its_error():
     assert isinstance(result.method, rare.Splitting) and result.samples < 4096
 
 
+@pytest.mark.slow
 def test_the_shortfall_of_a_guided_model(x64):
     risk, score = rare.tail_risk(KEY, PROCESS, rare.Final(), 1e-7), stats.norm.isf(1e-7)
     assert_near(risk.value_at_risk, DEVIATION * score)
@@ -96,6 +97,7 @@ def test_an_estimate_far_from_splittings_says_so(monkeypatch):
     assert found.interval[0] > 10 * EXACT  # a guide that is known to be poor gives neither the value nor the interval
 
 
+@pytest.mark.slow
 def test_a_route_that_splitting_never_climbs_is_found():
     def two_ways(x):
         return jnp.where(x[0] > 5.2, 10.0, x[1:].sum() / 3)
@@ -118,6 +120,7 @@ class Earning(rare.Process):
         return total + sizes[0] + sizes[1]
 
 
+@pytest.mark.slow
 def test_scores_of_arrivals_from_several_streams():
     generator, paths = np.random.default_rng(0), 400_000
     kept = np.arange(24) < generator.poisson(3, (paths, 1))

@@ -66,6 +66,7 @@ def test_a_knock_in_event():
     assert_near(result, exact)
 
 
+@pytest.mark.slow
 def test_a_union_of_half_spaces_and_the_single_tilt_that_misses_one():
     first, second = gaussian_ruin(-0.5, 10.0), gaussian_ruin(-0.6, 10.0)
     assert_near(rare.estimate(KEY, PLANE, either(10), method=rare.Subsolution()), first + second - first * second)
@@ -82,6 +83,7 @@ def test_a_users_subsolution_on_a_recursion():
     assert result.cv2 < 0.5
 
 
+@pytest.mark.slow
 def test_student_steps_knock_in_by_two_big_jumps():
     walk, event = rare.RandomWalk(rare.StudentT(2.0), 10), (rare.Min() <= -10) & (rare.Final() > 10)
     paths = np.cumsum(np.random.default_rng(0).standard_t(2, (3_000_000, 10)), axis=1)

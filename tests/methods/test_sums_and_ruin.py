@@ -67,11 +67,13 @@ def test_pollaczek_khinchine_for_any_tail_index(alpha):
 
 
 @pytest.mark.parametrize("method", [None, rare.LyapunovMixture()], ids=repr)
+@pytest.mark.slow
 def test_ultimate_ruin_with_weibull_claims(method):
     result = rare.estimate(KEY, insurer(rare.Weibull(0.5), 4.0), rare.Max() > 500, method=method, audit=False)
     assert_near(result, ultimate_ruin(weibull_ladder, 0.5, 500))
 
 
+@pytest.mark.slow
 def test_the_two_routes_agree_on_fitted_claims():
     process = insurer(rare.fit_tail(stats.lomax(4.0).rvs(2000, random_state=1), 0.8), 0.6)
     first, second = (

@@ -30,6 +30,7 @@ def test_the_lower_shortfall_of_one_step():
     assert_near(risk.expected_shortfall, -stats.t(3).expect(ub=stats.t(3).ppf(0.05), conditional=True))
 
 
+@pytest.mark.slow
 def test_one_step_of_three_normals():
     """jaxlib 0.10.2 miscompiles this one unless its library fusions are off."""
 
@@ -125,6 +126,7 @@ def test_infinite_levels():
     assert_near(crude(walk, rare.HittingTime(rare.Max() > 1) < math.inf), stats.norm.sf(1))
 
 
+@pytest.mark.slow
 def test_a_value_at_risk_on_an_atom_is_that_atom():
     year = rare.CompoundPoisson(0.002, rare.LogNormal(18.0, 0.5), 1.0)
     risk = rare.tail_risk(KEY, year, rare.Final(), 0.005)

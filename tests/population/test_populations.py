@@ -77,6 +77,7 @@ def test_populations_serve_the_other_calls():
     )
 
 
+@pytest.mark.slow
 def test_a_tie_in_exact_arithmetic_is_counted():
     """The 8 largest of 24 tenths. Float32 adds them to less than their sum in some orders."""
     items = np.arange(1, 25) / 10
@@ -92,6 +93,7 @@ def test_a_nan_that_only_the_moves_meet_is_reported():
         rare.estimate(KEY, model, rare.Final() > 5, method=rare.Splitting(), rel_error=0.1)
 
 
+@pytest.mark.slow
 def test_a_bare_splitting_runs_under_vmap_over_data():
     def one(key, weights):
         model = rare.Simulator(lambda key: random.normal(key, (3,)) @ weights)

@@ -29,6 +29,7 @@ def test_the_two_extremes_have_their_joint_law(process):
     assert ranges.mean() == pytest.approx(math.sqrt(8 / math.pi), abs=4 * float(stats.sem(ranges)))
 
 
+@pytest.mark.slow
 def test_a_rare_fall_with_drift():
     exact = stats.norm.cdf(-5.5 + 0.5) + math.exp(5.5) * stats.norm.cdf(-5.5 - 0.5)
     assert_near(rare.estimate(KEY, rare.BrownianMotion(1.0, 1.0, drift=-0.5), rare.Min() < -5.5), exact)

@@ -20,6 +20,7 @@ def largest_above(tail):
 @pytest.mark.parametrize(
     ("level", "method"), [(60.0, None), (60.0, rare.Guided()), (10.0, rare.Crude()), (10.0, rare.AsmussenKroese())]
 )
+@pytest.mark.slow
 def test_a_total_with_any_count(level, method):
     result = rare.estimate(KEY, YEAR, rare.Final() > level, method=method, audit=False)
     assert_near(result, CHANCES @ stats.gamma.sf(level, COUNTS))

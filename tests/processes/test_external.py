@@ -107,8 +107,10 @@ def test_a_killed_run_resumes_with_no_call_repeated(tmp_path, torn):
     assert [int(row[0]) for row in rows] == list(range(1, len(rows) + 1))
 
 
-def test_a_log_of_format_1_opens(tmp_path, request):
-    (log := tmp_path / "calls.csv").write_bytes((request.path.parents[1] / "stored" / "log_format_1.csv").read_bytes())
+@pytest.mark.parametrize("ending", [b"\r\n", b"\n", b"\r"])
+def test_a_log_of_format_1_opens(tmp_path, request, ending):
+    stored = (request.path.parents[1] / "stored" / "log_format_1.csv").read_bytes()
+    (log := tmp_path / "calls.csv").write_bytes(stored.replace(b"\r\n", ending))
     model = rare.External(Counted(most=0), [stats.expon()] * 2, log=log)
     (row, *_, failed) = model.caller.remembered.values()
     assert model.values_at(row.scores[None]).tolist() == [row.values.tolist()] and model.value_names == ("=sum", "2024")

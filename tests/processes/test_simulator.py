@@ -180,6 +180,7 @@ def storm_or_calm(key):
     return lax.cond(storm, lambda: random.normal(size) + random.normal(size), lambda: 0.0)
 
 
+@pytest.mark.slow
 def test_a_rare_branch_with_a_key_used_twice_is_steered_and_named():
     analysis = rare.analyze(KEY, rare.Simulator(storm_or_calm), rare.Final() > 8)
     assert f"test_simulator.py:{storm_or_calm.__code__.co_firstlineno + 2}" in analysis.routes[0].drivers
@@ -195,6 +196,7 @@ def tries(key):
     return lax.while_loop(lambda carried: ~carried[2], again, (key, 0, False))[1]
 
 
+@pytest.mark.slow
 def test_a_loop_of_coins_is_steered_by_its_carry_though_all_its_misses_tie():
     def gamble(key):
         def step(carried):
@@ -208,6 +210,7 @@ def test_a_loop_of_coins_is_steered_by_its_carry_though_all_its_misses_tie():
     assert found.samples * found.rel_error**2 < 3
 
 
+@pytest.mark.slow
 def test_a_while_loop_runs_past_its_steered_turns_and_says_when_that_matters():
     simulator = rare.Simulator(tries, while_turns=3)
     assert_near(rare.estimate(KEY, simulator, rare.Final() > 6, method=rare.Crude(), samples=4096), 0.7**6)
@@ -243,6 +246,7 @@ def test_one_key_for_two_counts_is_named():
     ],
     ids=["one less an entry", "a precise coin"],
 )
+@pytest.mark.slow
 def test_a_far_tail_that_float32_would_round_away(function, level, exact):
     assert_near(rare.estimate(KEY, rare.Simulator(function), rare.Final() > level, rel_error=0.03), exact)
 
@@ -336,6 +340,7 @@ LEAVES = st.sampled_from([random.normal, random.exponential, random.laplace, ran
 
 @settings(max_examples=10, deadline=None, derandomize=True)
 @given(combined(combined(LEAVES)))
+@pytest.mark.slow
 def test_a_random_program_gives_its_own_value_at_its_own_scores(program):
     """Path by path, which is stricter than comparing laws."""
     simulator = rare.Simulator(program, while_turns=8)
@@ -383,6 +388,7 @@ AWKWARD = st.sampled_from(
 
 @settings(max_examples=12, deadline=None, derandomize=True)
 @given(combined(AWKWARD))
+@pytest.mark.slow
 def test_a_random_program_of_awkward_draws_keeps_its_body_and_its_tails_or_says_so(program):
     with jax.numpy_dtype_promotion("standard"):
         try:

@@ -36,6 +36,7 @@ def test_points_given_the_event_show_the_input_that_drives_it():
     assert rare.plot.inputs(points, Figure().subplots()).get_yticklabels()[0].get_text() == "input 1"
 
 
+@pytest.mark.slow
 def test_one_heavy_input_its_shortfall_and_an_infinite_mean():
     risk = rare.tail_risk(KEY, rare.StaticModel(jnp.positive, rare.Pareto(1.5)), rare.Final(), 1e-6)
     assert_near(risk.value_at_risk, 1e4)
@@ -44,6 +45,7 @@ def test_one_heavy_input_its_shortfall_and_an_infinite_mean():
         rare.tail_risk(KEY, rare.StaticModel(jnp.positive, rare.Pareto(0.9)), rare.Final(), 1e-3)
 
 
+@pytest.mark.slow
 def test_a_list_keeps_its_order_whatever_its_kinds():
     laws = [rare.Exponential(1.0), NORMAL, rare.Exponential(3.0), stats.beta(2, 3)]
     model = rare.StaticModel(lambda x: x, laws)

@@ -37,6 +37,7 @@ class Doubled(rare.Brownian):
         return 2 * super().increment(key, duration)
 
 
+@pytest.mark.slow
 def test_a_walks_own_jump():
     assert_near(rare.estimate(KEY, Halved(NORMAL, 1), rare.Final() > 2), stats.norm.sf(4))
     assert_near(crude(Halved(NORMAL, 1), rare.LargestJump() > 1), stats.norm.sf(2))

@@ -14,6 +14,8 @@ from support import KEY, assert_near, assert_near_frequency
 import jaxrare as rare
 from jaxrare.core.pytree import replaced
 
+pytestmark = pytest.mark.slow
+
 EXAMPLE_ROUTING = [[0, 0.1, 0.8], [0.1, 0, 0.8], [0, 0, 0]]
 
 

@@ -17,6 +17,8 @@ from jaxrare.core.pytree import canonical
 from jaxrare.methods.guided.routes import LAWS, Routes
 from jaxrare.tuning.guided import learner, rounds
 
+pytestmark = pytest.mark.slow
+
 TAIL = stats.norm.sf
 
 

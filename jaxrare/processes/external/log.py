@@ -51,12 +51,13 @@ class Log:
         return ValueError(f"log {str(self.path)!r} {fault}, and is left as it is: {_ANOTHER}")
 
     def _read(self, content: bytes) -> None:
-        *lines, rest = content.split(b"\n")
+        lines = content.splitlines()
+        rest = b"" if content.endswith((b"\r", b"\n")) or not lines else lines.pop()
         if not lines:
             if not _line([FIRST_HEADING]).encode("utf-8-sig").startswith(rest[: len(FIRST_HEADING)]):
                 raise self.refusal("is not a log of jaxrare's")
             return
-        table = list(csv.reader(line.decode("utf-8-sig", "replace").rstrip("\r") for line in [*lines, rest]))
+        table = list(csv.reader(line.decode("utf-8-sig", "replace") for line in [*lines, rest]))
         heading, *rows = table
         if heading[:1] != [FIRST_HEADING]:
             raise self.refusal("is not a log of jaxrare's, or was saved with another separator or encoding")

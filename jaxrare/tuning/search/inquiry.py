@@ -21,6 +21,7 @@ from jaxrare.tuning.search.scout import Climb, Scout
 _SEARCHING_SHARE = 0.75  # of max_seconds
 _RELIANT_SHARE = 0.005  # of the event: less could hardly move an estimate
 _LEAST_ROUGH = 0.2  # the error, in logs, of a figure from rounds that were also fitted to
+_PILOT_BIAS = 0.025  # of its log, by which a pilot whose chains part slowly can be off beyond its own error
 _SEARCHING = 2**8  # labels the seed
 CUT_SHORT = "the search for other causes was cut short, so the estimate may be too low: raise max_seconds"
 NOTHING_FOUND = "no path into the event was found, by its margin, by big jumps or by easing it"
@@ -83,6 +84,8 @@ def informed(choice: Choice, evidence: Evidence, stop: str | None) -> Choice:
             f"; values within {np.abs(slack).max():.1g} of the level count as ties, since only rounding parts them"
         )
     rough = evidence.rough
+    if rough:
+        rough = rough._replace(log_error=rough.log_error - _PILOT_BIAS * min(rough.log_value, 0))
     if choice.tuning and choice.tuning.covers_the_search:
         rough = Rough(log_probability, max(2 * choice.tuning.log_error, _LEAST_ROUGH))
     choice = choice._replace(reason=reason, rough=rough, stop=choice.stop or stop)
