@@ -122,7 +122,7 @@ def _named_warnings(found: Sweep) -> list[str]:
     for label, result in zip(found.labels, found, strict=True):
         for warning in result.warnings:
             labels.setdefault(warning, []).append(label)
-    return [f"at {', '.join(own)}: {warning}" for warning, own in labels.items()]
+    return [f"{warning} (at {', '.join(own)})" for warning, own in labels.items()]
 
 
 @host_call

@@ -121,6 +121,7 @@ def designed(**options):
     )
 
 
+@pytest.mark.slow
 def test_a_design_meets_its_limit_and_plots():
     found = designed(steps=60)
     assert 0.8e-7 < TAIL(found.parameters["strength"]) <= 1e-7

@@ -28,11 +28,12 @@ def test_a_sweep_is_a_list_a_table_and_a_plot():
 
 
 def test_a_warning_names_its_value():
-    with pytest.warns(rare.EstimateWarning, match="at 9: none of"):
+    with pytest.warns(rare.EstimateWarning, match=r"none of .* \(at 9\)"):
         found = rare.sweep(KEY, lambda level: (*tail(level), rare.Crude()), [1.0, 9.0], samples=5000, audit=False)
     assert not found[0].warnings and found[1].warnings
 
 
+@pytest.mark.slow
 def test_problems_side_by_side_get_the_same_answers(monkeypatch):
     monkeypatch.setattr(sharing, "platform", lambda: "gpu")
     for level, found in zip([3, 4, 5], rare.sweep(KEY, tail, [3.0, 4.0, 5.0]), strict=True):
@@ -67,6 +68,7 @@ def test_many_data_sets_compile_once():
     assert_mean(found.columns["probability"], stats.norm.sf(5), most_error=0.03 * stats.norm.sf(5))
 
 
+@pytest.mark.slow
 def test_a_tuned_mixture_follows_a_traced_tail_index():
     method = rare.estimate(KEY, *ruin()).method
     draws = jax.jit(jax.vmap(lambda key, alpha: rare.sample(key, *ruin(alpha=alpha), method), (0, None)))

@@ -116,6 +116,7 @@ def test_format_2_opens_whole():
     assert stored["format"] == 2 and rare.Estimate.from_dict(stored).to_dict() == stored
 
 
+@pytest.mark.slow
 def test_a_method_tuned_for_another_event_is_checked():
     walk = rare.RandomWalk(rare.Symmetric(rare.Pareto(2.0)), 50)
     either = (rare.Max() > 1e5) | (rare.Min() < -1e5)

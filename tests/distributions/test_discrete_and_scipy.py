@@ -93,6 +93,7 @@ def test_scipys_newer_random_variables():
     assert_near(crude(rare.RandomWalk(variable, 1), rare.Final() > 5), stats.gumbel_r.sf(2))
 
 
+@pytest.mark.slow
 def test_an_estimate_beyond_a_tables_trust_says_so():
     class Rough(stats.rv_continuous):
         def _pdf(self, x):

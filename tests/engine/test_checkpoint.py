@@ -89,6 +89,7 @@ def test_sums_that_may_be_another_problems_are_refused(tmp_path, process, level,
 
 
 @pytest.mark.parametrize("problem", [ruin(), autoregression()[:2]], ids=["mixture", "guide"])
+@pytest.mark.slow
 def test_a_resumed_run_does_not_tune_again(tmp_path, monkeypatch, problem):
     before = rare.estimate(KEY, *problem, samples=50_000, checkpoint=tmp_path / "run.json")
     monkeypatch.setattr(job, "choose", None)

@@ -62,6 +62,7 @@ def free_address():
         return f"127.0.0.1:{free.getsockname()[1]}"
 
 
+@pytest.mark.slow
 def test_the_run_command_joins_two_hosts(tmp_path):
     (model := tmp_path / "model.py").write_text(
         "import jaxrare as rare\nprocess, event = rare.RandomWalk(rare.Lomax(2.0), 5), rare.Final() > 100"

@@ -40,6 +40,7 @@ def test_a_layers_row_agrees_with_a_plain_transform(found, place):
     assert (row.expected_loss, row.attaching, row.exhausting) == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_net_year_agrees_with_plain_simulation(found):
     generator, years = np.random.default_rng(0), 400_000
     year = np.repeat(np.arange(years), generator.poisson(10, years))

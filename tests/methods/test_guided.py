@@ -72,6 +72,7 @@ def test_the_shortfall_of_a_guided_model(x64):
     assert_near(risk.expected_shortfall, DEVIATION * stats.norm.pdf(score) / 1e-7)
 
 
+@pytest.mark.slow
 def test_guided_paths_have_the_conditional_law():
     ends = np.array(rare.conditioned_paths(KEY, PROCESS, EVENT, 300).values)[:, -1] / DEVIATION
     assert stats.kstest(ends, stats.truncnorm(5, np.inf).cdf).pvalue > 1e-3

@@ -13,6 +13,7 @@ METHODS = [rare.AsmussenKroese(), rare.AsmussenBinswanger(), rare.HazardTwist(),
 
 
 @pytest.mark.parametrize("method", METHODS, ids=repr)
+@pytest.mark.slow
 def test_each_estimator_of_a_sum(method):
     sf = stats.lomax(2.0).sf
     assert_near(
@@ -83,6 +84,7 @@ def test_the_two_routes_agree_on_fitted_claims():
     assert_near(first, second.value, second.std_error)
 
 
+@pytest.mark.slow
 def test_ruin_by_many_small_claims_is_not_left_to_conditioning():
     result = rare.estimate(KEY, insurer(rare.Pareto(12.0, 11 / 12), 2.0), rare.Max() > 20)
     assert isinstance(result.method, rare.LyapunovMixture)

@@ -21,10 +21,12 @@ def last(path):
     ("law", "level", "exact"),
     [(NORMAL, -6.0, stats.norm.sf(6)), (rare.Exponential(1.0), 1e-10, 1e-10)],
 )
+@pytest.mark.slow
 def test_one_step_reaches_its_far_lower_tail(law, level, exact):
     assert_near(rare.estimate(KEY, rare.RandomWalk(law, 1), rare.PathFunction(last) < level), exact)
 
 
+@pytest.mark.slow
 def test_the_lower_shortfall_of_one_step():
     risk = rare.tail_risk(KEY, rare.RandomWalk(rare.StudentT(3.0), 1), rare.Final([-1.0]), 0.05)
     assert_near(risk.expected_shortfall, -stats.t(3).expect(ub=stats.t(3).ppf(0.05), conditional=True))
@@ -70,6 +72,7 @@ def test_a_steep_drift_between_small_jumps():
         (rare.RandomWalk(rare.Normal(0.0, 1e-20), 1), 0.0, "underflow"),
     ],
 )
+@pytest.mark.slow
 def test_rounding_that_cannot_be_avoided_is_told_with_its_cure(process, level, cause):
     with pytest.warns(rare.EstimateWarning, match=f"{cause}.*JAX_ENABLE_X64"):
         crude(process, rare.Final() > level)

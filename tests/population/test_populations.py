@@ -87,6 +87,7 @@ def test_a_tie_in_exact_arithmetic_is_counted():
     assert_near(found, 1 / special.comb(24, 8))
 
 
+@pytest.mark.slow
 def test_a_nan_that_only_the_moves_meet_is_reported():
     model = rare.StaticModel(lambda x: jnp.where(x[0] > 5.1, jnp.nan, x[0]), [NORMAL] * 2)
     with pytest.warns(rare.EstimateWarning, match="NaN"):

@@ -27,6 +27,7 @@ def test_a_total_with_any_count(level, method):
 
 
 @pytest.mark.parametrize("method", [None, rare.BigJump(900.0, 0.1, 1)])
+@pytest.mark.slow
 def test_the_largest_claim_by_big_jumps(method):
     result = rare.estimate(
         KEY, rare.Compound(COUNT, rare.Pareto(2.0)), rare.LargestJump() > 1000, method=method, audit=False

@@ -45,6 +45,7 @@ def test_the_likelihoods_gradient_is_its_own():
     np.testing.assert_allclose(_misfit(shape.vector, *given)[1], numerical, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_vectorised_function_is_sampled_like_any_other():
     model = rare.External(lambda a, b: {"low": np.minimum(5 - a, 5.2 - b), "other": a}, NORMAL, NORMAL, vectorized=True)
     found = rare.estimate(KEY, model, rare.Final("low") < 0, rel_error=0.03)
@@ -150,6 +151,7 @@ def test_a_dask_cluster_gives_the_same_answer():
     assert found.value == frugal(plane).value
 
 
+@pytest.mark.slow
 def test_an_analysis_makes_no_more_calls_and_says_whose_figures_they_are():
     solver = Counted()
     model = rare.External(solver, [NORMAL] * 4)

@@ -101,6 +101,7 @@ def assert_same_law(function, count):
     return simulator
 
 
+@pytest.mark.slow
 def test_steered_samplers_keep_their_laws():
     """With so many runs, a shift of 0.04 standard deviations shows."""
     assert not assert_same_law(one_of_each(STEERED), 60_000).model_doubts("steered")
@@ -118,6 +119,7 @@ def test_a_wrong_rule_is_caught(monkeypatch):
         rare.Simulator(random.normal)
 
 
+@pytest.mark.slow
 def test_raw_bits_keep_their_law_and_are_named():
     simulator = rare.Simulator(lambda key: random.normal(key) + random.bits(random.fold_in(key, 1)) % 2)
     with pytest.warns(rare.EstimateWarning, match=r"the draw at test_simulator.py:\d+ has its right law"):
@@ -251,6 +253,7 @@ def test_a_far_tail_that_float32_would_round_away(function, level, exact):
     assert_near(rare.estimate(KEY, rare.Simulator(function), rare.Final() > level, rel_error=0.03), exact)
 
 
+@pytest.mark.slow
 def test_new_data_of_one_shape_compiles_nothing():
     def run(weights):
         model = rare.Simulator(lambda key: random.normal(key, (2,)) @ weights)

@@ -21,6 +21,7 @@ def defaults(own, market):
 CREDIT = rare.StaticModel(defaults, [stats.norm()] * 60, NORMAL)
 
 
+@pytest.mark.slow
 def test_a_count_with_a_common_factor_given_last():
     exact = integrate.quad(
         lambda z: stats.norm.pdf(z) * stats.binom.sf(39, 60, stats.norm.sf((2.5 - 0.6 * z) / 0.8)), 0, 9
@@ -33,7 +34,7 @@ def test_points_given_the_event_show_the_input_that_drives_it():
     own, market = points.inputs
     np.testing.assert_array_equal(points.values, (0.6 * market[:, None] + 0.8 * own > 2.5).sum(1))
     assert points.values.min() >= 40
-    assert rare.plot.inputs(points, Figure().subplots()).get_yticklabels()[0].get_text() == "input 1"
+    assert rare.plot.inputs(points, Figure().subplots()).get_yticklabels()[0].get_text().startswith("market ≈ 4")
 
 
 @pytest.mark.slow
@@ -74,6 +75,7 @@ def test_a_joint_law_is_a_steps_increment(process):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_region_with_a_hundredth_of_the_probability_is_not_lost(seed):
     model = rare.StaticModel(lambda x: jnp.maximum(-0.1 * (x[0] + 5.2), x[1] - 4.2), [NORMAL] * 2)
     result = rare.estimate(jax.random.key(seed), model, rare.Final() > 0)

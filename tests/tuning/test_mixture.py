@@ -53,6 +53,7 @@ def test_ruin_matches_convolution(level, cap, alpha, drift):
     assert result.cv2 < 60
 
 
+@pytest.mark.slow
 def test_it_works_in_float64():
     with float_width(True):
         assert_near(rare.estimate(KEY, *ruin()), RUIN)
@@ -72,6 +73,7 @@ def test_an_event_that_is_not_rare_is_sampled_crudely():
     assert_near(rare.estimate(KEY, *ruin(level=5.0)), capped_ruin(80, 2.0, 5, 96, spacing=0.05))
 
 
+@pytest.mark.slow
 def test_a_law_with_no_method_of_its_own_falls_back_and_says_so():
     result = rare.estimate(KEY, rare.RandomWalk(rare.Weibull(1.0), 20), rare.Max() > 60)
     assert_near(result, stats.gamma.sf(60, 20))
@@ -155,11 +157,15 @@ def test_the_analysis_finds_ties_and_dearer_causes_of_any_function():
     assert (found(3.5).jumps, found(3.5).causes) == ((0, 2), [(0, 2), (1, 0)])
 
 
+@pytest.mark.slow
 def test_the_analysis_says_when_no_few_jumps_will_do():
-    found = rare.analyze(KEY, *ruin(cap=3.0))
-    assert found.jumps is None and "No few big jumps" in str(found)
+    """Nearly every step must come close to the cap, with a chance near 1e-87 that no sampler fits well."""
+    with pytest.warns(rare.EstimateWarning, match="fits this event poorly"):
+        found = rare.analyze(KEY, *ruin(cap=3.0))
+    assert found.jumps is None and "No few big jumps" in str(found) and found.routes[0].drivers == ("noise up",)
 
 
+@pytest.mark.slow
 def test_a_mixture_that_fits_poorly_says_so():
     elsewhere = rare.estimate(KEY, *ruin(level=250.0)).method
     with pytest.warns(rare.EstimateWarning):
