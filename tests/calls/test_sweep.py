@@ -10,6 +10,7 @@ from scipy import stats
 from support import KEY, assert_mean, assert_near, compilations, ruin
 
 import jaxrare as rare
+from jaxrare.core.modes import broadcasting
 from jaxrare.driver import sharing
 
 
@@ -76,6 +77,7 @@ def test_a_tuned_mixture_follows_a_traced_tail_index():
 
 
 @pytest.mark.slow
+@broadcasting
 def test_one_vmap_tunes_a_batch_of_surrogates():
     walks = [ruin(alpha=alpha)[0] for alpha in (1.8, 2.2)]
     batch = rare.surrogate(KEY, walks, ruin()[1], 2)

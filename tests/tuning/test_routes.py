@@ -126,7 +126,7 @@ def test_a_crash_and_a_rally_are_two_routes():
     first, second = rare.analyze(KEY, rare.Simulator(loss), rare.Final() > 3000).routes
     assert first.share == pytest.approx(0.5, abs=0.05) and second.share == pytest.approx(0.5, abs=0.05)
     markets = [next(each for name, each in route.typical.items() if name != "value") for route in (first, second)]
-    assert markets[0] * markets[1] < 0
+    assert markets[0].sum() * markets[1].sum() < 0
 
 
 def test_the_analysis_lists_a_static_models_routes():
