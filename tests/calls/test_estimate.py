@@ -166,7 +166,7 @@ def test_a_table_escapes_users_text():
 
 
 @pytest.mark.filterwarnings("ignore:one weight makes")
-def test_a_sweep_is_one_compilation_and_agrees_with_single_runs(monkeypatch):
+def test_a_sweep_shares_the_compilation_and_the_answers_of_single_runs(monkeypatch):
     singles = [
         rare.estimate(KEY, *ruin(level), method=METHOD, samples=100_000, audit=False) for level in (120.0, 160.0)
     ]
@@ -175,7 +175,7 @@ def test_a_sweep_is_one_compilation_and_agrees_with_single_runs(monkeypatch):
     swept = rare.sweep(
         KEY, lambda level: (*ruin(level), METHOD), np.linspace(120, 160, 19), samples=100_000, audit=False
     )
-    assert len(traces) == 1
+    assert not traces
     assert [swept[0].value, swept[-1].value] == pytest.approx([each.value for each in singles], rel=1e-4)
 
 
