@@ -12,6 +12,7 @@ from scipy import linalg, optimize, special
 
 from jaxrare.core.pytree import numpy_for
 from jaxrare.core.types import Array
+from jaxrare.emulation.threads import one_thread
 
 _DIRECTIONS = 3  # that are learned
 _LOG_INVERSE_LENGTHS = (-7.0, 1.5)  # in scores: from no dependence to a fifth of a spread
@@ -155,6 +156,7 @@ class Emulator:
         left = np.maximum(1 + (features**2).sum(1) - (explained**2).sum(0), 0) + math.exp(2 * shape.noise[0])
         return shared @ self.mean.weights / (self._spread * np.sqrt(left) + 1e-300)
 
+    @one_thread()
     def sureties(self, scores: np.ndarray) -> np.ndarray:
         """By how many of its own errors it puts each point inside the event."""
         return np.concatenate(

@@ -15,6 +15,7 @@ from jaxrare.core.numerics import floats
 from jaxrare.core.pytree import canonical, replaced
 from jaxrare.emulation.emulator import Emulator, Shape, refitted
 from jaxrare.emulation.proposal import Proposal, adapted, spread_out
+from jaxrare.emulation.threads import one_thread
 from jaxrare.paths.problem import Problem
 from jaxrare.processes.base import Point
 from jaxrare.processes.external.model import External
@@ -113,6 +114,7 @@ class Study:
         is_unsafe = latest.hits | np.isnan(latest.margins)
         return latest.scores[is_unsafe & (self.emulator.sureties(latest.scores) < -_SURE)]
 
+    @one_thread()
     def fit(self) -> Emulator:
         scores, heights = self.called.scores, heights_of(self.called.margins, 2 * self.size + _FEWEST_FIRST)
         starts = [(self.shape, _FITTING_STEPS[1])]
@@ -125,6 +127,7 @@ class Study:
         self.emulator = Emulator(self.shape, scores, heights)
         return self.emulator
 
+    @one_thread()
     def learn(self) -> None:
         """Fits the emulator to all the calls, and the proposal to the emulator."""
         check_deadline()

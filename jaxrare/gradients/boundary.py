@@ -18,7 +18,7 @@ _FITTED_HAZARD = 0.5  # the law of depths passes through the quantiles at this a
 _SHAPES = (-3.0, 3.0)  # of that law
 _DECAY = 3.0  # of the kernel against the hazard. A higher one has less bias and more variance
 _FARTHEST = 20.0  # hazard, at which the kernel is nothing
-BIAS = 0.005  # of a slope, on the models with exact answers in `bench/gradients.py`: a floor on its error
+BIAS = 0.01  # of a slope: a floor on its error. `bench/gradients.py` finds a little less
 
 
 class Boundary(NamedTuple):

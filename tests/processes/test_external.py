@@ -10,6 +10,7 @@ from scipy import optimize, stats
 from support import KEY, assert_near
 
 import jaxrare as rare
+from jaxrare.emulation import threads
 from jaxrare.emulation.emulator import Shape, _misfit
 
 NORMAL = rare.Normal(0.0, 1.0)
@@ -43,6 +44,13 @@ def test_the_likelihoods_gradient_is_its_own():
     given = shape, scores, np.sin(scores).sum(1)
     numerical = optimize.approx_fprime(shape.vector, lambda vector: _misfit(vector, *given)[0], 1e-6)
     np.testing.assert_allclose(_misfit(shape.vector, *given)[1], numerical, atol=1e-3)
+
+
+def test_the_threads_of_blas_are_given_back():
+    before = [read() for read, _ in threads.controls()]
+    with threads.one_thread():
+        assert all(read() == 1 for read, _ in threads.controls())
+    assert [read() for read, _ in threads.controls()] == before
 
 
 @pytest.mark.slow
