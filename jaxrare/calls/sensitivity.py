@@ -13,7 +13,7 @@ import numpy as np
 from jaxrare.calls.risk.tail_risk import risk_of
 from jaxrare.core.modes import host_call
 from jaxrare.core.types import Number, Seed
-from jaxrare.driver.job import Build, Job, Measure, effort, host_seed, prepare
+from jaxrare.driver.job import Build, Job, Measure, effort, host_seed
 from jaxrare.engine.moments import Moments
 from jaxrare.engine.quantity import UNKNOWN, Quantity, Result
 from jaxrare.engine.run import STOPS, Run, Settings, status_of
@@ -167,15 +167,18 @@ def _of_probability(
     """With the reason for any differences."""
     problem, method = family.built(vector)
     found, job, reason = Slopes.unknown(len(vector)), None, ""
-    is_few = len(vector) <= _FEW and not isinstance(problem.process, Pathless)
-    if method is None and not is_few:
+    is_process = not isinstance(problem.process, Pathless)
+    best = functools.cache(lambda: differences.job_for(problem, seed, stopping, method, settings))
+    # Populations part at their first resampling, so common random numbers do little for them.
+    suits_differences = is_process and len(vector) <= _FEW and not best().sampler.pooled
+    if method is None and not suits_differences:
         found, job = _by_gradient(family, vector, None, 0.0, seed, stopping, settings)
         reason = "JAX has no gradient in them, or they move the model by jumps"
     if not np.isnan(found.values).any() or found.status in ("interrupted", "max_seconds"):
         return found, ""
     # Differences are no better than the method that they repeat, so a process gets its own best.
-    if job is None or not isinstance(problem.process, Pathless):
-        job = prepare(problem, seed, stopping, method, progress=settings.progress)
+    if job is None or is_process or job.sampler.pooled:
+        job = best()
     return _with_differences(found, job, family, vector, settings), reason
 
 

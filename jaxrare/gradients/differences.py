@@ -7,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrare.core.streams import subseed
-from jaxrare.driver.job import Job, Measure, run_jobs
+from jaxrare.core.types import Seed
+from jaxrare.driver.job import Job, Measure, prepare, run_jobs
 from jaxrare.engine.moments import Moments
 from jaxrare.engine.run import Run, Settings
 from jaxrare.engine.stopping import MIN_SAMPLES, Stopping
 from jaxrare.gradients.family import Family
+from jaxrare.methods.base import Method
 from jaxrare.methods.exact import bind
+from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Sampler
 from jaxrare.paths.together import Together
 
@@ -33,6 +36,13 @@ class Differences(NamedTuple):
     errors: np.ndarray
     steps: np.ndarray
     outcome: Run  # whose first column is the probability
+
+
+def job_for(problem: Problem, seed: Seed, stopping: Stopping, method: Method | None, settings: Settings) -> Job:
+    """Chooses a method as for a smaller error, since a difference is a small share of the probability."""
+    finer = dataclasses.replace(stopping, rel_error=stopping.rel_error and _AIM * stopping.rel_error)
+    job = prepare(problem, seed, finer, method, progress=settings.progress)
+    return dataclasses.replace(job, request=job.request._replace(stopping=stopping))
 
 
 def _changes(moments: Moments) -> tuple[np.ndarray, np.ndarray]:

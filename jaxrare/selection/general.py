@@ -105,5 +105,8 @@ def _good_enough(request: Request, choice: Choice, findings: Findings) -> bool:
     tuning = choice.tuning
     if choice.is_common or tuning is None:
         return choice.is_common
+    is_short = request.cost_of(choice) < GUIDE_STEPS
+    if choice.sampler.pooled:  # a whole population's cv² is low however badly it suits the event
+        return is_short and not tuning.doubts()
     is_safe = tuning.log_probability > math.log(_SEEN_NOMINALLY) and tuning.cv2 < POOR_CV2 / 2
-    return tuning.cv2 <= fitting_cv2(findings) or (is_safe and request.cost_of(choice) < GUIDE_STEPS)
+    return tuning.cv2 <= fitting_cv2(findings) or (is_safe and is_short)
