@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -22,24 +22,19 @@ from jaxrare.engine.quantity import Quantity, Result, brief
 from jaxrare.engine.result import Estimate
 from jaxrare.engine.run import STOPS, Settings, status_of
 from jaxrare.engine.stopping import Stopping
-from jaxrare.gradients.descending import STEPS, Cost, Space, Step, default_optimizer, restored, steps_from
+from jaxrare.gradients.descending import STEPS, Cost, Space, Step, default_optimizer, steps_from
 from jaxrare.gradients.family import Family, Measured, Names, Parameters, checked_measure
+from jaxrare.gradients.settling import AIM, corrected, has_settled
 from jaxrare.gradients.tracking import Tracker
 
 if TYPE_CHECKING:
     from optax import GradientTransformation as Optimizer
 
-_AIM = math.log(0.97)  # of a limit, so that the error of the last correction seldom passes it
 _REL_ERROR = 0.015  # of each check, and of the final run
-_CLOSE = 0.04  # in logs, to the aim
-_ACTIVE = 1.5  # in logs: a probability that is further below its limit is left alone
-_MOST_CORRECTIONS = 5
-_LARGEST_CORRECTION = 3.0  # in logs, at once
 _AVERAGED = 0.25  # of the steps: the last, whose mean is the design
 _DESCENT_SHARE = 0.6  # of max_seconds,
 _CORRECTING_SHARE = 0.8  # and the share by which the corrections end
-_DRIFTING_COST = 0.01  # the share by which a cost may still fall over those steps,
-_DRIFTING_LOG = 0.1  # and the same for the log of a probability
+_FIRST_RISK, _TRACKING, _CORRECTING, _FINAL = 1, 2, 3, 4  # label the seeds
 
 Bounds = Mapping[str, tuple[ArrayLike | None, ArrayLike | None]]
 
@@ -130,75 +125,6 @@ def _log_limits(probability: ArrayLike | None, has_cost: bool, count: int, measu
     return np.log([checks.number("probability", each, 0.0, 1.0) for each in np.broadcast_to(probability, count)])
 
 
-def _estimates(
-    trackers: Sequence[Tracker], vector: np.ndarray, seed: Seed, stopping: Stopping, progress: bool | None
-) -> list[Estimate]:
-    found = []
-    for place, tracker in enumerate(trackers):
-        own = stopping.share(1 / (len(trackers) - place))
-        job = prepare(tracker.problem_at(vector, named=True), subseed(seed, place), own, progress=progress)
-        found.append(job.estimate(job.run(Settings(progress=progress))))
-        if found[-1].status == "interrupted":
-            raise KeyboardInterrupt
-    return found
-
-
-def _mean_slopes(steps: Sequence[Step]) -> np.ndarray:
-    is_seen = np.array([np.isfinite(each.log_probabilities) for each in steps])
-    return np.sum([each.slopes for each in steps], axis=0) / np.maximum(is_seen.sum(0), 1)[:, None]
-
-
-def _corrected(
-    last: Sequence[Step],
-    vector: np.ndarray,
-    space: Space,
-    log_limits: np.ndarray,
-    estimates: Callable[[np.ndarray, int], list[Estimate]],
-) -> np.ndarray:
-    """Moves the design by Newton's steps, until careful estimates put the probabilities that bind at their aim."""
-    slopes = _mean_slopes(last)
-    for number in range(_MOST_CORRECTIONS):
-        found = estimates(vector, number)
-        if any(each.status == "max_seconds" for each in found):
-            break
-        excesses = np.array([each.log_value for each in found]) - log_limits - _AIM
-        is_active = excesses > -_ACTIVE
-        if not is_active.any():
-            break
-        off = np.clip(excesses[is_active], -_LARGEST_CORRECTION, _LARGEST_CORRECTION)
-        before, vector = vector, restored(vector, space, slopes[is_active], off)
-        if np.abs(off).max() < 3 * _CLOSE or np.array_equal(before, vector):
-            break
-    return vector
-
-
-def _is_cost_falling(last: Sequence[Step], space: Space, cost: Cost, log_limits: np.ndarray) -> bool:
-    """Whether the later half of these steps is cheaper than the earlier, at the same probabilities where those bind."""
-    earlier, later = (each.mean(0) for each in np.array_split(np.array([each.vector for each in last]), 2))
-    is_active = np.median([each.log_probabilities for each in last], axis=0) > log_limits - _ACTIVE
-    if is_active.any():
-        slopes = _mean_slopes(last)[is_active]
-        later = restored(later, space, slopes, slopes @ (later - earlier))
-    return cost(earlier)[0] - cost(later)[0] > _DRIFTING_COST * abs(cost(later)[0])
-
-
-def _is_falling(series: np.ndarray, allowed: float) -> bool:
-    earlier, later = np.array_split(series, 2)
-    with np.errstate(invalid="ignore"):
-        return not earlier.mean() - later.mean() <= allowed + 4 * np.std(np.diff(series)) / math.sqrt(len(later))
-
-
-def _has_settled(
-    last: Sequence[Step], space: Space, cost: Cost | None, log_limits: np.ndarray | None, is_risk: bool
-) -> bool:
-    if cost is not None and log_limits is not None:
-        return not _is_cost_falling(last, space, cost, log_limits)
-    if not is_risk:
-        return not _is_falling(np.array([np.logaddexp.reduce(each.log_probabilities) for each in last]), _DRIFTING_LOG)
-    totals = np.array([each.level + np.nan_to_num(each.cost) for each in last])
-    return not _is_falling(totals, _DRIFTING_COST * abs(totals.mean()))
-
-
 def _limit_doubts(found: Sequence[Estimate], log_limits: np.ndarray, is_at_bounds: bool) -> list[str]:
     cure = (
         "the descent ended against the bounds, so perhaps no design within them meets it: widen the bounds"
@@ -211,6 +137,77 @@ def _limit_doubts(found: Sequence[Estimate], log_limits: np.ndarray, is_at_bound
         for place, (each, log_limit) in enumerate(zip(found, log_limits, strict=True))
         if each.value - 2 * min(each.std_error, 2 * _REL_ERROR * each.value) > math.exp(log_limit)
     ]
+
+
+@dataclass(frozen=True)
+class _Task:
+    """What the descent, the corrections and the final run share."""
+
+    space: Space
+    trackers: Sequence[Tracker]
+    cost: Cost | None
+    log_limits: np.ndarray | None
+    seed: Seed
+    stopping: Stopping
+    progress: bool | None
+
+    def descended(self, start: np.ndarray, optimizer: "Optimizer", steps: int) -> tuple[list[Step], str]:
+        """The steps that were taken, and what ended them."""
+        taken = []
+        aims = None if self.log_limits is None else self.log_limits + AIM
+        try:
+            with self.stopping.limit(_DESCENT_SHARE), progress_bar(self.progress) as show:
+                endless = steps_from(start, self.space, self.trackers, self.cost, aims, optimizer)
+                for step in itertools.islice(endless, steps):
+                    taken.append(step)
+                    show(len(taken) / steps, f"probability about {math.exp(step.log_probabilities.max()):.1g}")
+        except STOPS as stop:
+            return taken, status_of(stop)
+        return taken, "steps"
+
+    def estimates(self, vector: np.ndarray, seed: Seed, stopping: Stopping) -> Iterator[Estimate]:
+        for place, tracker in enumerate(self.trackers):
+            own = stopping.share(1 / (len(self.trackers) - place))
+            job = prepare(tracker.problem_at(vector, named=True), subseed(seed, place), own, progress=self.progress)
+            found = job.estimate(job.run(Settings(progress=self.progress)))
+            if found.status == "interrupted":
+                raise KeyboardInterrupt
+            yield found
+
+    def at_limits(self, last: Sequence[Step], vector: np.ndarray) -> np.ndarray:
+        if self.log_limits is None or not last:
+            return vector
+        seconds = self.stopping.max_seconds
+        sooner = dataclasses.replace(self.stopping, max_seconds=seconds and _CORRECTING_SHARE * seconds)
+
+        def estimates(at: np.ndarray, number: int) -> list[Estimate]:
+            return list(self.estimates(at, subseed(self.seed, _CORRECTING, number), sooner))
+
+        return corrected(last, vector, self.space, self.log_limits, estimates)
+
+    def checked(self, vector: np.ndarray) -> tuple[list[Estimate], Quantity | None, list[str]]:
+        """The probabilities or the risk measure from an independent run, and its warnings."""
+        first = self.trackers[0]
+        seed = subseed(self.seed, _FINAL)
+        if first.tail is not None:
+            final = risk_of(*first.family.statistic_at(vector), first.tail, seed, self.stopping.share(1), self.progress)
+            return [], final.level if first.family.measure == "value_at_risk" else final.shortfall, [*final.warnings]
+        found = list(self.estimates(vector, seed, self.stopping))
+        doubts = [warning for each in found for warning in each.warnings]
+        if self.log_limits is not None:
+            is_at_bounds = np.isclose(self.space.bounds, vector, rtol=0, atol=1e-3 * self.space.scales).any()
+            doubts += _limit_doubts(found, self.log_limits, bool(is_at_bounds))
+        return found, None, doubts
+
+
+def _history(taken: Sequence[Step], names: Names, events: int, is_risk: bool) -> dict[str, Any]:
+    path = [names.split(each.vector) for each in taken]
+    history = {
+        "cost": np.array([each.cost for each in taken]),
+        "probability": np.exp([each.log_probabilities for each in taken]).reshape(len(taken), events),
+        "parameters": {name: np.array([each[name] for each in path]) for name in names.shapes},
+    }
+    return history | ({"value_at_risk": np.array([each.level for each in taken])} if is_risk else {})
 
 
 @host_call
@@ -263,85 +260,53 @@ def design(
     steps = checks.count("steps", steps, 8, 100_000)
     stopping = Stopping(_REL_ERROR, None, max_seconds)
     space = _space(names, vector, bounds)
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.01); got {optimizer!r}")
+    checks.optimizer(optimizer)
     parts = build(**names.split(vector)) if callable(build) else None
     members: Sequence[int | None] = range(len(parts)) if isinstance(parts, list) and parts and tail is None else [None]
     families = [Family(build, names, measure, member) for member in members]
     log_limits = _log_limits(probability, cost is not None, len(families), measure)
     priced = None if cost is None else _with_gradient(cost, names, vector)
 
-    def risk_at(vector: np.ndarray, label: int, own: Stopping) -> Any:
-        return risk_of(*families[0].statistic_at(vector), tail or 0, subseed(seed, label), own, progress)
-
-    level = 0.0 if tail is None else risk_at(vector, 1, stopping.share(1 - _DESCENT_SHARE)).level.value
+    level = 0.0
+    if tail is not None:
+        early = stopping.share(1 - _DESCENT_SHARE)
+        level = risk_of(
+            *families[0].statistic_at(vector), tail, subseed(seed, _FIRST_RISK), early, progress
+        ).level.value
     if not math.isfinite(level):
         raise ValueError("the value at risk was not found at the first parameters: try rare.tail_risk there")
     trackers = [
-        Tracker(each, vector, space.scales, subseed(seed, 2, place), level) for place, each in enumerate(families)
+        Tracker(each, vector, space.scales, subseed(seed, _TRACKING, place), level, tail)
+        for place, each in enumerate(families)
     ]
-    trackers[0].tail = tail
+    task = _Task(space, trackers, priced, log_limits, seed, stopping, progress)
 
-    taken: list[Step] = []
-    status, found, risk, doubts = "steps", [], None, []
-    try:
-        with stopping.limit(_DESCENT_SHARE), progress_bar(progress) as show:
-            aims = None if log_limits is None else log_limits + _AIM
-            for step in itertools.islice(
-                steps_from(vector, space, trackers, priced, aims, optimizer or default_optimizer(steps)), steps
-            ):
-                taken.append(step)
-                show(len(taken) / steps, f"probability about {math.exp(step.log_probabilities.max()):.1g}")
-    except STOPS as stop:
-        status = status_of(stop)
-        doubts.append(f"the descent was stopped after {len(taken)} of {steps} steps, so a better design may exist")
+    taken, status = task.descended(vector, optimizer or default_optimizer(steps), steps)
     last = taken[-math.ceil(_AVERAGED * len(taken)) :] if status == "steps" else taken[-1:]
     vector = np.clip(np.mean([each.vector for each in last], axis=0), *space.bounds) if last else vector
-    if status == "steps" and not _has_settled(last, space, priced, log_limits, tail is not None):
+    doubts = []
+    if status != "steps":
+        doubts.append(f"the descent was stopped after {len(taken)} of {steps} steps, so a better design may exist")
+    elif not has_settled(last, space, priced, log_limits, tail is not None):
         doubts.append(
             "the descent has not settled, so a better design may exist: start again from this one, or raise steps"
         )
 
+    found: list[Estimate] = []
+    risk, last_doubts = None, ["the design has not been checked by an independent run: use rare.estimate on it"]
     try:
-        if status == "interrupted":
-            raise KeyboardInterrupt
-        if log_limits is not None and last:
-            sooner = dataclasses.replace(
-                stopping, max_seconds=stopping.max_seconds and _CORRECTING_SHARE * stopping.max_seconds
-            )
-            vector = _corrected(
-                last,
-                vector,
-                space,
-                log_limits,
-                lambda at, number: _estimates(trackers, at, subseed(seed, 3, number), sooner, progress),
-            )
-        if tail is None:
-            found = _estimates(trackers, vector, subseed(seed, 4), stopping, progress)
-            doubts += [warning for each in found for warning in each.warnings]
-        else:
-            final = risk_at(vector, 4, stopping.share(1.0))
-            risk = final.level if measure == "value_at_risk" else final.shortfall
-            doubts += final.warnings
+        if status != "interrupted":
+            vector = task.at_limits(last, vector)
+            found, risk, last_doubts = task.checked(vector)
     except KeyboardInterrupt:
         status = "interrupted"
-        doubts.append("the design has not been checked by an independent run: use rare.estimate on it")
-    if log_limits is not None and found:
-        is_at_bounds = bool(np.isclose(space.bounds, vector, rtol=0, atol=1e-3 * space.scales).any())
-        doubts += _limit_doubts(found, log_limits, is_at_bounds)
 
-    path = [names.split(each.vector) for each in taken]
-    history = {
-        "cost": np.array([each.cost for each in taken]),
-        "probability": np.exp([each.log_probabilities for each in taken]).reshape(len(taken), len(trackers)),
-        "parameters": {name: np.array([each[name] for each in path]) for name in names.shapes},
-    } | ({} if tail is None else {"value_at_risk": np.array([each.level for each in taken])})
     return Design(
         names.split(vector),
         priced(vector)[0] if priced else None,
         found,
-        history,
+        _history(taken, names, len(trackers), tail is not None),
         () if log_limits is None else tuple(np.exp(log_limits).tolist()),
         risk,
-        **effort(stopping, sum(each.samples for each in found), status, *dict.fromkeys(doubts)),
+        **effort(stopping, sum(each.samples for each in found), status, *dict.fromkeys(doubts + last_doubts)),
     )

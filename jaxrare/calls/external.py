@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxrare.core import checks
-from jaxrare.core.pytree import canonical, replaced
+from jaxrare.core.pytree import canonical
 from jaxrare.core.types import Seed
 from jaxrare.driver.resolution import resolution_doubts
 from jaxrare.emulation.frugal import FEWEST_CALLS, frugally
@@ -21,7 +21,7 @@ from jaxrare.events.events import Event
 from jaxrare.events.statistics import Final
 from jaxrare.paths.problem import Problem
 from jaxrare.processes.external.caller import Caller
-from jaxrare.processes.external.model import External
+from jaxrare.processes.external.model import External, Inputs
 from jaxrare.processes.models.static import StaticModel
 
 _SLOW_SECONDS = 5e-4  # for one call: a million would take eight minutes
@@ -29,6 +29,7 @@ _TIMED_CALLS = 4  # of which the quickest counts, since a first call is often sl
 _USUAL_BUDGET = 2000  # calls of a slow function, if none is given
 _MOST_SCORES = 200  # that an emulator is fitted in
 _FEWEST_REMEMBERED = 32  # calls, for an analysis
+_WORK_A_CALL = 20  # numbers that an emulator computes at a point, for each call that it was fitted to
 
 
 @dataclasses.dataclass(frozen=True)
@@ -143,14 +144,21 @@ def within_budget(
     return summary(run.moments, run.status, *doubts, missed=missed, history=tuple(run.history))
 
 
-class Emulated(StaticModel):
+class Emulated(Inputs):
     """A model's inputs, with an emulator's margin for its value."""
 
-    def code_digests(self) -> list[str]:
-        return []
+    _is_open = True
+    _names = None
+    _shape = ()
+
+    def __init__(self, model: External, study: Study) -> None:
+        super().__init__(model)
+        self.function = model.function  # for the names of its arguments
+        self.mean = canonical(study.fit().mean)
+        self._work = _WORK_A_CALL * len(study.called.scores)
 
     def observe(self, state: jax.Array) -> jax.Array:
-        return self.mean(state[None])[0]  # type: ignore[attr-defined]
+        return self.mean(state[None])[0]
 
 
 def emulated(model: External, event: Event, seed: Seed) -> tuple[StaticModel, Event, int] | None:
@@ -163,7 +171,4 @@ def emulated(model: External, event: Event, seed: Seed) -> tuple[StaticModel, Ev
     study.called = judged(
         problem, np.array([row.scores for row in rows], float), np.array([row.values for row in rows])
     )
-    laws = {name: getattr(model, name) for name in ("function", "inputs", "_by_component")}
-    about = {"_is_open": True, "_names": None, "_shape": (), "_work": 20 * len(rows)}
-    stand_in = replaced(object.__new__(Emulated), mean=canonical(study.fit().mean), **laws, **about)
-    return stand_in, Final() > 0, len(rows)
+    return Emulated(model, study), Final() > 0, len(rows)

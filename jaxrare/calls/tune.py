@@ -90,8 +90,7 @@ def tune(
     """
     seed = host_seed(key, process, event, start)
     problem = Problem(process, event)
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.1); got {optimizer!r}")
+    checks.optimizer(optimizer)
     steps = None if steps is None else checks.count("steps", steps, high=100_000)
     if start is None or isinstance(start, Learned):
         return _best_sampler(problem, seed, start and start.afresh(), optimizer, steps)

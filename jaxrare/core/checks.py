@@ -82,3 +82,8 @@ def instance(name: str, value: object, kind: type[Same], example: str) -> Same:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be a jaxrare {kind.__name__}, such as {example}; got {value!r}")
     return value
+
+
+def optimizer(given: object) -> None:
+    if given is not None and not (hasattr(given, "init") and hasattr(given, "update")):
+        raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.1); got {given!r}")

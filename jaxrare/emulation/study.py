@@ -4,20 +4,17 @@ import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import special
 from scipy.special import logsumexp
 
 from jaxrare.core.compile import kernel
 from jaxrare.core.deadline import check_deadline
-from jaxrare.core.numerics import floats
 from jaxrare.core.pytree import canonical, replaced
 from jaxrare.emulation.emulator import Emulator, Shape, refitted
 from jaxrare.emulation.proposal import Proposal, adapted, spread_out
 from jaxrare.emulation.threads import one_thread
 from jaxrare.paths.problem import Problem
-from jaxrare.processes.base import Point
 from jaxrare.processes.external.model import External
 
 _CHUNK = 64  # values that are judged at once, so that one shape is compiled
@@ -34,11 +31,7 @@ _SURE = 3.0  # of its own errors: an emulator that is wrong by more has been sur
 
 @kernel
 def _verdicts(problem: Problem, values: jax.Array) -> tuple[jax.Array, jax.Array]:
-    def one(value: jax.Array) -> tuple[jax.Array, jax.Array]:
-        end = Point(floats(0), value, jnp.zeros_like(value))
-        return problem.judge(problem.finish(problem.start(end), end))
-
-    return jax.vmap(one)(values)
+    return jax.vmap(problem.judge_static)(values)
 
 
 class Called(NamedTuple):

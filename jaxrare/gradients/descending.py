@@ -122,15 +122,3 @@ def steps_from(
         unit = unit or float(np.linalg.norm(gradient))  # so that any cost suits float32, and a user's optimiser
         descent = advanced(descent, canonical(gradient / (unit or 1)))
         vector = np.clip(origin + space.scales * np.asarray(descent.parameters, float), *space.bounds)
-
-
-def restored(vector: np.ndarray, space: Space, slopes: np.ndarray, excesses: np.ndarray) -> np.ndarray:
-    """The nearest design within the bounds at which log probabilities with these slopes have lost their excesses."""
-    is_free = space.scales > 0
-    for _ in range(len(vector)):
-        scaled = slopes * space.scales * is_free
-        move = -space.scales * np.linalg.lstsq(scaled, excesses, rcond=1e-2)[0]
-        if not (is_blocked := is_free & ~space.is_free(vector, move) & (move != 0)).any():
-            break
-        is_free &= ~is_blocked
-    return np.clip(vector + move, *space.bounds)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from jaxrare.core.pytree import joined, take
-from jaxrare.core.types import Seed
+from jaxrare.core.types import Array, Seed
 from jaxrare.engine.stopping import Stopping
 from jaxrare.gradients.family import UNTRACEABLE, Family
 from jaxrare.gradients.slopes import Hits, Local, Site
@@ -38,10 +38,12 @@ class Look(NamedTuple):
 class Tracker:
     """It holds what a look learns for the next: the leads to hidden causes, and the level of a risk measure."""
 
-    def __init__(self, family: Family, vector: np.ndarray, scales: np.ndarray, seed: Seed, level: float = 0.0) -> None:
+    def __init__(
+        self, family: Family, vector: np.ndarray, scales: np.ndarray, seed: Seed, level: float, tail: float | None
+    ) -> None:
         self.family = family
         self.level = level
-        self.tail: float | None = None  # that the level is kept at
+        self.tail = tail  # that the level is kept at
         self._scales = scales
         self._seed = seed
         self._generator = np.random.default_rng(seed)
@@ -55,11 +57,6 @@ class Tracker:
             self.problem_at(vector)
         except UNTRACEABLE:
             self._unbakes = False
-
-    @property
-    def rough_names(self) -> list[str]:
-        """The parameters whose slopes come from differences."""
-        return [name for name, own in self.family.names.places.items() if self._is_rough[own].any()]
 
     def problem_at(self, vector: np.ndarray, named: bool = False) -> Problem:
         """Unless it is `named`, it may have the identity of another of the family."""
@@ -113,6 +110,20 @@ class Tracker:
         )
         return rates[0] - rates[1]
 
+    def _by_gradient(self, scout: Scout, vector: np.ndarray, paths: Particles, excesses: Array) -> np.ndarray:
+        """The slopes. After each search it also marks the parameters that move the model by jumps."""
+        hits = Hits.of(paths.position, np.ones(scout.paths))
+        local = Local(self.family, Site(vector, self.level, scout.model), hits)
+        unit, total = local.sums
+        if self.family.measure == "value_at_risk":
+            unit = 1 / np.median(excesses)  # a density from so few paths would be too noisy to divide by
+        slopes = np.array(total, float) / float(unit)
+        if not self._is_tested:
+            for name, own in self.family.names.places.items():
+                self._is_rough[own] = not (np.isfinite(slopes[own]).all() and local.is_smooth(name, self._generator))
+            self._is_tested = True
+        return slopes
+
     def look(self, vector: np.ndarray, bounds: np.ndarray, log_least: float, searching: bool) -> Look:
         """An event that is rarer than `log_least` is not climbed to. With `searching`, it looks for new causes too."""
         problem = self.problem_at(vector)
@@ -127,19 +138,7 @@ class Tracker:
 
         if not self._is_rough.all():
             try:
-                hits = Hits.of(paths.position, np.ones(scout.paths))
-                local = Local(self.family, Site(vector, self.level, scout.model), hits)
-                unit, total = local.sums
-                if (
-                    self.family.measure == "value_at_risk"
-                ):  # a density from so few paths would be too noisy to divide by
-                    unit = 1 / np.median(excesses)
-                slopes = np.array(total, float) / float(unit)
-                for name, own in self.family.names.places.items() if not self._is_tested else ():
-                    self._is_rough[own] = not np.isfinite(slopes[own]).all() or not local.is_smooth(
-                        name, self._generator
-                    )
-                self._is_tested = True
+                slopes = self._by_gradient(scout, vector, paths, excesses)
             except UNTRACEABLE:
                 self._is_rough[:] = True
         # The tail of a statistic falls by a factor of e over about this much of it.

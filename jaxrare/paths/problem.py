@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxrare.core import checks
 from jaxrare.core.identity import Identity, code_of, exact_numbers, parts_of
+from jaxrare.core.numerics import floats
 from jaxrare.core.pytree import Aside, Pytree, is_traced, replaced
 from jaxrare.core.types import Number, Tally, Values
 from jaxrare.distributions.vectors.multivariate import VectorLaw
@@ -100,6 +101,11 @@ class Problem(Pytree):
 
     def judge(self, values: Iterable[Number]) -> tuple[jax.Array, jax.Array]:
         return self.event.judge(jnp.asarray(value, float) for value in values)
+
+    def judge_static(self, value: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The same for the one value of a model with no path."""
+        end = Point(floats(0), value, jnp.zeros_like(value))
+        return self.judge(self.finish(self.start(end), end))
 
 
 def is_plain_sum(problem: Problem, statistics: type | UnionType) -> bool:

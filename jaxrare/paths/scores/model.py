@@ -149,7 +149,6 @@ class StaticScores(ScoreModel):
 
         def one(own: jax.Array) -> tuple[jax.Array, jax.Array]:
             value, log_chance = self.process.holding(own, anchor.process) or (problem.process.observe(own), 0.0)
-            end = Point(floats(self.ticks), value, jnp.zeros_like(value))
-            return problem.judge(problem.finish(problem.start(end), end))[1], floats(log_chance)
+            return problem.judge_static(jnp.asarray(value))[1], floats(log_chance)
 
         return jax.vmap(one)(jnp.asarray(scores))

@@ -29,8 +29,15 @@ _CALL_WORK = 4000  # numbers that a kernel could compute in the time of a quick 
 _ROW_WORK = 200  # and of one row of a vectorised one
 
 
+class Inputs(StaticModel):
+    """A model's inputs with no function, so that models with the same laws share a compilation."""
+
+    def __init__(self, model: StaticModel) -> None:
+        self._take(model.inputs)
+
+
 @kernel
-def _coordinates(model: StaticModel, scores: jax.Array) -> jax.Array:
+def _coordinates(model: Inputs, scores: jax.Array) -> jax.Array:
     return jax.vmap(model.coordinates_at)(scores)
 
 
@@ -99,17 +106,11 @@ class External(StaticModel):
     def caller(self) -> Caller:
         return self._caller
 
-    @property
-    def _laws(self) -> StaticModel:
-        """Its inputs alone, so that models with the same laws share a compilation."""
-        laws = object.__new__(StaticModel)
-        vars(laws).update(inputs=self.inputs, _by_component=self._by_component)
-        return laws
-
     def coordinates(self, scores: np.ndarray) -> np.ndarray:
         """The inputs at these scores, with one row a point."""
         chunks = np.resize(scores, (-(-len(scores) // _CHUNK), _CHUNK, scores.shape[1]))
-        parts = [np.asarray(_coordinates(*canonical((self._laws, chunk))), float) for chunk in chunks]
+        inputs = canonical(Inputs(self))
+        parts = [np.asarray(_coordinates(inputs, canonical(chunk)), float) for chunk in chunks]
         return np.concatenate(parts)[: len(scores)]
 
     def values_at(self, scores: np.ndarray) -> np.ndarray:
