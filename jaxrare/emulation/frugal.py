@@ -54,8 +54,9 @@ def _learn(study: Study, room: Callable[[], int]) -> None:
 
 
 def _has_missed_a_region(study: Study, checks: int) -> bool:
-    """Whether widened calls find the event where the emulator is sure that it is not, and near enough to matter."""
-    surprises = study.surprises(study.call(study.widened_points(checks)))
+    """Whether fresh calls find the event where the emulator is sure that it is not, and near enough to matter."""
+    points = np.concatenate([study.widened_points(checks), study.points_among_strays(checks // 2)])
+    surprises = study.surprises(study.call(points))
     if not len(surprises):
         return False
     nearest = surprises[np.argsort(np.linalg.norm(surprises, axis=1))[:_MOST_FOLLOWED]]

@@ -27,6 +27,8 @@ _FEWEST_FIRST = 28  # calls, beside two for each score
 _FIRST_DISTANCE = 3.0  # of the event, until more is known
 _WIDENED = (0.4, 0.8)  # spreads, as shares of the event's distance. A like half-space then gets one call in twenty
 _SURE = 3.0  # of its own errors: an emulator that is wrong by more has been surprised
+_MOST_STRAYS = 12  # that are looked among: those nearest the median
+_LEAST_KEPT = 0.85  # of a point between strays, as fresh noise is added
 
 
 @kernel
@@ -73,6 +75,7 @@ class Study:
         self.doubt = math.inf  # the probability of the points that it may misjudge, as a share of that
         self._doubtful = np.zeros((0, self.size)), np.zeros(0)
         self._fitted_afresh = 0
+        self._strays: set[int] = set()  # the calls in the event that an emulator could not explain by the others
 
     def call(self, scores: np.ndarray) -> Called:
         scores = scores.astype(np.float32).astype(float)
@@ -101,6 +104,16 @@ class Study:
         rows = spread_out(scores, weights, count, self.generator)
         return np.concatenate([scores[rows], self.widened_points(count - len(rows))])
 
+    def points_among_strays(self, count: int) -> np.ndarray:
+        """A fit may pass over a few strays as noise. Between two of one region lies more of it, nearer the median."""
+        strays = self.called.scores[sorted(self._strays)]
+        if not len(strays):
+            return strays
+        nearest = strays[np.argsort(np.linalg.norm(strays, axis=1))[:_MOST_STRAYS]]
+        middles = nearest[self.generator.integers(len(nearest), size=(2, count))].mean(0)
+        kept = self.generator.uniform(_LEAST_KEPT, 1, (count, 1))
+        return kept * middles + np.sqrt(1 - kept**2) * self.generator.standard_normal(middles.shape)
+
     def surprises(self, latest: Called) -> np.ndarray:
         """Those of these calls that are in the event or failed, where the emulator was sure that they were safe."""
         assert self.emulator is not None
@@ -125,6 +138,7 @@ class Study:
         """Fits the emulator to all the calls, and the proposal to the emulator."""
         check_deadline()
         emulator = self.fit()
+        self._strays.update(np.flatnonzero(self.called.hits & (emulator.sureties_left_out() < -_SURE)).tolist())
         self.proposal = adapted(self.proposal, emulator.log_chances, (_POOL, _MOST_POOLS), self.generator)
         scores, log_weights = self.proposal.pool(_POOL, self.generator)
         sureties = emulator.sureties(scores)
