@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize, special
+from scipy import linalg, optimize
 
 from jaxrare.core.pytree import numpy_for
 from jaxrare.core.types import Array
@@ -146,7 +146,6 @@ class Emulator:
         weights = linalg.cho_solve((self._factor, True), heights)
         self._spread = math.sqrt(heights @ weights / len(heights))
         self._features = shape.features(scores)
-        self._heights = heights
         self.mean = Mean(shape, shape.placed(scores), weights, self._features.T @ weights)
 
     def _surety(self, scores: np.ndarray) -> np.ndarray:
@@ -163,13 +162,3 @@ class Emulator:
         return np.concatenate(
             [self._surety(each) for each in np.array_split(scores, -(-len(scores) // _PREDICTED_AT_ONCE))]
         )
-
-    @one_thread()
-    def sureties_left_out(self) -> np.ndarray:
-        """The same for each point that was called, as the others alone would judge it."""
-        precisions = (linalg.solve_triangular(self._factor, np.eye(len(self._heights)), lower=True) ** 2).sum(0)
-        return (self._heights - self.mean.weights / precisions) * np.sqrt(precisions) / (self._spread + 1e-300)
-
-    def log_chances(self, scores: np.ndarray) -> np.ndarray:
-        """That each point is in the event."""
-        return special.log_ndtr(self.sureties(scores))

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxrare.emulation.strays import points_among
 from jaxrare.emulation.study import Study
 from jaxrare.engine.moments import Moments, reduce_batch
 from jaxrare.engine.run import STOPS, Run, status_of
@@ -55,7 +56,7 @@ def _learn(study: Study, room: Callable[[], int]) -> None:
 
 def _has_missed_a_region(study: Study, checks: int) -> bool:
     """Whether fresh calls find the event where the emulator is sure that it is not, and near enough to matter."""
-    points = np.concatenate([study.widened_points(checks), study.points_among_strays(checks // 2)])
+    points = np.concatenate([study.widened_points(checks), points_among(study.strays(), checks // 2, study.generator)])
     surprises = study.surprises(study.call(points))
     if not len(surprises):
         return False
@@ -70,10 +71,9 @@ def _has_missed_a_region(study: Study, checks: int) -> bool:
 
 def _sampled(study: Study, count: int) -> tuple[Moments, Moments]:
     """Each replication picks one of its own candidates, so they are independent. Also with failures as hits."""
-    assert study.emulator is not None
     scores, log_weights = study.proposal.pool(count * _CANDIDATES, study.generator)
     # The root of the chance gives the least variance, if the emulator's errors are what it says they are.
-    log_worths = (log_weights + study.emulator.log_chances(scores) / 2).reshape(count, _CANDIDATES)
+    log_worths = (log_weights + study.log_chances(scores) / 2).reshape(count, _CANDIDATES)
     chances = (1 - _BLIND_SHARE) * special.softmax(log_worths, 1) + _BLIND_SHARE / _CANDIDATES
     picked = np.arange(count) * _CANDIDATES + (np.log(chances) + study.generator.gumbel(size=chances.shape)).argmax(1)
     called = study.call(scores[picked])
@@ -104,6 +104,7 @@ def frugally(
                 share = _RELEARNING_SHARE
                 if not has_missed or spent() + BATCH > min(share * budget, _MOST_LEARNED):
                     break
+                study.sets_strays_apart = True
             study.learn()
             while not status:
                 count = min(2 * BATCH, budget - spent(), (stopping.samples or budget) - total.count)

@@ -13,6 +13,7 @@ from jaxrare.core.deadline import check_deadline
 from jaxrare.core.pytree import canonical, replaced
 from jaxrare.emulation.emulator import Emulator, Shape, refitted
 from jaxrare.emulation.proposal import Proposal, adapted, spread_out
+from jaxrare.emulation.strays import HalfSpace
 from jaxrare.emulation.threads import one_thread
 from jaxrare.paths.problem import Problem
 from jaxrare.processes.external.model import External
@@ -27,8 +28,6 @@ _FEWEST_FIRST = 28  # calls, beside two for each score
 _FIRST_DISTANCE = 3.0  # of the event, until more is known
 _WIDENED = (0.4, 0.8)  # spreads, as shares of the event's distance. A like half-space then gets one call in twenty
 _SURE = 3.0  # of its own errors: an emulator that is wrong by more has been surprised
-_MOST_STRAYS = 12  # that are looked among: those nearest the median
-_LEAST_KEPT = 0.85  # of a point between strays, as fresh noise is added
 
 
 @kernel
@@ -69,13 +68,16 @@ class Study:
         self.size = sum(model.sizes)
         self.called = Called(np.zeros((0, self.size)), np.zeros(0), np.zeros(0, bool))
         self.proposal = Proposal(self.size)
-        self.shape = Shape.first(self.size, generator)
+        self._first_shape = Shape.first(self.size, generator)
         self.emulator: Emulator | None = None
         self.log_probability = -math.inf  # by the emulator
         self.doubt = math.inf  # the probability of the points that it may misjudge, as a share of that
         self._doubtful = np.zeros((0, self.size)), np.zeros(0)
-        self._fitted_afresh = 0
-        self._strays: set[int] = set()  # the calls in the event that an emulator could not explain by the others
+        self._fits: dict[
+            bool, tuple[Shape, int]
+        ] = {}  # with hits and without: the last shape, and the calls it began at
+        self.sets_strays_apart = False  # if so, the emulator is fitted without hits, and a half-space stands for strays
+        self._beyond: HalfSpace | None = None
 
     def call(self, scores: np.ndarray) -> Called:
         scores = scores.astype(np.float32).astype(float)
@@ -104,44 +106,53 @@ class Study:
         rows = spread_out(scores, weights, count, self.generator)
         return np.concatenate([scores[rows], self.widened_points(count - len(rows))])
 
-    def points_among_strays(self, count: int) -> np.ndarray:
-        """A fit may pass over a few strays as noise. Between two of one region lies more of it, nearer the median."""
-        strays = self.called.scores[sorted(self._strays)]
-        if not len(strays):
-            return strays
-        nearest = strays[np.argsort(np.linalg.norm(strays, axis=1))[:_MOST_STRAYS]]
-        middles = nearest[self.generator.integers(len(nearest), size=(2, count))].mean(0)
-        kept = self.generator.uniform(_LEAST_KEPT, 1, (count, 1))
-        return kept * middles + np.sqrt(1 - kept**2) * self.generator.standard_normal(middles.shape)
+    def sureties(self, scores: np.ndarray) -> np.ndarray:
+        """By how many errors each point is thought to lie inside the event."""
+        assert self.emulator is not None
+        own = self.emulator.sureties(scores)
+        return own if self._beyond is None else np.maximum(own, self._beyond.sureties(scores))
+
+    def log_chances(self, scores: np.ndarray) -> np.ndarray:
+        """That each point is in the event."""
+        return special.log_ndtr(self.sureties(scores))
 
     def surprises(self, latest: Called) -> np.ndarray:
-        """Those of these calls that are in the event or failed, where the emulator was sure that they were safe."""
-        assert self.emulator is not None
+        """Those of these calls that are in the event or failed, where they were thought surely safe."""
         is_unsafe = latest.hits | np.isnan(latest.margins)
-        return latest.scores[is_unsafe & (self.emulator.sureties(latest.scores) < -_SURE)]
+        return latest.scores[is_unsafe & (self.sureties(latest.scores) < -_SURE)]
 
     @one_thread()
-    def fit(self) -> Emulator:
-        scores, heights = self.called.scores, heights_of(self.called.margins, 2 * self.size + _FEWEST_FIRST)
-        starts = [(self.shape, _FITTING_STEPS[1])]
-        if len(scores) >= _AFRESH * self._fitted_afresh:
-            self._fitted_afresh = len(scores)
+    def fit(self, *, with_hits: bool = True) -> Emulator:
+        is_fitted = with_hits | ~self.called.hits
+        scores = self.called.scores[is_fitted]
+        heights = heights_of(self.called.margins, 2 * self.size + _FEWEST_FIRST)[is_fitted]
+        shape, fitted_afresh = self._fits.get(with_hits, (self._first_shape, 0))
+        starts = [(shape, _FITTING_STEPS[1])]
+        if len(scores) >= _AFRESH * fitted_afresh:
+            fitted_afresh = len(scores)
             starts.append((Shape.first(self.size, self.generator), _FITTING_STEPS[0]))
-        self.shape = min(
-            (refitted(start, scores, heights, steps) for start, steps in starts), key=lambda pair: pair[1]
-        )[0]
-        self.emulator = Emulator(self.shape, scores, heights)
-        return self.emulator
+        shape, _ = min((refitted(start, scores, heights, steps) for start, steps in starts), key=lambda pair: pair[1])
+        self._fits[with_hits] = shape, fitted_afresh
+        return Emulator(shape, scores, heights)
+
+    def strays(self) -> np.ndarray:
+        """The calls in the event that the other calls' margins give no sign of."""
+        hits = self.called.scores[self.called.hits]
+        if not len(hits) or np.sum(~self.called.hits) < _FEWEST_FIRST:
+            return hits[:0]
+        judge = self.emulator if self.sets_strays_apart and self.emulator else self.fit(with_hits=False)
+        return hits[judge.sureties(hits) < -_SURE]
 
     @one_thread()
     def learn(self) -> None:
         """Fits the emulator to all the calls, and the proposal to the emulator."""
         check_deadline()
-        emulator = self.fit()
-        self._strays.update(np.flatnonzero(self.called.hits & (emulator.sureties_left_out() < -_SURE)).tolist())
-        self.proposal = adapted(self.proposal, emulator.log_chances, (_POOL, _MOST_POOLS), self.generator)
+        self.emulator = self.fit(with_hits=not self.sets_strays_apart)
+        if self.sets_strays_apart and len(strays := self.strays()):
+            self._beyond = HalfSpace.around(strays, self.called.scores[self.called.margins < 0])
+        self.proposal = adapted(self.proposal, self.log_chances, (_POOL, _MOST_POOLS), self.generator)
         scores, log_weights = self.proposal.pool(_POOL, self.generator)
-        sureties = emulator.sureties(scores)
+        sureties = self.sureties(scores)
         log_total = float(logsumexp(log_weights + special.log_ndtr(sureties)))
         log_doubts = log_weights + special.log_ndtr(-np.abs(sureties))
         self.log_probability = log_total - math.log(_POOL)

@@ -4,6 +4,7 @@ import csv
 import math
 from concurrent.futures import ThreadPoolExecutor
 
+import jax
 import numpy as np
 import pytest
 from scipy import optimize, stats
@@ -74,6 +75,19 @@ def test_two_modes_within_a_budget(x64):
 def test_the_budget_is_never_passed(budget):
     solver = Counted(lambda x: -1.0 if x[1] > 3 else 4 - x[0])
     assert frugal(solver, budget).calls == len(solver.seen) == budget
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxrare.EstimateWarning")
+def test_a_cause_beyond_a_cliff_is_found_or_warned_of():
+    """An emulator can fit the few calls beyond the cliff one by one, and so miss half of the event."""
+    model = rare.External(lambda x: -1.0 if x[1] > 4 else 4 - x[0], [NORMAL] * 10)
+    results = [rare.estimate(jax.random.key(k), model, FAILS, rel_error=0.05, max_calls=1000) for k in (4, 6, 11)]
+    answers = [each for each in results if all("max_calls" in warning for warning in each.warnings)]
+    assert answers
+    for each in answers:
+        assert each.rel_error < 0.15
+        assert abs(each.value - 2 * TAIL(4)) < 4 * each.std_error
 
 
 def test_a_slow_function_is_given_a_budget(monkeypatch):
