@@ -20,9 +20,8 @@ from jaxrare.population.pilot import Pilot, Plan, piloted
 from jaxrare.population.regions import Regions, owners
 from jaxrare.population.step import MOVES_A_STAGE, Chains, Options, chain_streams
 
-CHAINS = (
-    64  # in a population. Long chains part better than many short ones, and small populations give an error bar sooner
-)
+# Long chains part better than many short ones, and small populations give an error bar sooner.
+CHAINS = 64  # in a population
 FEWEST_POPULATIONS = 20  # that make an error bar
 _PILOT_CHAINS = 256  # where each replication has a pilot of its own
 _OWN_VARIANCE = 0.06  # of such a replication, as its pilot predicts it. The truth is about twice that

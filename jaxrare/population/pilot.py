@@ -171,10 +171,9 @@ def _retuned(pilot: Pilot, report: Report, marks: Array) -> Menu:
     shares = _EVEN_PART * offered / offered.sum() + (1 - _EVEN_PART) * rewards / rewards.sum()
     accepted = ((is_kind & history.accepted.ravel()).sum(1) + _ACCEPTED) / tried
     least = by_move({moves.redraw: 0.5 / len(menu.spreads)}, 1e-6)
+    is_height_blind = (pilot.shaking > 0) | pilot.order.lead.is_eased  # to what a move is worth
     return Menu(
-        xp.where(
-            (pilot.shaking > 0) | pilot.order.lead.is_eased, offered, shares
-        ),  # where the height says nothing of them
+        xp.where(is_height_blind, offered, shares),
         xp.clip(menu.sizes * xp.exp(_ADAPTING * (accepted - _ACCEPTED)), least, _LARGEST_SIZE),
         xp.where(report.spreads > 0, xp.minimum(report.spreads, 1), menu.spreads),
     )

@@ -110,10 +110,6 @@ class Loop(Step):
     def blocks(self) -> list[Block]:
         return [self.body] if self.test is None else [self.body, self.test]
 
-    @property
-    def carry_size(self) -> int:
-        return self.carried.stop - self.carried.start
-
 
 @dataclass(eq=False)
 class Branch(Step):

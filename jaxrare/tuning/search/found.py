@@ -27,7 +27,6 @@ class Found(NamedTuple):
     log_error: float = math.inf
     lead: Lead | None = None  # by which a population climbed to them
     plan: Plan | None = None
-    novelty: float = 1.0  # the share of that population's arrivals which no likelier one reaches
 
     @classmethod
     def of(cls, scout: Scout, climb: Climb, generator: np.random.Generator) -> "Found":
@@ -67,4 +66,4 @@ def beyond(model: ScoreModel, known: Sequence[Found], new: Found) -> list[Found]
     if log_probability < log_total(known) + NEGLIGIBLE:
         return []
     particles = take(new.particles, is_new)
-    return [new._replace(particles=particles, log_probability=log_probability, novelty=float(is_new.mean()))]
+    return [new._replace(particles=particles, log_probability=log_probability)]
