@@ -17,9 +17,8 @@ from jaxrare.insurance.tower import Payment
 
 SMALLEST_CHANCE = 1e-8  # that a lattice resolves: rounding and aliasing come to about 1e-10
 _PADDING = 4  # times the cells that are read, in the transform
-_DAMPING = (
-    24.0  # across the whole transform, in logs: what wraps round is shrunk by this, and rounding grows by a quarter
-)
+# What wraps round is shrunk by this, and rounding grows by a quarter of it.
+_DAMPING = 24.0  # across the whole transform, in logs
 _CELLS_A_CLAIM = 16  # in a coarse lattice, at which splitting the claims adds next to no variance
 _FEWEST_CELLS = 2**11
 _MOST_CELLS = 2**16
