@@ -12,6 +12,7 @@ from jaxrare.core.identity import Identity
 from jaxrare.engine import diagnostics
 from jaxrare.engine.moments import Moments, Z
 from jaxrare.engine.quantity import Result, finite_or_none
+from jaxrare.engine.stopping import MIN_EFFECTIVE_HITS
 
 # Format 2 adds a digest of the user's code, and format 3 populations and rough figures.
 # The lowest that will do is written.
@@ -25,6 +26,14 @@ class Rough(NamedTuple):
 
     log_value: float
     log_error: float
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        return math.exp(self.log_value - Z * self.log_error), math.exp(self.log_value + Z * self.log_error)
+
+    def bears_on(self, moments: Moments) -> bool:
+        """Whether it outweighs a run, or the run has too few hits to rule out what this allows above it."""
+        return self.outweighs(moments) or bool(not moments.pooled and moments.effective_hits[0] < MIN_EFFECTIVE_HITS)
 
     def outweighs(self, moments: Moments) -> bool:
         """Whether a run says less than this does: it has too few hits, or is so low that it has missed a part."""
@@ -46,7 +55,7 @@ class Evidence:
     exact: bool = False
     rounding: float = 0.0  # the relative error of a log weight, which no number of samples removes
     history: tuple[Moments, ...] = ()  # the sums on the way
-    rough: Rough | None = None  # which stands in for the run where it outweighs it
+    rough: Rough | None = None  # where it bears on the run
 
 
 @dataclass(frozen=True, repr=False)
@@ -179,7 +188,7 @@ def summarise(
     std_error = moments.std_error([1.0])
     cv2 = float(moments.cv2[0])
     log_value = float(moments.log_values[0])
-    if evidence.rough is not None and (evidence.exact or not evidence.rough.outweighs(moments)):
+    if evidence.rough is not None and (evidence.exact or not evidence.rough.bears_on(moments)):
         evidence = dataclasses.replace(evidence, rough=None)
     if evidence.exact:
         low = value
@@ -194,12 +203,14 @@ def summarise(
             rel_error = floor
             std_error = floor * value
         low, high = diagnostics.interval(moments, std_error, evidence.weight_bound)
-    if evidence.rough is not None:
+    if evidence.rough is not None and not evidence.rough.outweighs(moments):
+        high = max(high, evidence.rough.interval[1])
+    elif evidence.rough is not None:
         sampled = f", where the run gives {value:.2g}" if moments.hits[0] else ""
         log_value, rel_error = evidence.rough
         value = math.exp(log_value)
         std_error = value * rel_error
-        low, high = value * math.exp(-Z * rel_error), value * math.exp(Z * rel_error)
+        low, high = evidence.rough.interval
         doubts.append(
             f"the value and its interval are the search's rough figure{sampled}, since the run has too few hits or has "
             "missed a way into the event: allow more time, and leave `method` out"

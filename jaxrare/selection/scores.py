@@ -9,7 +9,7 @@ from jaxrare.methods.base import Learned
 from jaxrare.methods.crude import Crude
 from jaxrare.methods.guided.sampler import GUIDED_COST
 from jaxrare.methods.request import Choice, Request
-from jaxrare.methods.tuning import Tuning, better
+from jaxrare.methods.tuning import Tuning, better, finds_more
 from jaxrare.paths.scores.model import StaticScores
 from jaxrare.tuning.base import NOT_RARE_REASON
 from jaxrare.tuning.causes.search import Findings, findings_of
@@ -38,6 +38,11 @@ def better_choice(request: Request, one: Choice, other: Choice) -> Choice:
     """The choice that finds more of the event; or, where they agree, the sound one with the shorter run."""
     if one.tuning is None or other.tuning is None:
         return other if one.tuning is None and (other.tuning or other.is_common) else one
+    for shown, rival in ((one, other), (other, one)):
+        assert shown.tuning and rival.tuning
+        # Populations have only the search's figure, and a sampler that covers the search has a better one.
+        if rival.sampler.pooled and shown.tuning.covers_the_search and finds_more(rival.tuning, shown.tuning):
+            return shown
 
     def rank(tuning: Tuning) -> tuple[bool, bool, float, float]:
         """While both runs are short, the lower variance wins: it also makes the error bar safer."""

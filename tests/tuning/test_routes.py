@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.special import ndtr
 from many_causes import NORMAL, random_case
 from matplotlib.figure import Figure
 from scipy import special, stats
@@ -16,6 +17,7 @@ from jaxrare.core.modes import broadcasting
 from jaxrare.core.pytree import canonical
 from jaxrare.methods.guided.routes import LAWS, Routes
 from jaxrare.tuning.guided import learner, rounds
+from jaxrare.tuning.search.evidence import _log_at_least
 
 pytestmark = pytest.mark.slow
 
@@ -193,3 +195,20 @@ def test_a_failure_with_a_repair_in_between_is_not_missed():
     """Such paths are 2.4% of the event, and are no small change of the scores of any other."""
     odds = 0.992 / 0.008
     assert_near(rare.estimate(KEY, Spares(), rare.Max() >= 5, rel_error=0.003), (odds - 1) / (odds**5 - 1))
+
+
+def test_a_lucky_pilot_does_not_overrule_routes_that_draw_its_paths():
+    """With this key the pilot meets the steep cause early, and puts the probability five times too high."""
+
+    def loss(factors):
+        return 100 * ndtr(0.5 * factors[0] - 2) + 100 * ndtr(4 * (factors[1:].sum() / 2 - 5))
+
+    gradual = np.linspace(-9, 12, 20_001)
+    needed = special.ndtri(np.clip(0.8 - special.ndtr(0.5 * gradual - 2), 0, 1)) / 4 + 5
+    exact = np.trapezoid(stats.norm.pdf(gradual) * TAIL(needed), gradual)
+    assert_near(rare.estimate(jax.random.key(21), rare.StaticModel(loss, [NORMAL] * 5), rare.Final() > 80), exact)
+
+
+def test_a_few_lucky_hits_beyond_the_design_points_bound_nothing():
+    assert _log_at_least(np.zeros(0)) == _log_at_least(np.zeros(4)) == -math.inf
+    assert math.exp(_log_at_least(np.zeros(900))) == pytest.approx(900 - 3 * 30)

@@ -90,7 +90,13 @@ class Learner(Weighing):
 
     @property
     def is_too_low(self) -> bool:
-        """Whether the climbs put the probability far higher."""
+        """Whether the climbs put the probability far higher, and may be right.
+
+        Routes that often draw the climbs' own paths have missed nothing there, so the climbs were lucky. A network
+        proves less by that, since it was trained on those paths.
+        """
+        if self.neglected is not None and self.is_sound and not self.guide.networks:
+            return False
         rough = self.evidence.rough
         return rough is not None and self.log_probability < rough.log_value - 2 * rough.log_error - _SLACK
 

@@ -32,6 +32,7 @@ _NEAR = 0.03  # and that is above this,
 _DEAREST_SETTLING = 1.5e8  # and the effort times the cost of a stage is below this
 _MOST_OF_THE_WAY = 0.7  # of a climb's levels
 _STRAY_SHARE = 0.1  # of a probe's paths: fewer could be the fringe of a known cause
+_SAFETY = 3.0  # standard errors, that a lower bound leaves
 _MOST_EASED = 3  # climbs, each as dear as the first
 
 
@@ -200,6 +201,13 @@ def _with_nan_sought(evidence: Evidence, generator: np.random.Generator) -> Evid
     return evidence._replace(log_nan=max(evidence.log_nan, log_nan))
 
 
+def _log_at_least(log_weights: np.ndarray) -> float:
+    """A sum of weights less some of its errors, so that a few lucky hits count for nothing."""
+    total = logsumexp([-math.inf, *log_weights])
+    error = np.linalg.norm(np.exp(log_weights - total))
+    return float(total + math.log1p(-_SAFETY * error)) if _SAFETY * error < 1 else -math.inf
+
+
 def searches(evidence: Evidence, generator: np.random.Generator) -> Iterator[Evidence]:
     """The evidence after each further search."""
     scout = evidence.scout
@@ -216,7 +224,7 @@ def searches(evidence: Evidence, generator: np.random.Generator) -> Iterator[Evi
         scores, log_weights = around(points, scout.paths, generator)
         judged = scout.judged(scout.placed(scores, generator))
         unweighed.append(inside(judged))
-        evidence = evidence._replace(log_least=float(logsumexp([-math.inf, *log_weights[judged.height == np.inf]])))
+        evidence = evidence._replace(log_least=_log_at_least(log_weights[judged.height == np.inf]))
     if any(len(each.height) for each in unweighed):
         pooled = easing.evenly([easing.with_probe(each, WIDENING) for each in unweighed], scout.paths, generator)
         evidence = evidence._replace(unweighed=(Found(pooled.particles),))
