@@ -18,7 +18,7 @@ from jaxrare.engine.execute import collect
 from jaxrare.engine.plan import search_scale
 from jaxrare.methods.base import Fitted
 from jaxrare.methods.guided.sampler import GUIDED_COST, NOMINAL_SHARE, Guide, feed_for
-from jaxrare.methods.tuning import Emphasis, Growth, Tuning
+from jaxrare.methods.tuning import POOR_CV2, Emphasis, Growth, Tuning
 from jaxrare.paths.columns import Readout
 from jaxrare.paths.sampler import NO_DRAWS, Draws, Sampler
 from jaxrare.paths.scores.model import ScoreModel
@@ -40,7 +40,6 @@ _MOST_PARTS = 12  # their hits are all held in memory
 _FITTED_SIZE = 2000  # effective paths: a fit to fewer follows their noise, and its next round misses part of the event
 _FITTED_SIZE_A_ROUTE = 50  # more, for each route
 _ROUND_STEPS = 6e8  # about a second's, by which a round with too few is extended
-_ROUND_SHARE = 0.1  # or by this share of the final run, if that is more
 _LEAST_HITS = 8  # to refit to
 _MOST_FITTED = 8192  # hits that the routes are refitted to
 MOST_NEW_ROUTES = 40  # at once
@@ -112,7 +111,8 @@ class Learner(Weighing):
 
     @property
     def covers_the_search(self) -> bool:
-        return self.neglected is not None and self.is_sound and self.is_fit and len(self.hits.log_weight) > 0
+        is_safe = self.is_fit and self.cv2 <= POOR_CV2 / 2  # nearer to poor, a round's figure is often far too low
+        return self.neglected is not None and self.is_sound and is_safe and len(self.hits.log_weight) > 0
 
     def least_samples(self, planned: float) -> float:
         """Enough too to see the long tail of a network's weights, where paths are cheap."""
@@ -178,11 +178,11 @@ def checked(learner: Learner, log_probability: float) -> Learner:
     return dataclasses.replace(learner, neglected=neglected, misses_paths=neglected.unseen.is_much)
 
 
-def drawn(learner: Learner, planned: float = 0.0) -> Learner:
-    """Draws a round and checks the guide. The final run is `planned` to take so many samples."""
+def drawn(learner: Learner) -> Learner:
+    """Draws a round and checks the guide."""
     sampler = learner.sampler(quick_compile=True)
     generator = np.random.default_rng(learner.seed)
-    affordable = max(_ROUND_STEPS / sampler.steps(), _ROUND_SHARE * planned)
+    affordable = _ROUND_STEPS / sampler.steps()
     wanted = _FITTED_SIZE + _FITTED_SIZE_A_ROUTE * learner.guide.route_count
     parts: list[Draws] = []
     outcomes: list[Draws] = []

@@ -20,7 +20,6 @@ from jaxrare.tuning.guided import fitting, mixing
 from jaxrare.tuning.guided.bursting import MOST_BURSTS, bursts_for
 from jaxrare.tuning.guided.learner import (
     MOST_NEW_ROUTES,
-    ROUND,
     Learner,
     checked,
     drawn,
@@ -44,7 +43,6 @@ _LEAST_NETWORK_ROUNDS = 3  # the first fits follow the searches' paths, not exac
 _MOST_NETWORK_ROUNDS = 8  # each takes about a second
 _GOOD_CV2 = 2.5  # at which the final run is as short as a round
 _MOST_STALE = 2  # rounds in a row that have not improved end the learning
-_SHORT_RUN = 4 * ROUND  # samples: another round would cost more than it saved
 _LEARNING = 2**9  # labels the seed
 
 
@@ -115,28 +113,26 @@ def _rank(now: Round[Learner], learner: Learner) -> tuple[bool, float]:
     return learner is now.best and not learner.is_sound, learner.cv2 * (2 if learner is now.best else 1)
 
 
+def _next(now: Round[Learner]) -> Learner:
+    return drawn(refitted(now.latest))
+
+
 def _route_rounds(learner: Learner) -> Iterator[Round[Learner]]:
     def is_done(now: Round[Learner]) -> bool:
         is_settled = now.latest.is_sound and (now.latest.cv2 < _GOOD_CV2 or now.stale > 0)
         return now.number > 0 and (is_settled or (now.stale > 0 and now.best.cv2 > POOR_CV2))
 
-    return rounds(
-        drawn(mended(learner)), lambda now: drawn(refitted(now.latest)), is_done, _MOST_ROUTE_ROUNDS - 1, _rank
-    )
+    return rounds(drawn(mended(learner)), _next, is_done, _MOST_ROUTE_ROUNDS - 1, _rank)
 
 
-def _network_rounds(request: Request, learner: Learner, rival_steps: float) -> Iterator[Round[Learner]]:
-    def step(now: Round[Learner]) -> Learner:
-        return drawn(refitted(now.latest), request.planned_samples(min(now.best.cv2, POOR_CV2 / 2)))
-
+def _network_rounds(learner: Learner, rival_steps: float) -> Iterator[Round[Learner]]:
     def is_done(now: Round[Learner]) -> bool:
         cv2 = now.best.cv2
-        if now.best.cv2 > POOR_CV2 / 2 and NETWORK_STEPS * (1 + now.number) > rival_steps:
+        if cv2 > POOR_CV2 / 2 and NETWORK_STEPS * (1 + now.number) > rival_steps:
             return True
-        is_cheap = request.planned_samples(cv2) <= _SHORT_RUN and cv2 <= 2 * _GOOD_CV2
-        return now.number + 1 >= _LEAST_NETWORK_ROUNDS and (cv2 <= _GOOD_CV2 or is_cheap or now.stale >= _MOST_STALE)
+        return now.number + 1 >= _LEAST_NETWORK_ROUNDS and (cv2 <= _GOOD_CV2 or now.stale >= _MOST_STALE)
 
-    return rounds(drawn(learner), step, is_done, _MOST_NETWORK_ROUNDS - 1, _rank)
+    return rounds(drawn(learner), _next, is_done, _MOST_NETWORK_ROUNDS - 1, _rank)
 
 
 def learners(
@@ -161,6 +157,6 @@ def learners(
     is_poor = isinstance(learner.model, StaticScores) and learner.neglected and learner.neglected.cv2 > POOR_CV2 / 3
     if is_poor and rival < _MOST_NETWORK_ROUNDS * NETWORK_STEPS:
         return
-    for now in _network_rounds(request, learner, rival):
+    for now in _network_rounds(learner, rival):
         kept = better(best, now.best, functools.partial(_rank, now._replace(best=best)))
         yield kept.keeping_account_of(now.latest)

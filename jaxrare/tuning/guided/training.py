@@ -39,10 +39,8 @@ _AVERAGED = 0.2  # of the last steps: their noise would be paid for at every tic
 _REMEMBERED = 0.4  # the share of their worth that earlier ticks keep
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples pick rows evenly
 _FARS = (3.5, 1.0)  # scores that count as jumps, in the two first fits
-_GUMBEL_MEAN = 0.2  # of a Gumbel part, beyond its edge
 _LEAST_SHARE = 0.1  # for a group of paths whose probability is only rough
 _COPIES_WORTH = 0.15  # of independent paths, since splitting's share their ancestors
-_FRAMING_TICKS = 2**14  # enough for a mean and a spread
 _OUTLYING = 0.002  # the share of a feature's values, at each end, that its frame ignores
 _STARTING_TICKS = 2**17  # enough to show rare jumps
 _POOLED = 1e-3  # each kind's mean is drawn towards the whole's by this share of a tick
@@ -99,7 +97,7 @@ def sampled_ticks(record: Record, weights: np.ndarray, width: int, generator: np
 
 def frame_of(feed: Feed, rows: np.ndarray) -> Frame:
     """Centres and scales the features, less their outliers."""
-    features = TickRows.unpacked(rows[:_FRAMING_TICKS].T, feed.model.width).features.T.astype(float)
+    features = TickRows.unpacked(rows[:_STARTING_TICKS].T, feed.model.width).features.T.astype(float)
     lowest, highest = np.quantile(features, [_OUTLYING, 1 - _OUTLYING], axis=0)
     features = np.clip(features, lowest, highest)
     spreads = features.std(0)
@@ -127,7 +125,7 @@ def first_network(feed: Feed, rows: np.ndarray, far: float, generator: np.random
         beyond = sign * ticks.scores > far
         share = np.clip((mean_by_kind(beyond) - special.ndtr(-far)) / special.ndtr(far), 0, 0.99)
         odds = np.log(np.maximum(share / (1 - share) * remaining, _LEAST_ODDS)) / 2
-        edge = sign * mean_by_kind(beyond * ticks.scores) / (mean_by_kind(beyond) + 1e-12) - _GUMBEL_MEAN
+        edge = sign * mean_by_kind(beyond * ticks.scores) / (mean_by_kind(beyond) + 1e-12)
         return odds, np.where(share * remaining > _LEAST_ODDS, sign * (edge - JUMP), 0)
 
     down_odds, down_edge = jump_part(-1)
