@@ -10,6 +10,8 @@ import jax
 import jaxrare as rare
 from jaxrare.cli.examples import ruin
 
+LEVELS = [3.0, 3.5, 4.0]
+
 
 def join(address, host):
     from jaxlib import _jax
@@ -41,7 +43,17 @@ def estimates():
     return [{name: getattr(each, name) for name in ("value", "std_error", "samples", "status")} for each in results]
 
 
+def sweep():
+    """Of the chance that the least of two normals passes a level."""
+
+    def least(level):
+        return rare.Simulator(lambda key: jax.random.normal(key, (2,)).min()), rare.Final() > level
+
+    return [(each.value, each.std_error) for each in rare.sweep(jax.random.key(0), least, LEVELS, rel_error=0.03)]
+
+
 if __name__ == "__main__":
     if sys.argv[1:]:
         join(sys.argv[1], int(sys.argv[2]))
-    print(json.dumps({"devices": jax.device_count(), "estimates": estimates()}))
+    swept = [] if sys.argv[1:] else sweep()
+    print(json.dumps({"devices": jax.device_count(), "estimates": estimates(), "sweep": swept}))

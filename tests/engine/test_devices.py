@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from chain_models import learned_tandem, tandem
+from scipy import stats
 from support import KEY, autoregression, ruin
 
 import jaxrare as rare
@@ -53,6 +54,8 @@ def assert_agrees_with_one_device(found):
 def test_four_devices_agree_with_one():
     (found,) = run_workers([[]], XLA_FLAGS="--xla_force_host_platform_device_count=4")
     assert found["devices"] == 4
+    for (value, error), level in zip(found["sweep"], device_worker.LEVELS, strict=True):
+        assert abs(value - stats.norm.sf(level) ** 2) < 4 * error < 0.13 * value
     assert_agrees_with_one_device(found["estimates"])
 
 
