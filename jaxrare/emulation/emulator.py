@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from jaxrare.core.pytree import numpy_for
 from jaxrare.core.types import Array
@@ -110,6 +110,8 @@ def _misfit(vector: np.ndarray, like: Shape, scores: np.ndarray, heights: np.nda
 
 def refitted(shape: Shape, scores: np.ndarray, heights: np.ndarray, steps: int) -> tuple[Shape, float]:
     """With its misfit. Of many points it takes the first, which are spread widely, and the latest."""
+    from scipy import optimize  # slow to import
+
     kept = np.arange(len(scores))
     kept = np.delete(kept, slice(_MOST_FITTED // 4, max(len(kept) - 3 * _MOST_FITTED // 4, 0)))
     longest = math.exp(_LOG_INVERSE_LENGTHS[1])
