@@ -50,6 +50,7 @@ _LIGHT_GROWTH = 0.2  # an amount that grows faster needs a network's heavy tails
 _AMPLE_SCORES = 1e7  # that a final run with networks draws at least: about a second's
 _AMPLE_PATHS = 2**18  # or so many paths, if they are short
 _SLACK = 0.7  # in logs, below the climbs' rough interval: their error has a long tail
+_LUCK = math.log(10)  # the same, where one early path on a steep cause may have lifted them
 _AT_EDGE_SHARE = 1e-3  # of the event, that may lie where scores are clipped
 
 
@@ -89,15 +90,15 @@ class Learner(Weighing):
 
     @property
     def is_too_low(self) -> bool:
-        """Whether the climbs put the probability far higher, and may be right.
+        """Whether the climbs put the probability far higher.
 
-        Routes that often draw the climbs' own paths have missed nothing there, so the climbs were lucky. A network
-        proves less by that, since it was trained on those paths.
+        Where routes often draw the climbs' own paths, a modest gap is the climbs' luck. A network proves less by
+        drawing them, since it was trained on them.
         """
-        if self.neglected is not None and self.is_sound and not self.guide.networks:
-            return False
+        draws_them = self.neglected is not None and self.is_sound and not self.guide.networks
+        slack = _LUCK if draws_them else _SLACK
         rough = self.evidence.rough
-        return rough is not None and self.log_probability < rough.log_value - 2 * rough.log_error - _SLACK
+        return rough is not None and self.log_probability < rough.log_value - 2 * rough.log_error - slack
 
     @property
     def is_far_above_the_climbs(self) -> bool:
