@@ -24,7 +24,7 @@ from jaxrare.tuning.search.evidence import Evidence
 _NEGLECTED = math.log(50)  # a weight of so many times the probability is one that rounds seldom meet
 UNSEEN = math.log(1e4)  # and of so many, one that the final run may not
 _MUCH_OF_EVENT = 0.01  # as much as the default error
-_MUCH_OF_UNWEIGHED = 0.05  # of the paths from widened scores, some of which always stay in negligible regions
+_MUCH_OF_UNWEIGHED = 0.05  # of the paths that probes found, some of which always stay in negligible regions
 _MOST_COUNTED = 500.0  # times the probability, so that one stray path of a thousand adds under a half to cv²
 
 

@@ -33,6 +33,7 @@ _DEAREST_SETTLING = 1.5e8  # and the effort times the cost of a stage is below t
 _MOST_OF_THE_WAY = 0.7  # of a climb's levels
 _STRAY_SHARE = 0.1  # of a probe's paths: fewer could be the fringe of a known cause
 _SAFETY = 3.0  # standard errors, that a lower bound leaves
+_FEWEST_WITNESSES = 32  # among fewer, one on the fringe of a cause would condemn a sound guide
 _MOST_EASED = 3  # climbs, each as dear as the first
 
 
@@ -43,7 +44,7 @@ class Evidence(NamedTuple):
     high_level: float  # of the margin, most of the way to the event
     log_nan: float  # a lower bound on the chance that the model is NaN
     jumped: tuple[Found, ...] = ()
-    unweighed: tuple[Found, ...] = ()  # from widened scores
+    unweighed: tuple[Found, ...] = ()  # from probes, whose probability is unknown
     design_points: Points | None = None  # the nearest first
     log_least: float = -math.inf  # of the part of the event that lies beyond their planes
     eased: tuple[Probes, ...] = ()  # by which the event has been eased for a climb
@@ -193,6 +194,21 @@ def with_eased_climb(
     return evidence._replace(climbed=(*evidence.climbed, *new), eased=(*evidence.eased, probe))
 
 
+def _with_witnesses(evidence: Evidence, hits: Hits, generator: np.random.Generator) -> Evidence:
+    """Keeps those of the rays' paths that settle in a climbed cause, to check a guide against.
+
+    A pilot's paths descend from a few, so they can lack most of many like modes. Rays are independent of each other.
+    """
+    hits = take(hits, ~np.equal(np.column_stack(hits.probes), np.array(WIDENING)).all(1))
+    if not evidence.climbed or not len(hits.particles.height):
+        return evidence
+    paths = (_settled(evidence, hits, generator) if evidence.eased else hits).particles
+    witnesses = take(paths, ~is_stray(evidence.scout.model, evidence.climbed, paths))
+    if len(witnesses.height) < _FEWEST_WITNESSES:
+        return evidence
+    return evidence._replace(unweighed=(*evidence.unweighed, Found(witnesses)))
+
+
 def _with_nan_sought(evidence: Evidence, generator: np.random.Generator) -> Evidence:
     scout = evidence.scout
     lead = WIDENING.lead(scout.model, scout.lead)._replace(seeks_nan=True)
@@ -217,7 +233,8 @@ def searches(evidence: Evidence, generator: np.random.Generator) -> Iterator[Evi
     # Only a user's code can put a cliff in the margin.
     cliffs = [easing.hits_at_cliffs(scout, evidence.high_level, generator)] if scout.model.problem.code else []
     points, unexplained = _descended(evidence, [*widened, *cliffs], generator)
-    strays = easing.by_probe(_settled(evidence, unexplained, generator))
+    settled = _settled(evidence, unexplained, generator)
+    strays = easing.by_probe(settled)
 
     unweighed = [particles for probe, particles in strays if probe == WIDENING]
     if points:
@@ -238,6 +255,7 @@ def searches(evidence: Evidence, generator: np.random.Generator) -> Iterator[Evi
             yield (evidence := with_eased_climb(evidence, probe, particles, generator))
         elif is_due(evidence, probe, particles):  # a guide can still be checked against them
             evidence = evidence._replace(unweighed=(*evidence.unweighed, Found(particles)))
+    evidence = _with_witnesses(evidence, settled, generator)
     if met_nan and evidence.all_found and evidence.log_nan < evidence.log_probability:
         evidence = _with_nan_sought(evidence, generator)
     yield evidence._replace(is_complete=True)
