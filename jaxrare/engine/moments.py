@@ -17,6 +17,7 @@ from jaxrare.paths.sampler import Draws
 OUTSIDE = (1 - 0.95) / 2  # the chance of falling below a 95% interval, and that of passing it
 Z = float(special.ndtri(1 - OUTSIDE))
 _SKEW_ALLOWANCE = 0.3  # populations are skewed, so a low mean comes with a low spread. `bench/splitting.py` checks it
+_PILOTS_WORTH = 20  # the populations that a pilot's forecast of their spread counts as
 _HITS_A_POPULATION = 8  # in the rules for having enough, which then ask for a dozen populations
 _NO_SCALE = -1e30  # the log scale of a column with no hits: -inf would make NaNs
 _WEIGHTLESS = math.log(1e-6)  # beside the batch's largest weight
@@ -72,6 +73,7 @@ class Moments:
     mean: np.ndarray
     squares: np.ndarray  # products of deviations from the mean, summed
     pooled: bool = False  # whether each replication is a whole population. Few of those then make an error bar
+    forecast_cv2: float = 0.0  # of one population, by its pilot
 
     @classmethod
     def empty(cls, columns: int = 1) -> "Moments":
@@ -107,6 +109,7 @@ class Moments:
             self.mean * mine + gap * (other.count / count),
             squares + np.outer(gap, gap) * (self.count * other.count / count),
             self.pooled and other.pooled,
+            (self.forecast_cv2 * self.count + other.forecast_cv2 * other.count) / count,
         )
 
     def take(self, columns: list[int]) -> "Moments":
@@ -119,6 +122,7 @@ class Moments:
             self.mean[columns],
             self.squares[np.ix_(columns, columns)],
             self.pooled,
+            self.forecast_cv2,
         )
 
     def rescaled(self, log_factor: float) -> "Moments":
@@ -138,7 +142,18 @@ class Moments:
         """What errors are multiplied by: the spread of a few populations is itself a guess, as in Student's law."""
         if not self.pooled or self.count < 2:
             return 1.0
-        return float(special.stdtrit(self.count - 1, 1 - OUTSIDE)) / Z * (1 + _SKEW_ALLOWANCE / math.sqrt(self.count))
+        student = float(special.stdtrit(self.count - 1, 1 - OUTSIDE)) / Z
+        return student * (1 + _SKEW_ALLOWANCE / math.sqrt(self.count)) * self._widening_to_forecast
+
+    @property
+    def _widening_to_forecast(self) -> float:
+        """Populations that agree better than their pilot foresaw may do so by luck, so the two spreads are averaged."""
+        is_hit = self.mean != 0
+        shown = np.max(np.diag(self.squares)[is_hit] / self.mean[is_hit] ** 2, initial=0) / (self.count - 1)
+        if not 0 < shown < self.forecast_cv2:
+            return 1.0
+        averaged = np.average([shown, self.forecast_cv2], weights=[self.count - 1, _PILOTS_WORTH])
+        return math.sqrt(averaged / shown)
 
     def std_error(self, gradient: ArrayLike) -> float:
         """The standard error of gradient·values, which by the delta method is that of any smooth function."""

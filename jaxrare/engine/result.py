@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from jaxrare.core.doubt import announce, percent
@@ -117,6 +117,7 @@ class Estimate(Result):
         code = {"code": evidence.problem.code, "basis": evidence.problem.basis} if evidence.problem.code else {}
         later = {
             "pooled": evidence.moments.pooled,
+            "forecast_cv2": evidence.moments.forecast_cv2,
             "rough": evidence.rough and list(evidence.rough),
             "calls": self.calls,
         }
@@ -152,8 +153,9 @@ class Estimate(Result):
                 "pass the whole of to_dict(), or upgrade jaxrare"
             )
         kept = stored["evidence"]
+        moments = Moments.unpack(stored["samples"], kept["sums"], kept.get("pooled", False))
         evidence = Evidence(
-            Moments.unpack(stored["samples"], kept["sums"], kept.get("pooled", False)),
+            replace(moments, forecast_cv2=kept.get("forecast_cv2", 0.0)),
             kept["weight_bound"] or math.inf,
             kept["missed"],
             Identity(kept["problem"], kept.get("code", ""), kept.get("basis", "")),

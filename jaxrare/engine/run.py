@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -138,7 +138,7 @@ def run(
                 added, reason = exchange(
                     sum((Moments.unpack(*part, sampler.pooled) for part in parts), nothing), reason
                 )
-                total += added
+                total += replace(added, forecast_cv2=float(sampler.forecast_cv2))
                 watched, error = focus(total)
                 if not history or total.count >= _HISTORY_GROWTH * history[-1].count:
                     history.append(total)

@@ -92,10 +92,11 @@ class PopulationSampler(Sampler):
 class PlannedPopulations(PopulationSampler):
     """A population for each ascent, each counted in its own region of the event."""
 
-    def __init__(self, model: ScoreModel, ascents: Ascent, regions: Regions) -> None:
+    def __init__(self, model: ScoreModel, ascents: Ascent, regions: Regions, forecast_cv2: float) -> None:
         self.model = model
         self.ascents = ascents
         self.regions = regions
+        self.forecast_cv2 = forecast_cv2
         self.options = Options(eases=bool(ascents.lead.is_eased))
 
     def one(self, streams: Streams) -> Draws:

@@ -47,6 +47,7 @@ class Sampler(Pytree):
     paths = 1  # in one replication
     fewest = 4096  # replications that make an error bar worth trusting
     pooled = False  # whether a replication is a whole population, and so precise by itself
+    forecast_cv2 = 0.0  # of such a replication, if a pilot has measured it
     unroll = 1  # ticks in one turn of the loop over a block
     fixes_loops = False  # whether a last, short block is compiled apart, so that no loop's length is left to the host
 

@@ -60,7 +60,7 @@ class Populations(Tuning):
     @functools.cached_property
     def method(self) -> "Splitting":
         regions = regions_of(self.evidence.scout.model, self.evidence.climbed)
-        return Splitting().with_rungs((self.ascents, regions)).fitted_to(self.problem)
+        return Splitting().with_rungs((self.ascents, regions, float(self.cv2) / _OPTIMISM)).fitted_to(self.problem)
 
     @functools.cached_property
     def hits(self) -> Draws:
@@ -163,24 +163,24 @@ class Splitting(Fitted, Learned):
         '2e-07'
     """
 
-    _plans: tuple[Ascent, Regions] | None = None
+    _plans: tuple[Ascent, Regions, float] | None = None
 
     @property
     def ready(self) -> bool:
         return self._plans is not None
 
-    def with_rungs(self, rungs: tuple[Ascent, Regions]) -> "Splitting":
-        """The method that follows a pilot's levels."""
+    def with_rungs(self, rungs: tuple[Ascent, Regions, float]) -> "Splitting":
+        """The method that follows a pilot's levels, in its regions, and has its forecast of a population's cv²."""
         return replaced(self, _plans=rungs)
 
     def sampler(self, problem: Problem) -> Sampler:
         if self._plans is None:
             return SelfTunedPopulations(model_of(problem))
-        ascents, regions = self._plans
+        ascents, regions, forecast_cv2 = self._plans
         model = model_of(self.with_ties(problem))
         if ascents.lead.factors.shape[1] != len(problem.event.conditions()):
             raise ValueError("method was tuned for another kind of event: call tune on this one")
-        return PlannedPopulations(model, ascents, regions)
+        return PlannedPopulations(model, ascents, regions, forecast_cv2)
 
     def learned_for(self, request: Request) -> Choice:
         inquiry = Inquiry.of(request)
