@@ -401,3 +401,16 @@ def test_a_random_program_of_awkward_draws_keeps_its_body_and_its_tails_or_says_
             assert is_doubted
         if not is_doubted:
             assert_same_law(program, 40_000)
+
+
+def test_draws_that_sliding_windows_reread_are_made_once_and_keep_their_slopes():
+    def window_sums(width):
+        windows = np.arange(0, 12 - width + 1)[:, None] + np.arange(width)
+        return rare.Simulator(lambda key: random.normal(key, (12,))[windows].sum(1).max())
+
+    model = window_sums(3)
+    scores = np.append(np.arange(12.0), np.zeros(SEED_SCORES))
+    value, slopes = jax.value_and_grad(lambda scores: model.function(scores).sum())(scores)
+    assert value == 30 and slopes[:12].tolist() == [0] * 9 + [1] * 3
+    assert "optimization_barrier" in jax.jit(model.function).lower(scores).as_text()
+    assert "optimization_barrier" not in jax.jit(window_sums(12).function).lower(scores).as_text()

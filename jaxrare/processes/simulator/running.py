@@ -90,11 +90,20 @@ class Run:
         if isinstance(step, Unsteered):
             return internals.bound(step.equation, [self._fresh(plain(each)) for each in inputs])
         if isinstance(step, Apply):
+            if self._rereads(step):  # or XLA would make each entry from its score again at every reading
+                inputs = [jax.lax.optimization_barrier(inputs[0]), *inputs[1:]]
             return units.applied(step, inputs, [self.program.numbers.get(each) for each in step.inputs])
         if isinstance(step, Branch):
             return self._branched(step, inputs, notes)
         assert isinstance(step, Loop)
         return self._scanned(step, inputs, notes) if step.test is None else self._repeated(step, inputs, notes)
+
+    def _rereads(self, step: Apply) -> bool:
+        """Whether a step indexes a computed array for more entries than it has, as sliding windows do."""
+        if step.name != "gather" or step.inputs[0] in self.constants:
+            return False
+        source, result = self.program.types[step.inputs[0]], self.program.types[step.outputs[0]]
+        return result.size > source.size
 
     def _fresh(self, keys: Array) -> Array:
         """Keys for JAX's own sampler, which differ from run to run. Anything else is left as it is."""
