@@ -6,8 +6,8 @@ import warnings
 
 import jax.numpy as jnp
 import numpy as np
+from exact_programs import fixed_points
 from jax import random
-from programs import fixed_points
 from scipy import stats
 from timing import print_table
 
