@@ -10,7 +10,6 @@ import numpy as np
 from jaxrare.core import checks
 from jaxrare.core.pytree import canonical
 from jaxrare.core.types import Seed
-from jaxrare.driver.resolution import resolution_doubts
 from jaxrare.emulation.frugal import FEWEST_CALLS, frugally
 from jaxrare.emulation.study import Study, judged
 from jaxrare.engine.moments import Moments
@@ -20,6 +19,7 @@ from jaxrare.engine.stopping import Stopping
 from jaxrare.events.events import Event
 from jaxrare.events.statistics import Final
 from jaxrare.paths.problem import Problem
+from jaxrare.paths.resolution import resolution_doubts
 from jaxrare.processes.external.caller import Caller
 from jaxrare.processes.external.model import External, Inputs
 from jaxrare.processes.models.static import StaticModel

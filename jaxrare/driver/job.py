@@ -17,7 +17,6 @@ from jaxrare.core.pytree import canonical, is_traced
 from jaxrare.core.streams import seed_of, subseed
 from jaxrare.core.types import Seed
 from jaxrare.driver.cross_check import CrossCheck
-from jaxrare.driver.resolution import guess_doubts, resolution_doubts
 from jaxrare.engine import diagnostics
 from jaxrare.engine.checkpoint import Kept
 from jaxrare.engine.execute import Batches, collect
@@ -34,6 +33,7 @@ from jaxrare.methods.request import ASKED_FOR, TYPICAL_CV2, Choice, Request
 from jaxrare.methods.tuning import Emphasis
 from jaxrare.paths.columns import Readout, read_out
 from jaxrare.paths.problem import Problem
+from jaxrare.paths.resolution import guess_doubts, resolution_doubts
 from jaxrare.paths.sampler import Draws, Known, Sampler, Unsuited
 from jaxrare.processes.base import Process
 from jaxrare.processes.capabilities import Doubting
