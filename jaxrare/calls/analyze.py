@@ -16,7 +16,7 @@ from jaxrare.core.modes import host_call
 from jaxrare.core.types import Seed
 from jaxrare.distributions.host import tail_index
 from jaxrare.driver.job import host_seed
-from jaxrare.engine.quantity import Result
+from jaxrare.engine.quantity import RunResult
 from jaxrare.engine.stopping import Stopping
 from jaxrare.events.events import Event
 from jaxrare.paths.fluid import FluidPaths
@@ -34,7 +34,7 @@ _SHOWN_ROUTES = 6  # in the summary, which should fit on a screen
 
 
 @dataclass(frozen=True, repr=False)
-class Analysis(Result):
+class Analysis(RunResult):
     """How an event happens.
 
     `routes` lists the ways into the event, the likeliest first, and `reliability_index` is the whole event's.

@@ -18,7 +18,7 @@ from jaxrare.core.types import Number, Scores
 from jaxrare.driver.job import SAMPLING, Job, effort, host_seed, prepare
 from jaxrare.engine.execute import collect_paths
 from jaxrare.engine.moments import Moments, reduce_batch
-from jaxrare.engine.quantity import Result
+from jaxrare.engine.quantity import RunResult
 from jaxrare.engine.stopping import Stopping
 from jaxrare.events.events import Event
 from jaxrare.events.recorder import MAX_POINTS, PointCount, Recorder
@@ -36,7 +36,7 @@ _CANDIDATES_A_PATH = 50  # effective ones, when resampling
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Paths(Result):
+class Paths(RunResult):
     """Paths drawn given an event.
 
     Lists with one array a path: `times`, `values`, and the `jumps` that led to each value.
@@ -55,7 +55,7 @@ class Paths(Result):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Points(Result):
+class Points(RunResult):
     """A `StaticModel`'s inputs given the event: one array an input, with a row a point, and the function's `values`.
 
     `scores` has a column for every coordinate of every input: the standard normal with the same quantile. `names` has

@@ -18,7 +18,7 @@ from jaxrare.core.streams import subseed
 from jaxrare.core.types import Number, Seed
 from jaxrare.driver.job import effort, host_seed, prepare
 from jaxrare.engine.progress import progress_bar
-from jaxrare.engine.quantity import Quantity, Result, brief
+from jaxrare.engine.quantity import Quantity, RunResult, brief
 from jaxrare.engine.result import Estimate
 from jaxrare.engine.run import STOPS, Settings, status_of
 from jaxrare.engine.stopping import Stopping
@@ -40,7 +40,7 @@ Bounds = Mapping[str, tuple[ArrayLike | None, ArrayLike | None]]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Design(Result):
+class Design(RunResult):
     """A design: its `parameters`, its `cost`, and its `probabilities`, one for each event, from an independent run.
 
     `cost` is None if none was given. For a risk measure, `risk` is its value, and there are no probabilities. `history`

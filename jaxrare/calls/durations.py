@@ -12,7 +12,7 @@ from jaxrare.core import checks
 from jaxrare.core.modes import host_call
 from jaxrare.driver.job import Measure, host_seed, prepare
 from jaxrare.engine.moments import Moments
-from jaxrare.engine.quantity import UNKNOWN, Quantity, Result
+from jaxrare.engine.quantity import UNKNOWN, Quantity, RunResult
 from jaxrare.engine.run import Run, Settings
 from jaxrare.engine.stopping import Stopping
 from jaxrare.events.reach import Predicate
@@ -30,7 +30,7 @@ Ratio = Callable[[Columns], tuple[float, Columns]]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Duration(Result):
+class Duration(RunResult):
     """A mean time or a share of time: `value`, `std_error`, `rel_error` and the 95% `interval`.
 
     `reason` says how it was found.

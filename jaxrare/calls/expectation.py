@@ -16,7 +16,7 @@ from jaxrare.distributions.host import tail_index
 from jaxrare.driver.amounts import INFINITE_MEAN, for_amount
 from jaxrare.driver.job import Measure, host_seed, prepare
 from jaxrare.engine.moments import Moments
-from jaxrare.engine.quantity import UNKNOWN, Quantity, Result
+from jaxrare.engine.quantity import UNKNOWN, Quantity, RunResult
 from jaxrare.engine.run import Settings, every_column
 from jaxrare.engine.stopping import Stopping
 from jaxrare.events.events import Event
@@ -31,7 +31,7 @@ _LEAST_SHARE = 0.1  # of the payoff's mean size: a smaller mean is held to this 
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Expectation(Result):
+class Expectation(RunResult):
     """E[payoff; event], E[payoff | event] and P(event), each with `value` and `std_error`."""
 
     on_event: Quantity

@@ -21,7 +21,7 @@ from jaxrare.distributions.fitting.fitted import FittedTail
 from jaxrare.distributions.fitting.refits import Refits, at_other_thresholds
 from jaxrare.driver.amounts import INFINITE_MEAN
 from jaxrare.driver.job import Measure, effort, host_seed, prepare, run_jobs
-from jaxrare.engine.quantity import UNKNOWN, Quantity, Result
+from jaxrare.engine.quantity import UNKNOWN, Quantity, RunResult
 from jaxrare.engine.run import STOPS, Settings
 from jaxrare.engine.stopping import Stopping
 from jaxrare.events.statistics import Statistic
@@ -41,7 +41,7 @@ Question = tuple[Process, Any]  # with an event, or with a statistic
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class FitUncertainty(Result):
+class FitUncertainty(RunResult):
     """An estimate, and how far the data behind a fitted law leave it open.
 
     `estimate` is at the fitted parameters, with the simulation's error. `parameter_interval` is the fit's, at 95%.

@@ -15,7 +15,7 @@ from jaxrare.core.modes import host_call
 from jaxrare.core.types import Number, Seed
 from jaxrare.driver.job import Build, Job, Measure, effort, host_seed
 from jaxrare.engine.moments import Moments
-from jaxrare.engine.quantity import UNKNOWN, Quantity, Result
+from jaxrare.engine.quantity import UNKNOWN, Quantity, RunResult
 from jaxrare.engine.run import STOPS, Run, Settings, status_of
 from jaxrare.engine.stopping import DEFAULT_REL_ERROR, Stopping
 from jaxrare.gradients import differences
@@ -32,7 +32,7 @@ _LEVELS_SHARE = 0.5  # of the error and of the time, that a risk measure's own e
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Sensitivity(Result):
+class Sensitivity(RunResult):
     """A probability or a risk measure, and its derivatives.
 
     `derivatives` maps each parameter to the derivative, whose `value` and `std_error` have the parameter's shape.

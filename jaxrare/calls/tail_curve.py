@@ -12,7 +12,7 @@ from jaxrare.core import checks
 from jaxrare.core.modes import host_call
 from jaxrare.core.streams import subseed
 from jaxrare.driver.job import Job, Measure, effort, host_seed, prepare
-from jaxrare.engine.quantity import Result
+from jaxrare.engine.quantity import RunResult
 from jaxrare.engine.result import Estimate
 from jaxrare.engine.run import Settings
 from jaxrare.engine.stopping import Stopping
@@ -29,7 +29,7 @@ _AT_ONCE = 16  # levels read from one run: a fixed number, so that it compiles o
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class TailCurve(Result):
+class TailCurve(RunResult):
     """P(statistic > level) at each of `levels`, as arrays. The band from `lower` to `upper` is 95% at each level."""
 
     levels: np.ndarray

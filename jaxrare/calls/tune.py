@@ -15,7 +15,7 @@ from jaxrare.core.modes import host_call
 from jaxrare.core.pytree import form_of
 from jaxrare.core.types import Seed
 from jaxrare.driver.job import effort, host_seed, prepare
-from jaxrare.engine.quantity import Result
+from jaxrare.engine.quantity import RunResult
 from jaxrare.engine.stopping import Stopping
 from jaxrare.events.events import Event
 from jaxrare.methods.base import Learned, Method
@@ -33,7 +33,7 @@ _THOROUGH = 1e-4  # tuning is done as if for a run to this error
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Tuned(Result):
+class Tuned(RunResult):
     """A tuned sampler. `method` goes to `estimate`, and `cv2` is what the pilot predicts for it.
 
     `history` maps "cv2" to its value at each step of the descent, or each round of a guide. From a `BigJump` it has

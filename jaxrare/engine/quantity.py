@@ -85,7 +85,6 @@ def plain(value: object) -> Any:
     return finite_or_none(value) if isinstance(value, float) else value
 
 
-@dataclass(frozen=True, repr=False, kw_only=True, eq=False)
 class Result:
     """What a call returns. `status` says what stopped the run. Read `warnings` before trusting the rest."""
 
@@ -113,3 +112,13 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """Plain values for JSON or pandas."""
         return {name: plain(value) for name, value in vars(self).items() if not name.startswith("_")}
+
+
+@dataclass(frozen=True, repr=False, kw_only=True, eq=False)
+class RunResult(Result):
+    """A result that is given its run's figures by keyword. `Estimate` is not one: its order of fields is public."""
+
+    samples: int
+    status: str
+    seconds: float
+    warnings: tuple[str, ...]

@@ -79,10 +79,14 @@ class Estimate(Result):
     std_error: float
     rel_error: float
     interval: tuple[float, float]
+    samples: int
     hits: int
     cv2: float
+    status: str
+    warnings: tuple[str, ...]
     method: object
     reason: str
+    seconds: float
     bias_bound: float
     evidence: Evidence = field(compare=False)
     calls: int | None = None

@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 
 from jaxrare.distributions.fitting.fitted import FittedTail
-from jaxrare.engine.quantity import Quantity, Result
+from jaxrare.engine.quantity import Quantity, RunResult
 from jaxrare.insurance.claims import Claims
 from jaxrare.insurance.figures import TowerRow
 from jaxrare.insurance.history import Check, PastYear
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class CapitalFigures(Result):
+class CapitalFigures(RunResult):
     """The fields of a `Capital`, which describes them."""
 
     claims: Claims

@@ -12,7 +12,7 @@ from jaxrare.core.modes import host_call
 from jaxrare.core.types import Seed
 from jaxrare.driver.amounts import INFINITE_MEAN
 from jaxrare.driver.job import effort, host_seed
-from jaxrare.engine.quantity import UNKNOWN, Quantity, Result
+from jaxrare.engine.quantity import UNKNOWN, Quantity, RunResult
 from jaxrare.engine.run import STOPS, Settings, status_of
 from jaxrare.engine.stopping import Stopping
 from jaxrare.events.capabilities import bound_to
@@ -25,7 +25,7 @@ _SHOWN_PARTS = 8  # the largest contributions
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class TailRisk(Result):
+class TailRisk(RunResult):
     """The level exceeded with `probability`, and the mean of the worst outcomes that make up that probability.
 
     For a weighted `Final` of up to 128 coordinates, `contributions` has each one's part of a finite shortfall, and
