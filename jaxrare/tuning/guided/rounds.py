@@ -150,7 +150,8 @@ def learners(
         return
     # The rival is made of populations, which will not do if the climbs have missed much of the event.
     rival = math.inf if best.is_far_above_the_climbs else rival_steps()
-    if rival < NETWORK_STEPS:
+    # A guide that is fit will be run in the rival's place, and networks then make its error bar safer.
+    if rival < NETWORK_STEPS and not best.is_fit:
         return
     learner = checked(with_networks(best), evidence.log_probability)
     # A process's networks read its state, and mend a poor first fit. Those of a function seldom do.
