@@ -29,7 +29,7 @@ _SAME_POINT = 0.985  # the cosine between two design points that one route serve
 _SETTLING = (2, 4, 8)  # the efforts of further shakes,
 _NEARING = 0.8  # while each leaves under this share of the mean distance from the known regions,
 _NEAR = 0.03  # and that is above this,
-_DEAREST_SETTLING = 1.5e8  # and the effort times the cost of a stage is below this
+_DEAREST_SETTLING = 1.5e8  # and the effort times the cost of a stage is below this, or it may spare a climb
 _MOST_OF_THE_WAY = 0.7  # of a climb's levels
 _STRAY_SHARE = 0.1  # of a probe's paths: fewer could be the fringe of a known cause
 _SAFETY = 3.0  # standard errors, that a lower bound leaves
@@ -156,16 +156,25 @@ def _settled(evidence: Evidence, hits: Hits, generator: np.random.Generator) -> 
     scout = evidence.scout
     if not (count := len(hits.particles.height)):
         return hits
-    particles = scout.shaken(hits.particles.position, generator)
+    probes = take(hits.probes, np.arange(scout.paths) % count)
+    copies = Hits(scout.shaken(hits.particles.position, generator), probes)
     known = *evidence.climbed, *evidence.jumped
     before = math.inf
     for effort in _SETTLING if known else ():
-        distance = float(regions_of(scout.model, known).distances(traits_of(scout.model, particles)).mean())
-        if not _NEAR < distance < _NEARING * before or effort * scout.stage_steps > _DEAREST_SETTLING:
+        distance = float(regions_of(scout.model, known).distances(traits_of(scout.model, copies.particles)).mean())
+        if not _NEAR < distance < _NEARING * before:
+            break
+        if effort * scout.stage_steps > _DEAREST_SETTLING and not _call_for_a_climb(evidence, copies):
             break
         before = distance
-        particles = scout.shaken(particles.position, generator, effort)
-    return take(Hits(particles, take(hits.probes, np.arange(scout.paths) % count)), particles.height == np.inf)
+        copies = Hits(scout.shaken(copies.particles.position, generator, effort), probes)
+    return take(copies, copies.particles.height == np.inf)
+
+
+def _call_for_a_climb(evidence: Evidence, hits: Hits) -> bool:
+    """Whether the paths of some ray would, as they stand, have an eased climb made for them."""
+    rays = [(probe, particles) for probe, particles in easing.by_probe(hits) if probe != WIDENING]
+    return len(evidence.eased) < _MOST_EASED and any(is_due(evidence, *ray) for ray in rays)
 
 
 def is_due(evidence: Evidence, probe: Probes, particles: Particles) -> bool:
