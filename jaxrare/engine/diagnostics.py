@@ -11,6 +11,7 @@ _ERRORS_ABOVE = 5  # by which an estimate may pass a bound,
 _BOUND_SLACK = 0.05  # and by so much more in logs, since a bound may come from a quadrature
 _WIDEST = 50.0  # in logs, of an interval
 FEW_HITS = 30  # effective ones, below which the mean is far from normal
+POOR_CV2 = 100.0  # past this, weights have a tail that the error bar may not show
 NAN_CURE = "look in the model for overflow, a division by zero, or the log or root of a negative number"
 _TOP_VALUE_SHARE = 0.02  # of the estimate: a weight with less may dominate the variance harmlessly
 

@@ -32,8 +32,12 @@ class Rough(NamedTuple):
         return math.exp(self.log_value - Z * self.log_error), math.exp(self.log_value + Z * self.log_error)
 
     def bears_on(self, moments: Moments) -> bool:
-        """Whether it outweighs a run, or the run has too few hits to rule out what this allows above it."""
-        return self.outweighs(moments) or bool(not moments.pooled and moments.effective_hits[0] < MIN_EFFECTIVE_HITS)
+        """Whether it outweighs a run, or the run cannot rule out what this allows above it.
+
+        A run cannot if it has few hits, or if its weights are so uneven that the largest may not have come yet.
+        """
+        is_unsure = moments.effective_hits[0] < MIN_EFFECTIVE_HITS or moments.cv2[0] > diagnostics.POOR_CV2
+        return self.outweighs(moments) or bool(is_unsure and not moments.pooled)
 
     def outweighs(self, moments: Moments) -> bool:
         """Whether a run says less than this does: it has too few hits, or is so low that it has missed a part."""

@@ -3,9 +3,9 @@
 from typing import NamedTuple, Protocol, Self
 
 from jaxrare.core.pytree import Aside, Pytree, replaced
+from jaxrare.engine.diagnostics import POOR_CV2
 from jaxrare.engine.moments import Moments
 from jaxrare.methods.request import ASKED_FOR, Choice, Request
-from jaxrare.methods.tuning import POOR_CV2
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import Sampler
 from jaxrare.processes.capabilities import Manner

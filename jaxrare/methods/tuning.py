@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxrare.core.types import Seed
+from jaxrare.engine.diagnostics import POOR_CV2
 from jaxrare.paths.columns import Readout
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.sampler import NO_DRAWS, Draws, Sampler
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
 Sampling = Any  # a `Method`, which is defined in terms of these
 Emphasis = Callable[[Draws], np.ndarray]  # extra log weight for hits, to pull a tuner towards part of the event
 
-POOR_CV2 = 100.0  # past this, weights have a tail that the error bar may not show
 BORROWING_LOSS = 1.6  # in cv², that a neighbour's method may have on another problem before that is tuned itself
 _LONG_ENOUGH = 2**15  # samples, past which stopping on the error biases a run little
 _LOG_AGREEMENT = 0.1  # two figures for one probability may differ by this,

@@ -13,9 +13,9 @@ from jaxrare.core.streams import subseed
 from jaxrare.distributions.capabilities import DOWN, UP
 from jaxrare.distributions.host import evaluate, tail_index
 from jaxrare.distributions.properties import centre_and_spread, is_heavy
+from jaxrare.engine.diagnostics import POOR_CV2
 from jaxrare.engine.execute import collect
 from jaxrare.methods.request import TUNING_SHARE, Choice, Request
-from jaxrare.methods.tuning import POOR_CV2
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.skeleton.layout import Source
 from jaxrare.selection.scores import GUIDE_STEPS, better_choice, by_scores, plain

@@ -14,11 +14,12 @@ from jaxrare.core.pytree import joined, replaced, take
 from jaxrare.core.streams import subseed
 from jaxrare.core.types import Array
 from jaxrare.distributions.tails import farthest_score
+from jaxrare.engine.diagnostics import POOR_CV2
 from jaxrare.engine.execute import collect
 from jaxrare.engine.plan import search_scale
 from jaxrare.methods.base import Fitted
 from jaxrare.methods.guided.sampler import GUIDED_COST, NOMINAL_SHARE, Guide, feed_for
-from jaxrare.methods.tuning import POOR_CV2, Emphasis, Growth, Tuning
+from jaxrare.methods.tuning import Emphasis, Growth, Tuning
 from jaxrare.paths.columns import Readout
 from jaxrare.paths.sampler import NO_DRAWS, Draws, Sampler
 from jaxrare.paths.scores.model import ScoreModel

@@ -10,11 +10,12 @@ from scipy import special
 
 from jaxrare.core.pytree import form_of, take
 from jaxrare.core.streams import subseed
+from jaxrare.engine.diagnostics import POOR_CV2
 from jaxrare.methods.base import Fitted
 from jaxrare.methods.guided.bursts import Burst
 from jaxrare.methods.guided.sampler import Guide
 from jaxrare.methods.request import Request
-from jaxrare.methods.tuning import BORROWING_LOSS, POOR_CV2, Round, better, rounds
+from jaxrare.methods.tuning import BORROWING_LOSS, Round, better, rounds
 from jaxrare.paths.scores.model import StaticScores
 from jaxrare.tuning.guided import fitting, mixing
 from jaxrare.tuning.guided.bursting import MOST_BURSTS, bursts_for
