@@ -100,12 +100,13 @@ def frugally(
             share = _LEARNING_SHARE
             while True:
                 _learn(study, lambda share=share: int(min(share * budget, _MOST_LEARNED)) - spent())  # type: ignore[misc]
+                first_check = len(study.called.scores)
                 has_missed = _has_missed_a_region(study, checks)
                 share = _RELEARNING_SHARE
                 if not has_missed or spent() + BATCH > min(share * budget, _MOST_LEARNED):
                     break
                 study.sets_strays_apart = True
-            study.learn()
+            study.learn_from_checks(first_check, _SETTLED)
             while not status:
                 count = min(2 * BATCH, budget - spent(), (stopping.samples or budget) - total.count)
                 plain, widest = _sampled(study, count)

@@ -158,3 +158,16 @@ class Study:
         self.log_probability = log_total - math.log(_POOL)
         self.doubt = math.exp(min(logsumexp(log_doubts) - log_total, 0))
         self._doubtful = scores, special.softmax(log_doubts)
+
+    def learn_from_checks(self, first: int, tolerable_doubt: float) -> None:
+        """Learns from the calls from `first` on, unless that only spoils an emulator which judged them all rightly.
+
+        Far calls can draw a fit to a shape that is vaguer at the boundary, and no calls are left to sharpen it.
+        """
+        scores, margins, hits = (each[first:] for each in self.called)
+        was_right = np.array_equal(self.sureties(scores) > 0, hits | np.isnan(margins))
+        checked = self.emulator, self._beyond, self.proposal, self.log_probability, self.doubt
+        tolerable_doubt = max(tolerable_doubt, self.doubt)
+        self.learn()
+        if was_right and self.doubt > tolerable_doubt:
+            self.emulator, self._beyond, self.proposal, self.log_probability, self.doubt = checked

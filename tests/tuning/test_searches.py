@@ -19,8 +19,8 @@ pytestmark = pytest.mark.slow
 def three_holes(point):
     """The potential of Metzner, Schütte and Vanden-Eijnden, "Illustration of transition path theory"."""
     centres = jnp.array([[0, 1 / 3], [0, 5 / 3], [1, 0], [-1, 0]])
-    bumps = jnp.exp(-((point - centres) ** 2).sum(1))
-    return jnp.array([3, -3, -5, -5]) @ bumps + 0.2 * ((point - centres[0]) ** 4).sum()
+    bumps = jnp.exp(-((point[None] - centres) ** 2).sum(1))
+    return jnp.array([3.0, -3.0, -5.0, -5.0]) @ bumps + 0.2 * ((point - centres[0]) ** 4).sum()
 
 
 class Absorbed(rare.Process):
