@@ -56,7 +56,9 @@ def _learn(study: Study, room: Callable[[], int]) -> None:
 
 def _has_missed_a_region(study: Study, checks: int) -> bool:
     """Whether fresh calls find the event where the emulator is sure that it is not, and near enough to matter."""
-    points = np.concatenate([study.widened_points(checks), points_among(study.strays(), checks // 2, study.generator)])
+    points = study.widened_points(checks)
+    if len(strays := study.strays()):
+        points = np.concatenate([points, study.thought_safe(points_among(strays, checks // 2, study.generator))])
     surprises = study.surprises(study.call(points))
     if not len(surprises):
         return False
@@ -101,7 +103,7 @@ def frugally(
             while True:
                 _learn(study, lambda share=share: int(min(share * budget, _MOST_LEARNED)) - spent())  # type: ignore[misc]
                 first_check = len(study.called.scores)
-                has_missed = _has_missed_a_region(study, checks)
+                has_missed = _has_missed_a_region(study, checks) or study.has_untried_guess()
                 share = _RELEARNING_SHARE
                 if not has_missed or spent() + BATCH > min(share * budget, _MOST_LEARNED):
                     break

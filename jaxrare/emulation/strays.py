@@ -15,8 +15,6 @@ def _nearest(strays: np.ndarray, count: int) -> np.ndarray:
 
 def points_among(strays: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
     """Between two strays of one region lies more of it, nearer the median."""
-    if not len(strays):
-        return strays
     nearest = _nearest(strays, _NEAREST)
     middles = nearest[generator.integers(len(nearest), size=(2, count))].mean(0)
     kept = generator.uniform(_LEAST_KEPT, 1, (count, 1))

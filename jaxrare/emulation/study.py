@@ -28,6 +28,9 @@ _FEWEST_FIRST = 28  # calls, beside two for each score
 _FIRST_DISTANCE = 3.0  # of the event, until more is known
 _WIDENED = (0.4, 0.8)  # spreads, as shares of the event's distance. A like half-space then gets one call in twenty
 _SURE = 3.0  # of its own errors: an emulator that is wrong by more has been surprised
+_DRAWN_IN = np.geomspace(1, 0.2, 128)  # shares of a point's distance, a hundredth apart
+_PAST_THE_EDGE = 0.98  # of the distance, so that a boundary which is only a hair off gives no surprise
+_TRIED_SHARE = 0.1  # of the probability: a region with less gets hardly a call in a batch
 
 
 @kernel
@@ -116,6 +119,16 @@ class Study:
         """That each point is in the event."""
         return special.log_ndtr(self.sureties(scores))
 
+    def thought_safe(self, scores: np.ndarray) -> np.ndarray:
+        """Each point, drawn in towards the median until it is just past where the emulator is sure of its safety.
+
+        Only there can a call show that a region begins nearer than is thought.
+        """
+        rays = _DRAWN_IN[:, None, None] * scores
+        is_safe = (self.sureties(rays.reshape(-1, self.size)) < -_SURE).reshape(rays.shape[:2])
+        first_safe = is_safe.argmax(0)
+        return np.where(first_safe > 0, _PAST_THE_EDGE * _DRAWN_IN[first_safe], 1)[:, None] * scores
+
     def surprises(self, latest: Called) -> np.ndarray:
         """Those of these calls that are in the event or failed, where they were thought surely safe."""
         is_unsafe = latest.hits | np.isnan(latest.margins)
@@ -142,6 +155,12 @@ class Study:
             return hits[:0]
         judge = self.emulator if self.sets_strays_apart and self.emulator else self.fit(with_hits=False)
         return hits[judge.sureties(hits) < -_SURE]
+
+    def has_untried_guess(self) -> bool:
+        """Whether the strays' half-space seems too slight to draw calls. It may then face the wrong way, unseen."""
+        if self._beyond is None or not len(self.strays()):
+            return False
+        return bool(special.log_ndtr(-self._beyond.distance) < self.log_probability + math.log(_TRIED_SHARE))
 
     @one_thread()
     def learn(self) -> None:

@@ -90,6 +90,15 @@ def test_a_cause_beyond_a_cliff_is_found_or_warned_of():
         assert abs(each.value - 2 * TAIL(4)) < 4 * each.std_error
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxrare.EstimateWarning")
+def test_a_steep_cause_whose_edge_the_emulator_puts_too_far_out_is_found_or_warned_of():
+    signs = (-1) ** np.arange(20)
+    found = frugal(lambda x: min(4 - x.sum() / 20**0.5, 10 * (4 - signs @ x / 20**0.5)), 1000, inputs=20)
+    is_warned = any("far from the median" in warning for warning in found.warnings)
+    assert is_warned or abs(found.value - 2 * TAIL(4)) < 4 * found.std_error < 0.6 * found.value
+
+
 def test_a_slow_function_is_given_a_budget(monkeypatch):
     monkeypatch.setattr("jaxrare.calls.external._SLOW_SECONDS", 0)
     found = frugal(plane, None)
