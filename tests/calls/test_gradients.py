@@ -40,6 +40,7 @@ def test_the_kernel_takes_any_quadratic_to_its_value_at_the_boundary():
     )
 
 
+@pytest.mark.slow
 def test_an_array_and_a_level_from_one_run(x64):
     found = rare.sensitivity(KEY, weighted, {"weights": WEIGHTS, "level": 5.0})
     assert_slopes(found.derivatives["weights"], 5 * DENSITY(5) * WEIGHTS)

@@ -56,6 +56,7 @@ def test_a_tail_curve_holds_at_every_level():
     )
 
 
+@pytest.mark.slow
 def test_the_time_of_ruin_and_a_function_of_the_deficit():
     event = rare.Max() > 100
     assert_near(rare.expectation(KEY, INSURER, event, rare.HittingTime(event)).given_event, (1 + 100 / 1.5) / 0.5)
@@ -92,6 +93,7 @@ def test_sensitivities_of_ruin_are_differences_of_exact_values():
     assert_near(found["drift"], (capped_ruin(80, 2.0, 160, 96, -0.04) - capped_ruin(80, 2.0, 160, 96, -0.06)) / 0.02)
 
 
+@pytest.mark.slow
 def test_sensitivities_to_a_rate_and_a_scale():
     def total(rate, scale):
         return rare.CompoundPoisson(rate, rare.Lomax(2.0, scale), 1.0), rare.Final() > 100
@@ -127,6 +129,7 @@ def test_the_shortfall_of_a_layer_that_is_seldom_reached():
     assert_near(risk.expected_shortfall, (1 / 1000 - 1 / 2000) / 0.005)
 
 
+@pytest.mark.slow
 def test_a_risk_that_is_cut_short_blames_the_clock(monkeypatch):
     monkeypatch.setattr("jaxrare.calls.risk.finite._APPROACH_SHARE", 0.0)
     with pytest.warns(rare.EstimateWarning) as caught:

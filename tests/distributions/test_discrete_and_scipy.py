@@ -88,6 +88,7 @@ def test_a_table_holds_in_both_tails_with_its_density(law):
 
 
 @pytest.mark.skipif(not hasattr(stats, "make_distribution"), reason="SciPy has no random variables before 1.15")
+@pytest.mark.slow
 def test_scipys_newer_random_variables():
     variable = 2 * stats.make_distribution(stats.gumbel_r)() + 1
     assert_near(crude(rare.RandomWalk(variable, 1), rare.Final() > 5), stats.gumbel_r.sf(2))

@@ -56,6 +56,7 @@ def test_resampling_gives_each_parent_its_share_to_within_one(weights, uniform):
     assert np.all(np.abs(children - len(weights) * weights / weights.sum()) < 1 + 1e-9)
 
 
+@pytest.mark.slow
 def test_an_event_about_how_draws_relate_gets_an_answer_by_itself():
     found = rare.estimate(KEY, CORRELATION, rare.Final() > 0.9, rel_error=0.05)
     assert_near(found, correlation_tail(0.9))

@@ -41,6 +41,7 @@ def test_lines_with_different_counts_are_independent():
     assert_near(crude(lines, both), CHANCES @ stats.gamma.sf(5, COUNTS) * stats.poisson.sf(1, 2))
 
 
+@pytest.mark.slow
 def test_contributions_add_up_and_follow_the_variances():
     walk = rare.RandomWalk(rare.MultivariateNormal([0.0, 0.0], np.diag([1.0, 0.75])), 1)
     risk = rare.tail_risk(KEY, walk, rare.Final([1.0, 2.0]), 1e-4)

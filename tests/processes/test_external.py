@@ -62,6 +62,7 @@ def test_a_vectorised_function_is_sampled_like_any_other():
     assert found.calls > found.samples
 
 
+@pytest.mark.slow
 def test_two_modes_within_a_budget(x64):
     solver = Counted(lambda x: min(4.5 - x[0], 100 * (4.5 + x[1])))
     found = frugal(solver, 1000, inputs=2)

@@ -29,6 +29,7 @@ def test_a_count_with_a_common_factor_given_last():
     assert_near(rare.estimate(KEY, CREDIT, rare.Final() >= 40), exact)
 
 
+@pytest.mark.slow
 def test_points_given_the_event_show_the_input_that_drives_it():
     points = rare.conditioned_paths(KEY, CREDIT, rare.Final() >= 40, 50)
     own, market = points.inputs

@@ -47,6 +47,7 @@ def test_the_reference_is_the_lattices():
         (60.0, 90.0, 4.5, 0.0),
     ],
 )
+@pytest.mark.slow
 def test_ruin_matches_convolution(level, cap, alpha, drift):
     result = rare.estimate(KEY, *ruin(level, cap, alpha, drift))
     assert_near(result, capped_ruin(80, alpha, level, cap, drift))
