@@ -64,7 +64,7 @@ def _has_missed_a_region(study: Study, checks: int) -> bool:
         return False
     nearest = surprises[np.argsort(np.linalg.norm(surprises, axis=1))[:_MOST_FOLLOWED]]
     shrunk = study.call((_SHRINKINGS[:, None, None] * nearest).reshape(-1, study.size))
-    is_unsafe = (shrunk.hits | np.isnan(shrunk.margins)).reshape(len(_SHRINKINGS), -1)
+    is_unsafe = shrunk.is_unsafe.reshape(len(_SHRINKINGS), -1)
     # The region begins beyond the first safe point. Along a ray in many scores, most of the length is beside the point.
     safe = np.append(_SHRINKINGS, 0)[np.vstack([is_unsafe, np.zeros(len(nearest), bool)]).argmin(0)]
     reaches = safe * np.linalg.norm(nearest, axis=1)
@@ -80,7 +80,7 @@ def _sampled(study: Study, count: int) -> tuple[Moments, Moments]:
     picked = np.arange(count) * _CANDIDATES + (np.log(chances) + study.generator.gumbel(size=chances.shape)).argmax(1)
     called = study.call(scores[picked])
     log_weights = log_weights[picked] - np.log(_CANDIDATES * chances.ravel()[picked])
-    indicators = called.hits, called.hits | np.isnan(called.margins)
+    indicators = called.hits, called.is_unsafe
     plain, widest = (
         Moments.unpack(*reduce_batch(Draws(log_weights, each * 1.0), count, on_host=True)) for each in indicators
     )

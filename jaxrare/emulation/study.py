@@ -43,6 +43,11 @@ class Called(NamedTuple):
     margins: np.ndarray  # NaN where a call failed
     hits: np.ndarray
 
+    @property
+    def is_unsafe(self) -> np.ndarray:
+        """Whether each call is in the event, or failed."""
+        return self.hits | np.isnan(self.margins)
+
 
 def judged(problem: Problem, scores: np.ndarray, values: np.ndarray) -> Called:
     shape = problem.process.value_shape  # type: ignore[attr-defined]
@@ -131,8 +136,7 @@ class Study:
 
     def surprises(self, latest: Called) -> np.ndarray:
         """Those of these calls that are in the event or failed, where they were thought surely safe."""
-        is_unsafe = latest.hits | np.isnan(latest.margins)
-        return latest.scores[is_unsafe & (self.sureties(latest.scores) < -_SURE)]
+        return latest.scores[latest.is_unsafe & (self.sureties(latest.scores) < -_SURE)]
 
     @one_thread()
     def fit(self, *, with_hits: bool = True) -> Emulator:
@@ -183,8 +187,7 @@ class Study:
 
         Far calls can draw a fit to a shape that is vaguer at the boundary, and no calls are left to sharpen it.
         """
-        scores, margins, hits = (each[first:] for each in self.called)
-        was_right = np.array_equal(self.sureties(scores) > 0, hits | np.isnan(margins))
+        was_right = np.array_equal(self.sureties(self.called.scores[first:]) > 0, self.called.is_unsafe[first:])
         checked = self.emulator, self._beyond, self.proposal, self.log_probability, self.doubt
         tolerable_doubt = max(tolerable_doubt, self.doubt)
         self.learn()
