@@ -30,6 +30,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    # Named in pyproject.toml, this class would import JAX before the environment above is set.
+    config.addinivalue_line("filterwarnings", "error::jaxrare.EstimateWarning")
+
+
 @pytest.fixture(autouse=True)
 def _names_for_docstring_examples(doctest_namespace):
     doctest_namespace.update(rare=rare, jax=jax, jnp=jnp)

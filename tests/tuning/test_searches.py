@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxrare as rare
+from jaxrare.core.modes import broadcasting
 from jaxrare.paths.problem import Problem
 from jaxrare.paths.scores.choice import model_of
 from jaxrare.tuning.causes.search import findings_of
@@ -40,6 +41,7 @@ class Absorbed(rare.Process):
         return point[0]
 
 
+@broadcasting
 def test_a_dear_models_stray_paths_are_settled_before_climbs_are_spent_on_them():
     problem = Problem(Absorbed(), rare.Max() >= 1)
     generator = np.random.default_rng(0)
