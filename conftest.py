@@ -29,10 +29,25 @@ signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+# A docstring's example cannot carry a mark of its own.
+SLOW_EXAMPLES = {
+    "jaxrare.calls.analyze.analyze",
+    "jaxrare.calls.design.design",
+    "jaxrare.calls.objective.objective",
+    "jaxrare.events.reach.Reach",
+    "jaxrare.processes.simulator.model.Simulator",
+}
+
 
 def pytest_configure(config):
     # Named in pyproject.toml, this class would import JAX before the environment above is set.
     config.addinivalue_line("filterwarnings", "error::jaxrare.EstimateWarning")
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.name in SLOW_EXAMPLES:
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True)

@@ -33,6 +33,11 @@ def assert_near_frequency(result, hits):
     assert_near(result, np.mean(hits), np.std(hits) / math.sqrt(len(hits)))
 
 
+def assert_slopes(found, exact, most_error=0.03):
+    assert found.rel_error <= most_error
+    assert np.all(np.abs(found.value - exact) <= 4 * found.std_error + 1e-3 * np.linalg.norm(exact))
+
+
 def assert_mean(values, mean, most_error):
     """The error is capped, so that one exploding value cannot widen its own tolerance."""
     error = stats.sem(np.asarray(values, float))

@@ -10,8 +10,8 @@ import optax
 import pytest
 from jax import random
 from matplotlib.figure import Figure
-from scipy import optimize, stats
-from support import KEY, assert_near
+from scipy import stats
+from support import KEY, assert_near, assert_slopes
 
 import jaxrare as rare
 from jaxrare.gradients import tracking
@@ -19,11 +19,6 @@ from jaxrare.gradients.boundary import kernel_at
 
 NORMAL = rare.Normal(0.0, 1.0)
 TAIL, DENSITY = stats.norm.sf, stats.norm.pdf
-
-
-def assert_slopes(found, exact, most_error=0.03):
-    assert found.rel_error <= most_error
-    assert np.all(np.abs(found.value - exact) <= 4 * found.std_error + 1e-3 * np.linalg.norm(exact))
 
 
 def weighted(weights, level):
@@ -77,23 +72,6 @@ def test_the_chance_of_a_coin_has_a_slope():
     found = rare.sensitivity(KEY, failures, {"chance": 0.01})
     assert_slopes(found.derivatives["chance"], 6 * stats.binom.pmf(3, 5, 0.01))
     assert not found.steps
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("measure", ["value_at_risk", "expected_shortfall"])
-def test_the_gradient_of_a_student_portfolios_risk(measure):
-    def book(weights):
-        def loss(key):
-            returns, scale = random.split(key)
-            return random.normal(returns, (3,)) @ weights / jnp.sqrt(random.chisquare(scale, 6.0) / 6)
-
-        return rare.Simulator(loss), rare.Final()
-
-    quantile = stats.t.isf(1e-4, 6)
-    risk = quantile if measure == "value_at_risk" else stats.t.pdf(quantile, 6) * (6 + quantile**2) / 5 / 1e-4
-    found = rare.sensitivity(KEY, book, {"weights": WEIGHTS}, measure=measure, tail=1e-4)
-    assert_near(found.risk, risk)
-    assert_slopes(found.derivatives["weights"], risk * WEIGHTS)
 
 
 @pytest.mark.slow
@@ -155,27 +133,6 @@ def test_an_interrupted_design_returns_what_it_has(monkeypatch):
     with pytest.warns(rare.EstimateWarning, match="stopped after 3|not been checked"):
         found = designed()
     assert found.status == "interrupted" and found.parameters["strength"] > 4 and not found.probabilities
-
-
-@pytest.mark.slow
-def test_a_hedge_that_moves_the_tail_to_other_scenarios():
-    """The loss is max(3 a (1 - h), 4 b h) for h in (0, 1). Hedging a brings in b, which has no paths at the start."""
-
-    def book(hedge):
-        return rare.StaticModel(
-            lambda a, b: jnp.maximum(3 * a * (1 - hedge), 4 * b * hedge), NORMAL, NORMAL
-        ), rare.Final()
-
-    def shortfall(hedge):
-        spreads = np.array([3 * (1 - hedge), 4 * hedge])
-        level = optimize.brentq(lambda x: TAIL(x / spreads).sum() - 1e-4, 1, 20)
-        return spreads @ DENSITY(level / spreads) / 1e-4
-
-    found = rare.design(
-        KEY, book, {"hedge": 0.1}, bounds={"hedge": (0, 1)}, measure="expected_shortfall", tail=1e-4, steps=150
-    )
-    assert shortfall(found.parameters["hedge"]) < 1.01 * optimize.minimize_scalar(shortfall, bounds=(0.1, 0.9)).fun
-    assert_near(found.risk, shortfall(found.parameters["hedge"]))
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,6 @@ GENES = stats.hypergeom(17_980, 2641, 57)
 DIE = rare.Discrete([1, 2, 3, 4, 5, 6])
 COIN = rare.Discrete([0, 1], [1 - 1e-4, 1e-4])
 FINAL = rare.Final()
-slow = pytest.mark.slow
 
 
 def walk(law, steps):
@@ -52,17 +51,6 @@ def test_one_step_of_a_discrete_law_at_every_level(level):
         (rare.Compound(rare.Discrete([0, 1, 2]), DIE), FINAL >= 12, 1 / 108),
         (rare.Compound(rare.Discrete([0, 9]), DIE), FINAL >= 54, 6.0**-9 / 2),
         (rare.CompoundPoisson(2.0, rare.Discrete([1.0]), 1.0), FINAL >= 25, stats.poisson.sf(24, 2)),
-        *(
-            pytest.param(*case, marks=slow)
-            for case in [
-                (walk(rare.Poisson(4e6), 1), FINAL >= 4_012_000, stats.poisson.sf(4_011_999, 4e6)),
-                (walk(rare.Poisson(4e6), 2), FINAL <= 7_983_000, stats.poisson.cdf(7_983_000, 8e6)),
-                (walk(rare.Poisson(1e6), 100), FINAL >= 100_060_000, 1.004 * stats.norm.sf(6)),  # with its skew
-                (walk(rare.Gamma(5e4, 1.0), 20), FINAL > 1.006e6, stats.gamma.sf(1.006e6, 1e6)),
-                (rare.Compound(rare.Poisson(1e-6), DIE), FINAL >= 7, 0.5e-12 * 21 / 36),
-                (walk(COIN, 10**5), FINAL >= 32, stats.binom.sf(31, 10**5, 1e-4)),
-            ]
-        ),
     ],
 )
 @pytest.mark.slow

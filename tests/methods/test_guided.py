@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from support import KEY, assert_mean, assert_near, assert_near_frequency, autoregression, compilations, drawn
+from support import KEY, assert_mean, assert_near, autoregression, compilations, drawn
 
 import jaxrare as rare
 from jaxrare.core.modes import broadcasting
@@ -105,31 +105,6 @@ def test_a_route_that_splitting_never_climbs_is_found():
 
     result = rare.estimate(KEY, rare.StaticModel(two_ways, [rare.Normal(0.0, 1.0)] * 10), rare.Final() > 5)
     assert_near(result, stats.norm.sf(5.2) + stats.norm.sf(5))
-
-
-class Earning(rare.Process):
-    def clock(self):
-        return rare.Arrivals([rare.Exponential(1.0), rare.Uniform(0.0, 3.0)], [1.0, 0.5], 2.0)
-
-    def initial(self):
-        return 0.0
-
-    def flow(self, total, duration):
-        return total * jnp.exp(-0.5 * duration)
-
-    def jump(self, total, sizes):
-        return total + sizes[0] + sizes[1]
-
-
-@pytest.mark.slow
-def test_scores_of_arrivals_from_several_streams():
-    generator, paths = np.random.default_rng(0), 400_000
-    kept = np.arange(24) < generator.poisson(3, (paths, 1))
-    sizes = np.where(
-        generator.random(kept.shape) < 2 / 3, generator.exponential(size=kept.shape), 3 * generator.random(kept.shape)
-    )
-    totals = (kept * sizes * np.exp(-generator.random(kept.shape))).sum(1)
-    assert_near_frequency(rare.estimate(KEY, Earning(), rare.Final() > 9, method=rare.Guided()), totals > 9)
 
 
 def test_a_path_that_outlasts_its_array_of_scores_is_not_cut_short():

@@ -29,6 +29,7 @@ def gaussian_ruin(drift, level):
     return (first + row @ np.linalg.solve(np.eye(400) - kernel, direct)).item() * math.exp(-root * level)
 
 
+@pytest.mark.slow
 def test_lundbergs_formula(x64):
     result = rare.estimate(KEY, rare.CompoundPoisson(1.0, rare.Exponential(1.0), math.inf, -1.5), rare.Max() > 600)
     assert isinstance(result.method, rare.ExponentialTilt) and result.cv2 < 0.15

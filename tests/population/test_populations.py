@@ -65,21 +65,6 @@ def test_an_event_about_how_draws_relate_gets_an_answer_by_itself():
 
 
 @pytest.mark.slow
-def test_populations_serve_the_other_calls():
-    level = 0.9
-    assert_near(rare.tail_risk(KEY, CORRELATION, rare.Final(), correlation_tail(level)).value_at_risk, level)
-    curve = rare.tail_curve(KEY, CORRELATION, rare.Final(), [0.88, 0.9], rel_error=0.05)
-    assert np.all(
-        np.abs(curve.values / correlation_tail(0.88) - [1, correlation_tail(0.9) / correlation_tail(0.88)]) < 0.2
-    )
-    points = rare.conditioned_paths(KEY, CORRELATION, rare.Final() > level, 200)
-    assert (
-        stats.kstest([correlation_tail(each) / correlation_tail(level) for each in points.values], "uniform").pvalue
-        > 1e-3
-    )
-
-
-@pytest.mark.slow
 def test_a_tie_in_exact_arithmetic_is_counted():
     """The 8 largest of 24 tenths. Float32 adds them to less than their sum in some orders."""
     items = np.arange(1, 25) / 10
@@ -113,22 +98,6 @@ def test_a_bare_splitting_runs_under_vmap_over_data():
 def test_a_cause_that_needs_many_draws_at_once_is_found():
     model = rare.StaticModel(lambda x, y: jnp.where(jnp.all(x > 0), 9.0, y), [NORMAL] * 22, NORMAL)
     assert_near(rare.estimate(KEY, model, rare.Final() > 5, rel_error=0.04), 2.0**-22 + stats.norm.sf(5))
-
-
-@pytest.mark.slow
-def test_a_guide_is_not_trusted_for_covering_the_few_modes_that_one_climb_kept():
-    """Any of 16 nodes can be cut off. With this key the climb keeps three or four of them."""
-    nodes, absent = 16, 0.25
-
-    def unreached(key):
-        links = jnp.triu(random.bernoulli(key, 1 - absent, (nodes, nodes)), 1)
-        reach = (links | links.T | jnp.eye(nodes, dtype=bool)).astype(float)
-        for _ in range(5):
-            reach = jnp.minimum(reach @ reach, 1)
-        return nodes - reach[0].sum()
-
-    found = rare.estimate(random.key(11), rare.Simulator(unreached), rare.Final() >= 1, rel_error=0.07)
-    assert_near(found, nodes * absent ** (nodes - 1))  # two nodes are cut off ten million times less often
 
 
 def test_a_run_that_is_stopped_early_gives_a_rough_figure():

@@ -20,6 +20,7 @@ def stays_between(low, high):
 @pytest.mark.parametrize(
     "process", [rare.BrownianMotion(1.0, 1.0), rare.Levy(QUIET, rare.Brownian(1.0))], ids=["alone", "levy"]
 )
+@pytest.mark.slow
 def test_the_two_extremes_have_their_joint_law(process):
     event = (rare.Max() < 0.5) & (rare.Min() > -0.8)
     highs, lows, ranges = drawn(process, event, rare.Crude(), 60_000, [rare.Max() - rare.Min()]).values

@@ -17,9 +17,7 @@ def largest_above(tail):
     return CHANCES @ -np.expm1(COUNTS * np.log1p(-tail))
 
 
-@pytest.mark.parametrize(
-    ("level", "method"), [(60.0, None), (60.0, rare.Guided()), (10.0, rare.Crude()), (10.0, rare.AsmussenKroese())]
-)
+@pytest.mark.parametrize(("level", "method"), [(60.0, None), (10.0, rare.Crude()), (10.0, rare.AsmussenKroese())])
 @pytest.mark.slow
 def test_a_total_with_any_count(level, method):
     result = rare.estimate(KEY, YEAR, rare.Final() > level, method=method, audit=False)

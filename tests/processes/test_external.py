@@ -127,6 +127,7 @@ def test_a_function_that_fails_from_the_start_raises_its_own_error():
 
 
 @pytest.mark.parametrize("torn", [0, 1, 30])
+@pytest.mark.slow
 def test_a_killed_run_resumes_with_no_call_repeated(tmp_path, torn):
     log, first, second = tmp_path / "calls.csv", Counted(most=70), Counted()
     with pytest.warns(rare.EstimateWarning, match="stopped before"):

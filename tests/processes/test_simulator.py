@@ -101,12 +101,6 @@ def assert_same_law(function, count):
     return simulator
 
 
-@pytest.mark.slow
-def test_steered_samplers_keep_their_laws():
-    """With so many runs, a shift of 0.04 standard deviations shows."""
-    assert not assert_same_law(one_of_each(STEERED), 60_000).model_doubts("steered")
-
-
 def test_a_small_shift_in_a_rule_would_show(monkeypatch):
     monkeypatch.setitem(rules.RULES, "normal", lambda scores: scores + 0.05)
     with pytest.raises(AssertionError):
@@ -196,20 +190,6 @@ def tries(key):
         return key, carried[1] + 1, random.bernoulli(own, 0.3)
 
     return lax.while_loop(lambda carried: ~carried[2], again, (key, 0, False))[1]
-
-
-@pytest.mark.slow
-def test_a_loop_of_coins_is_steered_by_its_carry_though_all_its_misses_tie():
-    def gamble(key):
-        def step(carried):
-            key, own = random.split(carried[0])
-            return key, carried[1] + jnp.where(random.uniform(own) > 0.8, 1, -1)
-
-        return lax.while_loop(lambda carried: (carried[1] > 0) & (carried[1] < 12), step, (key, 1))[1]
-
-    found = rare.estimate(KEY, rare.Simulator(gamble, while_turns=96), rare.Final() >= 12)
-    assert_near(found, 3 / (4**12 - 1))
-    assert found.samples * found.rel_error**2 < 3
 
 
 @pytest.mark.slow

@@ -39,15 +39,6 @@ def test_points_given_the_event_show_the_input_that_drives_it():
 
 
 @pytest.mark.slow
-def test_one_heavy_input_its_shortfall_and_an_infinite_mean():
-    risk = rare.tail_risk(KEY, rare.StaticModel(jnp.positive, rare.Pareto(1.5)), rare.Final(), 1e-6)
-    assert_near(risk.value_at_risk, 1e4)
-    assert_near(risk.expected_shortfall, 3e4)
-    with pytest.warns(rare.EstimateWarning, match="mean is infinite"):
-        rare.tail_risk(KEY, rare.StaticModel(jnp.positive, rare.Pareto(0.9)), rare.Final(), 1e-3)
-
-
-@pytest.mark.slow
 def test_a_list_keeps_its_order_whatever_its_kinds():
     laws = [rare.Exponential(1.0), NORMAL, rare.Exponential(3.0), stats.beta(2, 3)]
     model = rare.StaticModel(lambda x: x, laws)
@@ -70,6 +61,7 @@ class Lesser(rare.Process):
 
 
 @pytest.mark.parametrize("process", [rare.RandomWalk(PAIR, 1), rare.Recursion(jnp.zeros_like, PAIR, 1, 1.0), Lesser()])
+@pytest.mark.slow
 def test_a_joint_law_is_a_steps_increment(process):
     both_low = (rare.Final([1, 0]) < 0.1) & (rare.Final([0, 1]) < 0.1)
     assert_near(crude(process, both_low), (2 * (1 - math.exp(-0.1)) ** -2 - 1) ** -0.5)

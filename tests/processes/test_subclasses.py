@@ -56,11 +56,13 @@ def test_a_parents_closed_forms_are_not_assumed(process, statistic):
         rare.estimate(KEY, process, statistic > 3, method=rare.ExponentialTilt())
 
 
+@pytest.mark.slow
 def test_a_laws_own_survival_function():
     assert_near(rare.estimate(KEY, rare.RandomWalk(Stretched(1.0), 1), rare.Final() > 40), math.exp(-20))
     assert float(Stretched(1.0).centered().sf(0.0)) == pytest.approx(math.exp(-1), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_noises_own_increment():
     quiet = rare.CompoundPoisson(1e-9, NORMAL, 1.0)
     assert_near(crude(rare.Levy(quiet, Doubled(1.0)), rare.Final() > 2), stats.norm.sf(1))

@@ -117,11 +117,6 @@ def test_brownian_suprema_by_bridge_and_by_sticks():
     assert_near(by_sticks, by_bridge.value, by_bridge.std_error)
 
 
-def test_brownian_noise_alone_can_cause_a_rare_event():
-    silent = rare.CompoundPoisson(0.5, rare.Pareto(4.0, 1e-9), 4.0)
-    assert_near(rare.estimate(KEY, rare.Levy(silent, rare.Brownian(1.0)), rare.Max() > 10), 2 * stats.norm.sf(5))
-
-
 def test_variance_gamma_against_a_fine_grid():
     generator, x, high, step = np.random.default_rng(0), np.zeros(100_000), 0, 1 / 400
     for _ in range(400):

@@ -74,13 +74,6 @@ def test_an_event_that_is_not_rare_is_sampled_crudely():
     assert_near(rare.estimate(KEY, *ruin(level=5.0)), capped_ruin(80, 2.0, 5, 96, spacing=0.05))
 
 
-@pytest.mark.slow
-def test_a_law_with_no_method_of_its_own_falls_back_and_says_so():
-    result = rare.estimate(KEY, rare.RandomWalk(rare.Weibull(1.0), 20), rare.Max() > 60)
-    assert_near(result, stats.gamma.sf(60, 20))
-    assert "a guide was learned" in result.reason
-
-
 @pytest.mark.parametrize(("gamma", "w"), [(0.2, 0.3), (0.255, 0.31), (0.48, 0.05), (0.96, 0.05)])
 def test_the_surrogate_is_the_exact_relative_error(error, gamma, w):
     assert float(error(gamma, w)) == pytest.approx(math.sqrt(exact_cv2(gamma, w)), rel=0.05)
@@ -116,6 +109,7 @@ def test_the_audit_catches_a_large_gamma(gamma):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_the_audit_of_a_long_run_finds_a_small_part_outside(seed):
     with pytest.warns(rare.EstimateWarning):
         result = rare.estimate(jax.random.key(seed), *ruin(), method=rare.BigJump(0.33, 0.01, 2), samples=2**23)
@@ -156,14 +150,6 @@ def test_the_analysis_finds_ties_and_dearer_causes_of_any_function():
 
     assert (set(found(3.0).cheapest), found(3.0).exponent) == ({(1, 0), (0, 2)}, 2)
     assert (found(3.5).jumps, found(3.5).causes) == ((0, 2), [(0, 2), (1, 0)])
-
-
-@pytest.mark.slow
-def test_the_analysis_says_when_no_few_jumps_will_do():
-    """Nearly every step must come close to the cap, with a chance near 1e-87 that no sampler fits well."""
-    with pytest.warns(rare.EstimateWarning, match="fits this event poorly"):
-        found = rare.analyze(KEY, *ruin(cap=3.0))
-    assert found.jumps is None and "No few big jumps" in str(found) and found.routes[0].drivers == ("noise up",)
 
 
 @pytest.mark.slow

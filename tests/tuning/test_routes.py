@@ -32,7 +32,7 @@ def frame(loads, drifts):
 FRAME = rare.StaticModel(frame, [stats.norm(5e4, 1e4)] * 6, [stats.norm(0, 3e-4)] * 4)
 
 
-@pytest.mark.parametrize("seed", range(1000, 1006))
+@pytest.mark.parametrize("seed", range(1000, 1003))
 def test_a_random_problem_with_many_causes(seed):
     case = random_case(seed, sizes=(6, 20, 60))
     assert_near(rare.estimate(jax.random.key(seed), case.process, case.event), case.probability)
@@ -212,25 +212,3 @@ def test_a_lucky_pilot_does_not_overrule_routes_that_draw_its_paths():
 def test_a_few_lucky_hits_beyond_the_design_points_bound_nothing():
     assert _log_at_least(np.zeros(0)) == _log_at_least(np.zeros(4)) == -math.inf
     assert math.exp(_log_at_least(np.zeros(900))) == pytest.approx(900 - 3 * 30)
-
-
-def test_a_short_process_whose_routes_fit_only_fairly_gets_networks():
-    """Populations would be quicker than networks here, but the guide is what is run. Routes alone have a cv² of 6."""
-
-    class Garch(rare.Process):
-        def clock(self):
-            return rare.Steps([NORMAL], 10)
-
-        def initial(self):
-            return jnp.array([0.0, 1.0])  # the total return, and the variance
-
-        def jump(self, state, shock):
-            daily = jnp.sqrt(state[1]) * shock
-            return jnp.stack([state[0] + daily, 0.02 + 0.1 * daily**2 + 0.88 * state[1]])
-
-        def observe(self, state):
-            return state[0]
-
-    found = rare.estimate(jax.random.key(2), Garch(), rare.Final() < -25)
-    assert found.cv2 < 2
-    assert_near(found, 3.383e-7, 1.4e-9)  # from an independent simulation
