@@ -60,8 +60,9 @@ def test_it_works_in_float64():
         assert_near(rare.estimate(KEY, *ruin()), RUIN)
 
 
-def test_a_family_of_problems_compiles_once(monkeypatch):
+def test_a_family_of_problems_compiles_once_for_each_form_of_mixture(monkeypatch):
     rare.estimate(KEY, *ruin())
+    rare.estimate(KEY, *ruin(320.0))  # this far out the mixture takes Poisson laws, which have a kernel of their own
     traces, draw = [], MixtureSampler.draw
     monkeypatch.setattr(MixtureSampler, "draw", lambda *arguments: traces.append(1) or draw(*arguments))
     assert rare.estimate(KEY, *ruin(250.0, alpha=1.7)).value > 0
