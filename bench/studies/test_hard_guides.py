@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from many_causes import random_case
-from processes.test_compound import CHANCES, COUNTS, YEAR
+from processes.test_compound import assert_total_is_right
 from scipy import stats
 from support import KEY, assert_near, assert_near_frequency, ruin
+from tuning.test_routes import assert_solves_a_random_problem
 
 import jaxrare as rare
 
@@ -24,8 +24,7 @@ def test_both_far_tails_keep_their_digits():
 
 
 def test_a_guided_total_with_any_count():
-    result = rare.estimate(KEY, YEAR, rare.Final() > 60.0, method=rare.Guided(), audit=False)
-    assert_near(result, CHANCES @ stats.gamma.sf(60.0, COUNTS))
+    assert_total_is_right(60.0, rare.Guided())
 
 
 def test_brownian_noise_alone_can_cause_a_rare_event():
@@ -102,5 +101,4 @@ def test_a_short_process_whose_routes_fit_only_fairly_gets_networks():
 
 @pytest.mark.parametrize("seed", range(1003, 1006))  # the tests take the seeds before these
 def test_more_random_problems_with_many_causes(seed):
-    case = random_case(seed, sizes=(6, 20, 60))
-    assert_near(rare.estimate(jax.random.key(seed), case.process, case.event), case.probability)
+    assert_solves_a_random_problem(seed)

@@ -17,11 +17,15 @@ def largest_above(tail):
     return CHANCES @ -np.expm1(COUNTS * np.log1p(-tail))
 
 
+def assert_total_is_right(level, method):
+    result = rare.estimate(KEY, YEAR, rare.Final() > level, method=method, audit=False)
+    assert_near(result, CHANCES @ stats.gamma.sf(level, COUNTS))
+
+
 @pytest.mark.parametrize(("level", "method"), [(60.0, None), (10.0, rare.Crude()), (10.0, rare.AsmussenKroese())])
 @pytest.mark.slow
 def test_a_total_with_any_count(level, method):
-    result = rare.estimate(KEY, YEAR, rare.Final() > level, method=method, audit=False)
-    assert_near(result, CHANCES @ stats.gamma.sf(level, COUNTS))
+    assert_total_is_right(level, method)
 
 
 @pytest.mark.parametrize("method", [None, rare.BigJump(900.0, 0.1, 1)])

@@ -32,10 +32,14 @@ def frame(loads, drifts):
 FRAME = rare.StaticModel(frame, [stats.norm(5e4, 1e4)] * 6, [stats.norm(0, 3e-4)] * 4)
 
 
-@pytest.mark.parametrize("seed", range(1000, 1003))
-def test_a_random_problem_with_many_causes(seed):
+def assert_solves_a_random_problem(seed):
     case = random_case(seed, sizes=(6, 20, 60))
     assert_near(rare.estimate(jax.random.key(seed), case.process, case.event), case.probability)
+
+
+@pytest.mark.parametrize("seed", range(1000, 1003))
+def test_a_random_problem_with_many_causes(seed):
+    assert_solves_a_random_problem(seed)
 
 
 @broadcasting
