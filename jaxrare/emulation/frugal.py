@@ -34,6 +34,7 @@ _MOST_FOLLOWED = 4  # surprises, after one check
 _FAR = 3.0  # in distance: an event that is so much further out than the known one hardly adds to it
 _CANDIDATES = 64  # from which each sampled call is picked
 _BLIND_SHARE = 0.1  # of the sampled calls, picked with no regard to the emulator
+_BLIND_SHARE_IF_FLAT = 0.5  # a smooth fit to a step can be sure of a boundary that is too far out
 _LEAST_SAMPLES = 192  # so that what the emulator misjudges has had a chance to show
 
 
@@ -76,7 +77,8 @@ def _sampled(study: Study, count: int) -> tuple[Moments, Moments]:
     scores, log_weights = study.proposal.pool(count * _CANDIDATES, study.generator)
     # The root of the chance gives the least variance, if the emulator's errors are what it says they are.
     log_worths = (log_weights + study.log_chances(scores) / 2).reshape(count, _CANDIDATES)
-    chances = (1 - _BLIND_SHARE) * special.softmax(log_worths, 1) + _BLIND_SHARE / _CANDIDATES
+    blind = _BLIND_SHARE_IF_FLAT if study.called.is_flat else _BLIND_SHARE
+    chances = (1 - blind) * special.softmax(log_worths, 1) + blind / _CANDIDATES
     picked = np.arange(count) * _CANDIDATES + (np.log(chances) + study.generator.gumbel(size=chances.shape)).argmax(1)
     called = study.call(scores[picked])
     log_weights = log_weights[picked] - np.log(_CANDIDATES * chances.ravel()[picked])

@@ -48,6 +48,11 @@ class Called(NamedTuple):
         """Whether each call is in the event, or failed."""
         return self.hits | np.isnan(self.margins)
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether most margins tie, as those of a yes or no do, and so say little of where the boundary is."""
+        return 2 * len(np.unique(self.margins)) < len(self.margins)
+
 
 def judged(problem: Problem, scores: np.ndarray, values: np.ndarray) -> Called:
     shape = problem.process.value_shape  # type: ignore[attr-defined]

@@ -204,3 +204,13 @@ def test_errors_name_their_cures():
         frugal(plane, 10)
     with pytest.raises(TypeError, match="executor must be"):
         rare.External(plane, NORMAL, executor=4)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:max_calls ran out:jaxrare.EstimateWarning")
+def test_a_bare_yes_or_no_is_sampled_where_the_emulator_is_wrongly_sure():
+    """With this key the emulator settles on a boundary that leaves out a tenth of the event."""
+    model = rare.External(lambda x: np.sign(4 - x.sum() / 5**0.5), [stats.norm()] * 5)
+    found = rare.estimate(jax.random.key(57), model, FAILS, rel_error=0.05, max_calls=1000)
+    assert found.rel_error < 0.15
+    assert abs(found.value - TAIL(4)) < 4 * found.std_error
