@@ -11,6 +11,7 @@ from jaxrare.methods.request import Request
 from jaxrare.paths.problem import Problem
 from jaxrare.selection.general import _few_jumps_suffice, general_method
 from jaxrare.tuning.causes.search import findings_of
+from jaxrare.tuning.mixture.choice import by_mixture, fitting_cv2
 
 SEED = np.array([0, 1], np.uint32)
 
@@ -31,3 +32,13 @@ def test_a_first_sampler_is_made_even_when_most_of_the_time_has_gone():
 def test_a_dominant_jump_among_heavier_streams_goes_to_the_mixture():
     lines = rare.Independent(*(rare.RandomWalk(rare.Pareto(index).centered(), 400) for index in (2.5, 4.5)))
     assert _few_jumps_suffice(findings_of(Problem(lines, rare.Final([0, 1]) > 150), SEED))
+
+
+def test_a_mixture_whose_large_weights_are_rare_is_not_taken_to_fit():
+    # Several middling jobs can cause this backlog too. Long runs show a cv² of 40 to 600, and the descent promises 7.
+    queue = rare.MultiServerQueue(3, rare.Exponential(0.625), rare.Pareto(2.2, 1.2 / 2.2), horizon=100.0)
+    problem = Problem(queue, rare.Final() > 40)
+    findings = findings_of(problem, SEED)
+    for offset in range(3):
+        choice = by_mixture(Request(problem, SEED + offset, Stopping(0.02)), findings)
+        assert choice.tuning.cv2 > fitting_cv2(findings)

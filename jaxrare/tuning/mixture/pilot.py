@@ -186,7 +186,7 @@ class Pilot(Weighing):
 
     def finished(
         self, optimizer: "Optimizer | None" = None, steps: int | None = None, emphasis: Emphasis | None = None
-    ) -> tuple[Tuning, np.ndarray]:
+    ) -> tuple["Pilot", np.ndarray]:
         """Tunes the shares: by optax if there are `steps`, and otherwise by a rule that needs no compiling."""
         if self.hit_count < _LEAST_HITS:
             return self, np.full(steps or shares.STEPS, np.inf)
