@@ -24,7 +24,7 @@ _CV2_A_JUMP = 8.0  # and this for each jump
 _HOPELESS = 10  # it is given up at so many times that,
 _FAIR_TRIAL = 2  # after these rounds and one for each jump
 _PLAINLY_FITTING = 0.5  # of the fitting cv²: nearer to it, the rounds may have ended on a lucky one
-_TRIAL_LENGTH = 2  # times the paths of all the rounds: with no fitting, it takes less time than they did
+_TRIAL_LENGTH = 2  # times the paths of all the rounds, so as to meet weights that they missed
 
 
 def fitting_cv2(findings: Findings) -> float:
