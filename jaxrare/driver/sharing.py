@@ -1,4 +1,8 @@
-"""Runs many jobs in turns. The one that is furthest from its target goes next, so all have like errors at any time."""
+"""Runs many jobs in turns.
+
+Each first gets an opening of like work, the cheapest first, so that cheap jobs do not wait for dear ones. After that
+the one with the largest error goes next, so that all have like errors at any time.
+"""
 
 import dataclasses
 import math
@@ -29,6 +33,7 @@ class Entrant:
     def __init__(self, job: Job, whole: Stopping) -> None:
         self.job = job
         self.form = form_of(job.sampler)
+        self.steps = job.sampler.steps()  # of one replication
         least = max(job.choice.least_samples, job.sampler.fewest)
         self.stopping = dataclasses.replace(whole, least_samples=least)
         self.run = Run(Moments.empty(), job.choice.stop or "", [])
@@ -38,11 +43,14 @@ class Entrant:
     def error(self) -> float:
         return float(self.run.moments.rel_errors[0])
 
-    @property
-    def need(self) -> tuple[bool, float, int]:
-        """One with no hit counts as if its next sample were one, so that it cannot take all the time."""
+    def need(self, opening: float) -> tuple[bool, float, int]:
+        """Its rank for the next turn, where an opening is so many steps of a plain walk."""
         count = self.run.moments.count
-        return not count, min(self.error, math.sqrt(self.job.sampler.fewest / max(count, 1))), -count
+        work_after_turn = (count + self.wanted) * self.steps
+        if not count or work_after_turn <= opening:
+            return True, -work_after_turn, -count
+        # The cap falls with the count, so that one with no hit cannot take all the time.
+        return False, min(self.error, math.sqrt(self.job.sampler.fewest / count)), -count
 
     @property
     def wanted(self) -> float:
@@ -53,7 +61,7 @@ class Entrant:
 
     def add(self, moments: Moments, next_number: int) -> None:
         total = self.run.moments + moments
-        status = self.stopping.verdict(total, float(total.rel_errors[0]), self.job.sampler.steps())
+        status = self.stopping.verdict(total, float(total.rel_errors[0]), self.steps)
         self.run = Run(total, status or "", [*self.run.history, total])
         self.next_number = next_number
 
@@ -84,12 +92,14 @@ def run_by_need(jobs: Sequence[Job], whole: Stopping, progress: bool | None) -> 
     for each in entrants:
         if isinstance(each.job.sampler, Known):
             each.run = each.job.run(Settings())
+    first_turns = [each.wanted * each.steps for each in entrants if not each.run.status]
+    opening = sum(first_turns) / max(len(first_turns), 1)
     status = "interrupted" if any(job.choice.stop == "interrupted" for job in jobs) else "samples"
     try:
         with progress_bar(progress) as show:
             while status == "samples" and (waiting := [each for each in entrants if not each.run.status]):
                 show(1 - len(waiting) / len(entrants), f"{len(waiting)} of {len(entrants)} problems left")
-                waiting.sort(key=lambda each: each.need, reverse=True)
+                waiting.sort(key=lambda each: each.need(opening), reverse=True)
                 alike = [each for each in waiting if each.form == waiting[0].form]
                 width = 1 if platform() == "cpu" else min(_SIDE_BY_SIDE, 1 << (len(alike) - 1).bit_length())
                 status = _take_turn(alike[:width], width, whole)

@@ -55,6 +55,22 @@ def test_an_interrupted_sweep_has_like_errors_everywhere(monkeypatch):
     assert set(found.columns["status"]) == {"interrupted"}
 
 
+def test_a_cheap_problem_is_finished_before_a_dear_one_has_begun(monkeypatch):
+    take_turn = sharing._take_turn
+
+    def until_a_dear_turn(members, *arguments):
+        return take_turn(members, *arguments) if members[0].job.request.problem.process.steps == 4 else "interrupted"
+
+    def walk(steps):
+        return rare.RandomWalk(rare.Normal(0.0, 1.0), steps), rare.Final() > 3 * steps**0.5, rare.Crude()
+
+    monkeypatch.setattr(sharing, "_take_turn", until_a_dear_turn)
+    with pytest.warns(rare.EstimateWarning, match="before its first batch"):
+        dear, cheap = rare.sweep(KEY, walk, [10_000, 4], rel_error=0.1, audit=False)
+    assert (dear.samples, cheap.status) == (0, "rel_error")
+    assert abs(cheap.value - stats.norm.sf(3)) < 4 * cheap.std_error
+
+
 @pytest.mark.slow
 def test_many_data_sets_compile_once():
     def along(weights):
