@@ -140,8 +140,9 @@ def sweep(
     """An estimate for each of `values`, where `build(value)` returns (process, event) or (process, event, method).
 
     Problems that differ only in their numbers are compiled once, and each tries its neighbour's sampler before it tunes
-    its own. Time goes to whichever is furthest from the target. The problems share random numbers, so their errors can
-    be correlated. The result is a list, which also has `columns` and `to_frame()`, and goes to `rare.plot.sweep`.
+    its own. Each gets an opening share of work, and then time goes to whichever has the largest error. The problems
+    share random numbers, so their errors can be correlated. The result is a list, which also has `columns` and
+    `to_frame()`, and goes to `rare.plot.sweep`.
 
     Args:
         key: A JAX PRNG key.

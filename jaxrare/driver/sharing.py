@@ -8,6 +8,7 @@ import dataclasses
 import math
 import time
 from collections.abc import Sequence
+from functools import cached_property
 
 import jax
 
@@ -33,11 +34,15 @@ class Entrant:
     def __init__(self, job: Job, whole: Stopping) -> None:
         self.job = job
         self.form = form_of(job.sampler)
-        self.steps = job.sampler.steps()  # of one replication
         least = max(job.choice.least_samples, job.sampler.fewest)
         self.stopping = dataclasses.replace(whole, least_samples=least)
         self.run = Run(Moments.empty(), job.choice.stop or "", [])
         self.next_number = 0  # of a replication that it has not drawn
+
+    @cached_property
+    def steps(self) -> float:
+        """Of one replication. A job that was stopped before it had a method has none, and takes no turn."""
+        return self.job.sampler.steps()
 
     @property
     def error(self) -> float:

@@ -55,6 +55,12 @@ def test_an_interrupted_sweep_has_like_errors_everywhere(monkeypatch):
     assert set(found.columns["status"]) == {"interrupted"}
 
 
+def test_a_sweep_that_runs_out_of_time_in_tuning_says_so():
+    with pytest.warns(rare.EstimateWarning, match="before its first batch"):
+        found = rare.sweep(KEY, tail, [4.0, 5.0], max_seconds=1e-9)
+    assert [(each.samples, each.status) for each in found] == [(0, "max_seconds")] * 2
+
+
 def test_a_cheap_problem_is_finished_before_a_dear_one_has_begun(monkeypatch):
     take_turn = sharing._take_turn
 
