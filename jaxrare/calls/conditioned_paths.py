@@ -186,7 +186,7 @@ def conditioned_paths(key: jax.Array, process: Process, event: Event, count: int
         chosen = np.flatnonzero(log_weights - log_bound > -generator.exponential(size=len(log_weights)))[:count]
     else:
         by_weight = np.argsort(-log_weights - generator.gumbel(size=len(log_weights)))
-        chosen = by_weight[: min(count, np.isfinite(log_weights).sum())]
+        chosen = by_weight[: min(count, candidates.has_weight.sum())]
     longest = 1 if pathless else int(candidates.values[chosen].max(initial=1))
     stride = _stride(longest)
     faults = []

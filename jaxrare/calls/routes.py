@@ -197,7 +197,7 @@ def _routes_by_last_move(job: Job, walk: SteeredWalk, process: Process, event: E
     followed = job.choice.method.sampler(Problem(process, event, [Entry(walk.dynamics.goal), PointCount()]))
     draws = collect(followed, subseed(job.seed, SAMPLING), count, lambda draws: draws._replace(details=None))
     doubts = _announced(job, draws)
-    numbers = np.flatnonzero((draws.indicator > 0) & np.isfinite(draws.log_weight))
+    numbers = np.flatnonzero(draws.is_hit)
     if not len(numbers):
         return Routing([], count, doubts)
     log_weights = draws.log_weight[numbers].astype(float)

@@ -129,7 +129,7 @@ def _by_gradient(
         if hits is None:
             return found, job
         local = Local(family, site._replace(model=model_of(job.choice.tuning.problem)), hits)  # type: ignore[union-attr]
-        finite = np.isfinite(local.sums.slopes)
+        finite = np.isfinite(np.asarray(local.sums.slopes))
         names = [
             name for name, own in family.names.places.items() if finite[own].all() and local.is_smooth(name, generator)
         ]
@@ -246,14 +246,14 @@ def sensitivity(
 
     values, errors, steps = (names.split(each) for each in found[:3])
     doubts = found.warnings
-    if lost := [name for name in values if np.isnan(values[name]).any()]:
+    if lost := [name for name in values if np.isnan(np.asarray(values[name])).any()]:
         cure = (
             "allow more time"
             if tail is None
             else "a risk measure needs a model that JAX can differentiate, with no jumps"
         )
         doubts += (f"the derivative in {', '.join(lost)} could not be estimated, and is NaN: {cure}",)
-    steps = {name: step for name, step in steps.items() if not np.isnan(step).all()}
+    steps = {name: step for name, step in steps.items() if not np.isnan(np.asarray(step)).all()}
     return Sensitivity(
         found.probability,
         {name: Quantity(values[name], errors[name]) for name in values},  # type: ignore[arg-type]

@@ -378,6 +378,6 @@ def _(law: Distribution, shape: Shape) -> list[str]:
 
 def finite_mean(law: Distribution, purpose: str) -> Number:
     mean = law.mean()
-    if not is_traced(mean) and not np.isfinite(mean).all():
+    if not is_traced(mean) and not np.isfinite(np.asarray(mean)).all():
         raise ValueError(f"{purpose} needs a finite mean, and {law} has none: use a tail index above 1")
     return mean

@@ -242,6 +242,7 @@ class Final(Linear):
             return super().bound_to(process)
         if known is None:
             raise ValueError("weights has names, but the model's value has none: return a dictionary from the model")
+        assert self.weights is not None
         # A vector's name stands for all of its entries.
         matches = np.array([[name in (each, each.rpartition("[")[0]) for each in known] for name in self.names])
         if not matches.any(1).all():

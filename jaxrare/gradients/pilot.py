@@ -45,7 +45,7 @@ def first_paths(problem: Problem, seed: Seed, stopping: Stopping, progress: bool
     draws = collect(sampler, subseed(seed, _LABEL), count, with_scores_alone)
     moments = Moments.unpack(*reduce_batch(draws, count, on_host=True), sampler.pooled)
     found = paths_of(draws)
-    numbers = np.flatnonzero((found.indicator > 0) & np.isfinite(found.log_weight))
+    numbers = np.flatnonzero(found.is_hit)
     if not len(numbers):
         return FirstPaths(job, None, moments)
     # Hits are repeated up to a power of two, so that few shapes are compiled.

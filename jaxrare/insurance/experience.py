@@ -170,8 +170,8 @@ def experience_of(claims: Claims, basis: Basis) -> Experience:
         undated = np.full(len(claims.amounts), np.nan)
         return Experience(claims.amounts, undated, np.zeros(0, int), np.zeros(0), np.array([basis.years]), None)
 
-    years = np.array(list(claims.year_parts))
-    parts = np.array(list(claims.year_parts.values()))
+    years: np.ndarray = np.array(list(claims.year_parts))
+    parts: np.ndarray = np.array(list(claims.year_parts.values()))
     exposures = parts * basis.years / parts.sum()
     target = int(years[-1]) + 1
     if basis.target_year is not None:

@@ -45,7 +45,7 @@ def read_out(readout: Readout, event: Event, draws: Draws) -> Draws:
 
     def one(indicator: Array, values: Values, correction: Array | None) -> jax.Array:
         if correction is None:
-            columns = readout(indicator != 0, values)
+            columns = readout(jnp.not_equal(indicator, 0), values)
         else:
             levels = [jnp.broadcast_to(floats(value), (3,)) for value in values]
             columns = fold.debiased(correction, jax.vmap(readout)(event.judge(iter(levels))[0], levels))

@@ -28,6 +28,21 @@ class Draws(NamedTuple):
     members: "Draws | None" = None  # of a population, along a second axis. Their weights are relative, and average 1
     met_nan: Array | None = None  # whether a population's moves found the model NaN often enough to matter
 
+    @property
+    def has_weight(self) -> np.ndarray:
+        """On the host: which replications have a weight that is positive and finite."""
+        return np.isfinite(np.asarray(self.log_weight))
+
+    @property
+    def is_hit(self) -> np.ndarray:
+        """On the host: which replications are in the event, and have a weight."""
+        return (np.asarray(self.indicator) > 0) & self.has_weight
+
+    @property
+    def is_nan(self) -> np.ndarray:
+        """On the host: where the path was not a number."""
+        return np.isnan(np.asarray(self.indicator))
+
 
 class Scored(Protocol):
     @property

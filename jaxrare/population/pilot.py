@@ -68,7 +68,7 @@ class Plan(NamedTuple):
     memories: Array  # the stages in which a chain forgets whether it had passed
 
     @property
-    def level_count(self) -> Index:
+    def level_count(self) -> Index | np.integer:
         return (self.levels == math.inf).argmax() + 1
 
 

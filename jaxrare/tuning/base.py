@@ -35,7 +35,7 @@ class WeightSums(NamedTuple):
 
     def add(self, draws: Draws) -> "WeightSums":
         paths, total, squares = self[:3] + np.nansum(np.exp(np.outer([0, 1, 2], draws.log_weight)), axis=1)
-        of_nan = draws.log_weight[np.isnan(draws.indicator) & np.isfinite(draws.log_weight)]
+        of_nan = draws.log_weight[draws.is_nan & draws.has_weight]
         return WeightSums(paths, total, squares, float(logsumexp([self.log_of_nan, *of_nan])))
 
     def doubts(self, bound: float) -> tuple[str, ...]:

@@ -106,7 +106,7 @@ def ways_of(tuning: Learner | Populations, draws: Draws, replications: int) -> l
 
     A guide's are told apart by its routes. Those of populations have only the design points, or else their regions.
     """
-    numbers = np.flatnonzero((draws.indicator > 0) & np.isfinite(draws.log_weight))
+    numbers = np.flatnonzero(draws.is_hit)
     if not len(numbers):
         return []
     hits = take(draws, numbers)

@@ -165,7 +165,7 @@ class FittedTail(LogTailed, HasAtoms, Bounded, Integrable):
 
     def passed_in_tail(self, chance: ArrayLike) -> np.ndarray:
         """The level that a value above the threshold passes with this chance, in float64."""
-        hazard = -np.log(chance)
+        hazard = -np.log(np.asarray(chance))
         return self.threshold + self.scale * hazard * special.exprel(self.shape * hazard)
 
     def support(self) -> tuple[float, float]:

@@ -190,7 +190,7 @@ class Cycles(Sampler):
         return math.inf
 
     def refuse_invalid(self, draws: Draws) -> None:
-        refuse_faulty_rates(self.dynamics.chain, draws.details[np.isnan(draws.indicator).any(1)])
+        refuse_faulty_rates(self.dynamics.chain, draws.details[draws.is_nan.any(1)])
 
     def steps(self) -> float:
         plain = 2 * (self.burn_in or self.ticks) * self.dynamics.options * self.dynamics.option_cost()

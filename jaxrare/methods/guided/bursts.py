@@ -27,7 +27,7 @@ class Burst(NamedTuple):
     log_gain: Number  # of the density, for each score beyond the edge
 
     @classmethod
-    def of(cls, places: np.ndarray, side: float, edge: float, chance: float) -> "Burst":
+    def of(cls, places: Array, side: float, edge: float, chance: float) -> "Burst":
         log_gain = np.logaddexp(0, special.logit(chance) - special.log_ndtr(-edge))
         return cls(places.astype(np.int32), side, edge, chance, float(log_gain))
 

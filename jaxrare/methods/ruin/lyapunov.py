@@ -90,7 +90,7 @@ class LyapunovSampler(RefillSampler):
         return Walker(fold.begin(self.problem, streams, jnp.zeros((0, streams.lanes))), zeros, zeros, zeros)
 
     def randoms(self, streams: Streams, first: jax.Array, length: int) -> list[tuple[jax.Array, jax.Array]]:
-        channels = Channel.JUMPS + np.arange(2 * len(self.laws)).reshape(-1, 2)
+        channels: np.ndarray = Channel.JUMPS + np.arange(2 * len(self.laws)).reshape(-1, 2)
         return [
             (streams.block(band, first, length), unit(streams.block(place, first, length))) for band, place in channels
         ]

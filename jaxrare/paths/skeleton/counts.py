@@ -66,7 +66,7 @@ class BigJumpCounts:
     def _table(self, group: list[int]) -> tuple[np.ndarray, jax.Array]:
         """The possible counts of a group, largest first, and their log probabilities within each box."""
         width = int(self.saturation + 9 * math.sqrt(self.saturation))
-        counts = np.indices((width,) * len(group)).reshape(len(group), -1)[:, ::-1]
+        counts: np.ndarray = np.indices((width,) * len(group)).reshape(len(group), -1)[:, ::-1]
         if isinstance(self.clock, Steps):
             counts = counts[:, counts.sum(0) <= steps_of(self.clock)]
             small = steps_of(self.clock) - counts.sum(0)

@@ -137,7 +137,7 @@ class Walk(RefillSampler):
 
     def refuse_invalid(self, draws: Draws) -> None:
         if isinstance(self.dynamics, ChainDynamics):
-            refuse_faulty_rates(self.dynamics.chain, draws.details[np.isnan(draws.indicator)])
+            refuse_faulty_rates(self.dynamics.chain, draws.details[draws.is_nan])
 
     def steps(self) -> float:
         clock = self.problem.process.clock()

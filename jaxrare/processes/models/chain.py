@@ -192,7 +192,7 @@ class MarkovChain(Process, OpenEnded, Doubting):
 
     def check_rates(self, states: Array, rates: Array) -> None:
         """Raises an error for the first rate that is negative or not finite. Both have a row for each state."""
-        faulty = ~(np.isfinite(rates) & (rates >= 0))
+        faulty = ~(np.isfinite(np.asarray(rates)) & (rates >= 0))
         if faulty.any():
             row, transition = np.argwhere(faulty)[0]
             change = broadcasting(self.changes_at)(states[row])[transition].tolist()

@@ -62,4 +62,5 @@ def bursts_for(
     served = [np.mean(log_ratios > -log_probability - _SERVED) for _, log_ratios in fits]
     kept = [fits[number][0] for number in np.argsort(served)[::-1] if served[number] > _LEAST_SERVED]
     # A little short of the nearest path seen, for the paths that were not.
-    return [Burst.of(each.places, each.side, each.edge - _EDGE_STEPS[-1] / 2, each.chance) for each in kept]
+    clearance = _EDGE_STEPS[-1] / 2
+    return [Burst.of(each.places, float(each.side), float(each.edge) - clearance, float(each.chance)) for each in kept]

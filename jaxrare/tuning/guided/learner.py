@@ -193,7 +193,7 @@ def drawn(learner: Learner) -> Learner:
     for number in range(1, 1 + int(np.clip(affordable / size, 1, _MOST_PARTS))):
         draws = collect(sampler, subseed(learner.seed, number), size)
         weights = weights.add(draws)
-        kept = np.flatnonzero((draws.indicator > 0) & np.isfinite(draws.log_weight))
+        kept = np.flatnonzero(draws.is_hit)
         log_masses = draws.log_weight[kept].astype(float)
         if parts and len(kept):
             spared, log_chances = thin(log_masses, ROUND // 2, generator)

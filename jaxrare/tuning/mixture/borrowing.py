@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from jaxrare.core.pytree import form_of, take
 from jaxrare.engine.execute import collect
 from jaxrare.methods.request import Request
@@ -46,7 +44,7 @@ def borrowed(request: Request, findings: Findings) -> Tuning | None:
         return None
     sampler = lender.method.sampler(request.problem)
     draws = collect(sampler, request.seed, SMALL_ROUND, lambda draws: Draws(*draws[:2]))
-    hits = take(draws, (draws.indicator > 0) & np.isfinite(draws.log_weight))
+    hits = take(draws, draws.is_hit)
     hits = hits._replace(log_weight=hits.log_weight - math.log(SMALL_ROUND))
     state = {"cv2": cv2_of(draws), "weights": WeightSums().add(draws), "is_borrowed": True}
     trial = Borrowed(request.problem, request.seed, lender, sampler, hits, **state)  # type: ignore[arg-type]

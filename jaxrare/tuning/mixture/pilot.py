@@ -301,7 +301,7 @@ def _climbers_round(pilot: Pilot) -> Pilot:
 
 def _nearest(draws: Draws, count: int) -> Draws:
     """The hits, topped up to `count` with the paths that came nearest."""
-    draws = take(draws, np.isfinite(draws.log_weight))
+    draws = take(draws, draws.has_weight)
     order = np.argsort(-np.nan_to_num(draws.details.margin, nan=-np.inf), kind="stable")
     return take(draws, order[: max(count, np.sum(draws.indicator > 0))])
 

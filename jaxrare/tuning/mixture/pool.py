@@ -50,7 +50,7 @@ class Pool(NamedTuple):
         if self.kept:
             more = math.log(size) + log_density(sampler, self.kept.details.footprint)
             pool = pool._replace(log_coverage=np.logaddexp(self.log_coverage, more))
-        hits = take(draws, (draws.indicator > 0) & np.isfinite(draws.log_weight))
+        hits = take(draws, draws.is_hit)
         if not len(hits.indicator):
             return pool
         priority = hits.log_weight + (emphasis(hits) if emphasis else 0)

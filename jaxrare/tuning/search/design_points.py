@@ -47,7 +47,7 @@ class Points(NamedTuple):
         return (self.scores * self.normals).sum(1) - self.depths
 
     @property
-    def converged(self) -> np.ndarray:
+    def converged(self) -> Array:
         aligned = (self.scores * self.normals).sum(1) > _ALIGNED * self.distances
         return self.inside & aligned & (self.depths < 2 * _FIRST_CLEARANCE) & (self.indices > 0)
 
