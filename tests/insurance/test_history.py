@@ -110,7 +110,8 @@ def test_a_thin_last_year_is_pointed_out(with_counts):
 
 
 def test_part_years_count_as_parts(file_of):
-    days = np.datetime64("2010-10-01") + np.random.default_rng(0).integers(0, 3835, 2000)  # to the end of March 2021
+    offsets = np.random.default_rng(0).integers(0, 3835, 2000)  # to the end of March 2021
+    days = np.datetime64("2010-10-01") + offsets.astype("timedelta64[D]")
     found = capital(file_of(days, lognormal(2000)))
     assert [year.part for year in found.by_year] == pytest.approx([0.25, *[1] * 10, 0.25], abs=0.02)
     assert not failures(found) and "Poisson" in found.model
